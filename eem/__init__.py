@@ -1,0 +1,1 @@
+"""The mathematics: policies, grid models and solvers. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Grid models that the step problem is solved on."""

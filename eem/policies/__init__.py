@@ -1,0 +1,1 @@
+"""Rules that turn forecasts and measurements into setpoints."""

@@ -1,0 +1,1 @@
+"""The HELICS federates, their frames, timing and journal."""

@@ -1,0 +1,1 @@
+"""An OpenDSS circuit as arrays."""

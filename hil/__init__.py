@@ -1,0 +1,1 @@
+"""SunSpec devices, their safety, lab instruments and the emulator."""
