@@ -1,0 +1,236 @@
+"""All the devices and instruments of a run, behind three calls: start, exchange and release."""
+
+import logging
+import threading
+import time
+from collections import Counter
+from collections.abc import Mapping
+from concurrent.futures import Future, wait
+from dataclasses import replace
+from math import isfinite
+from pathlib import Path
+from typing import Any, Self
+
+from hil.driver import Demand, Driver
+from hil.errors import BenchError, BenchRefusal
+from hil.instruments import Instrument, open_instruments
+from hil.readings import DeviceInfo, DeviceReading, PlantRating, Quality, StepCommand
+from hil.rig import Rig
+from hil.threads import in_background
+from hil.timing import DEADLINE_SHARE, Timing, release_timeout_s
+from hil.traffic import TrafficLog
+
+__all__ = ["Bench", "BenchError", "BenchRefusal", "DeviceInfo", "DeviceReading", "PlantRating", "StepCommand"]
+
+log = logging.getLogger(__name__)
+
+
+class Bench:
+    """Drives the devices in ``settings``, which is the scenario's ``hil`` section as a dictionary.
+
+    ``wall_step_s`` is None for an unpaced run, whose emulators follow simulated time. Nothing is written before the
+    first exchange. As a context manager, a bench releases and closes on the way out.
+    """
+
+    def __init__(
+        self,
+        settings: Mapping[str, Any],
+        plants: Mapping[str, PlantRating],
+        *,
+        armed: bool,
+        step_s: float,
+        wall_step_s: float | None,
+        log_dir: Path,
+    ) -> None:
+        self.release_timeout_s = release_timeout_s(settings)
+        self.stop_reason: str | None = None  # set when the bench has released itself: the watchdog, or a fault
+        self._settings = settings
+        self._plants = plants
+        self._armed = armed
+        self._timing = Timing(step_s, wall_step_s, settings["watchdog_s"])
+        self._traffic = TrafficLog(log_dir / "device_traffic.jsonl")
+        self.rig = Rig(self._timing)
+        self._drivers: list[Driver] = []
+        self._instruments: list[Instrument] = []
+        self._last_step: int | None = None
+        self._fed_at = 0.0
+        self._stopped = threading.Event()
+        self._release_lock = threading.RLock()
+        self._releases: dict[Future[str | None], str] = {}
+        self._release_deadline = 0.0
+        self._unreleased: list[str] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def start(self) -> list[DeviceInfo]:
+        """Identify and check everything, writing nothing."""
+        try:
+            self._check_settings()
+            self._traffic.open()
+            drivers = [
+                Driver(device, self._plants[device["inverter"]], self.rig, self._armed, self._traffic, self._stopped)
+                for device in self._settings["devices"]
+            ]
+            instruments = open_instruments(self._settings["instruments"], self._armed, self._traffic, self._stopped)
+            surveys = [in_background(driver.start) for driver in drivers]
+            _raise_together([*surveys, *(in_background(instrument.start) for instrument in instruments)])
+        except BaseException:
+            self.close()
+            raise
+        self._drivers, self._instruments = drivers, instruments
+        infos = [survey.result() for survey in surveys]
+        _warn_of_twins(infos)
+        log.info("Releasing the bench will take at most %.1f s", self.release_timeout_s)
+        self._traffic.record("bench", "start", armed=self._armed, release_timeout_s=self.release_timeout_s)
+        return infos
+
+    def exchange(self, command: StepCommand) -> list[DeviceReading]:
+        """Clamp, write, settle and measure. Call it at the wall-clock start of each step."""
+        began = time.monotonic()
+        self._raise_if_stopped()
+        demands = self._demands(command, began)
+        self._fed_at = began
+        if self._last_step is None and self._timing.watchdog_s is not None:
+            in_background(self._watch, self._timing.watchdog_s)
+        self._last_step = self._traffic.step = command.step
+        self.rig.begin_step(command.step)
+
+        jobs = [instrument.begin(self._level(instrument, demands)) for instrument in self._instruments]
+        jobs += [driver.begin(demands[driver.name]) for driver in self._drivers]
+        wall_step_s = self._timing.wall_step_s
+        wait(jobs, None if wall_step_s is None else max(began + DEADLINE_SHARE * wall_step_s - time.monotonic(), 0))
+        self._raise_if_stopped()
+
+        readings = [driver.finish() for driver in self._drivers]
+        missed = {instrument.inverter for instrument in self._instruments if not instrument.finish()}
+        self._stop_on_fault()
+        return [
+            replace(reading, quality=Quality.INSTRUMENT_FAULT)
+            if driver.name in missed and reading.quality <= Quality.TRACKING_ERROR
+            else reading
+            for driver, reading in zip(self._drivers, readings, strict=True)
+        ]
+
+    def release(self) -> list[str]:
+        """Send the safe values to all that was written to, and return a message for each failure.
+
+        It may be called from any thread and any number of times, and takes at most ``release_timeout_s``.
+        """
+        self._begin_release()
+        wait(self._releases, max(self._release_deadline - time.monotonic(), 0))
+        with self._release_lock:
+            if self._unreleased is None:
+                problems = {name: _release_problem(job) for job, name in self._releases.items()}
+                self._unreleased = [f"{name} was not released: {why}" for name, why in problems.items() if why]
+                self._traffic.record("bench", "released", failures=self._unreleased)
+                self.rig.disconnect()
+            return list(self._unreleased)
+
+    def close(self) -> None:
+        """Release, then stop the emulators and close the log."""
+        self.release()
+        self.rig.close()
+        self._traffic.close()
+
+    def _check_settings(self) -> None:
+        devices = self._settings["devices"]
+        for device in devices:
+            plant = self._plants.get(device["inverter"])
+            if plant is None or not plant.kw > 0:
+                raise BenchRefusal(f"hil.devices names {device['inverter']!r}, which is not an inverter with a rating")
+        real = self._settings["instruments"] or any(device["address"] != "emulated" for device in devices)
+        wall_step_s, watchdog_s = self._timing.wall_step_s, self._timing.watchdog_s
+        if self._armed and real and wall_step_s is None:
+            raise BenchRefusal("Real devices need a run that is paced to the wall clock; set time.speed to 1")
+        if wall_step_s and watchdog_s and watchdog_s < 1.5 * wall_step_s:
+            raise BenchRefusal(
+                f"hil.watchdog_s is {watchdog_s:g} s, so it could fire between two steps; "
+                f"make it at least {1.5 * wall_step_s:g} s"
+            )
+
+    def _demands(self, command: StepCommand, began: float) -> dict[str, Demand]:
+        """A refused command reaches no device and does not feed the watchdog."""
+        if self._last_step is not None and command.step <= self._last_step:
+            raise BenchError(f"Refused a stale command: step {command.step} came after step {self._last_step}")
+        columns = (command.p_set_kw, command.q_set_kvar, command.available_kw, command.v_pu)
+        if any(len(column) != len(self._drivers) for column in columns):
+            raise BenchError(f"Refused step {command.step}: the bench has {len(self._drivers)} started devices")
+        demands = {}
+        for driver, *row in zip(self._drivers, *columns, strict=True):
+            p_kw, q_kvar, available_kw, v_pu = map(float, row)
+            if not all(map(isfinite, (p_kw, q_kvar, available_kw))):
+                raise BenchError(
+                    f"Refused step {command.step}: the command for {driver.name} is not finite "
+                    f"(P {p_kw} kW, Q {q_kvar} kvar, available {available_kw} kW)"
+                )
+            demands[driver.name] = Demand(command.step, began, p_kw, q_kvar, available_kw, v_pu)
+        return demands
+
+    def _level(self, instrument: Instrument, demands: Mapping[str, Demand]) -> float:
+        demand = demands[instrument.inverter]
+        if instrument.quantity == "voltage":
+            return demand.v_pu
+        return demand.available_kw / self._plants[instrument.inverter].kw
+
+    def _stop_on_fault(self) -> None:
+        if self._settings["on_fault"] != "stop":
+            return
+        parts: list[Driver | Instrument] = [*self._drivers, *self._instruments]
+        for part in parts:
+            if part.bad_steps >= self._settings["fault_steps"]:
+                self._begin_release(
+                    f"{part.name} failed in {part.bad_steps} steps in a row: {part.problem}. "
+                    "To mark such steps and carry on, set hil.on_fault to continue"
+                )
+                self._raise_if_stopped()
+
+    def _watch(self, watchdog_s: float) -> None:
+        while (left_s := self._fed_at + watchdog_s - time.monotonic()) > 0:
+            if self._stopped.wait(left_s):
+                return
+        self._begin_release(f"The watchdog released the devices, because no setpoint came for {watchdog_s:g} s")
+
+    def _begin_release(self, reason: str | None = None) -> None:
+        with self._release_lock:
+            if self._stopped.is_set():
+                return
+            self.stop_reason = reason
+            self._release_deadline = time.monotonic() + self.release_timeout_s
+            self._stopped.set()  # from here on the write gates pass nothing but safe values
+            parts: list[Driver | Instrument] = [*self._drivers, *self._instruments]
+            self._releases = {in_background(part.release, self._release_deadline): part.label for part in parts}
+        if reason:
+            log.error("%s", reason)
+            self._traffic.record("bench", "stop", reason=reason)
+
+    def _raise_if_stopped(self) -> None:
+        if self._stopped.is_set():
+            raise BenchError(self.stop_reason or "The devices have been released and take no more setpoints")
+
+
+def _raise_together(jobs: list[Future[Any]]) -> None:
+    errors = [error for job in jobs if (error := job.exception())]
+    for error in errors:
+        if not isinstance(error, BenchError):
+            raise error
+    if errors:
+        kind = BenchRefusal if any(isinstance(error, BenchRefusal) for error in errors) else BenchError
+        raise kind("\n".join(map(str, errors)))
+
+
+def _warn_of_twins(infos: list[DeviceInfo]) -> None:
+    real = [info for info in infos if info.mode != "emulated"]
+    counts = Counter(tuple(info.identity.values()) for info in real)
+    for info in real:
+        if counts[tuple(info.identity.values())] > 1:
+            info.warnings.append("another entry has the same identity, so two addresses may lead to one device")
+
+
+def _release_problem(job: Future[str | None]) -> str | None:
+    if not job.done():
+        return "it did not answer in time"
+    return repr(job.exception()) if job.exception() else job.result()

@@ -1,0 +1,83 @@
+"""The values that cross the bench's boundary. Powers are at plant scale, and positive Q is injected."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, fields
+from enum import IntEnum
+from math import nan
+from typing import Any, Literal
+
+Mode = Literal["emulated", "armed", "dry_run"]
+
+
+@dataclass(frozen=True)
+class PlantRating:
+    kw: float
+    kva: float
+    overload: float = 1.0
+
+
+@dataclass(frozen=True)
+class StepCommand:
+    """One step's setpoints, in device order."""
+
+    step: int
+    p_set_kw: Collection[float]
+    q_set_kvar: Collection[float]
+    available_kw: Collection[float]
+    v_pu: Collection[float]
+
+
+@dataclass(frozen=True)
+class DeviceInfo:
+    inverter: str
+    mode: Mode
+    address: str
+    unit: int
+    identity: dict[str, str]  # manufacturer, model, version, serial
+    ratings: dict[str, Any]  # the device's own: w, va, var_inject, var_absorb
+    profile: str
+    control: str
+    scale: float  # plant kW for each kW of the device
+    p_max_kw: float
+    q_min_kvar: float
+    q_max_kvar: float
+    s_max_kva: float
+    revert_s: int | None
+    warnings: list[str] = field(default_factory=list)
+
+
+class Quality(IntEnum):
+    GOOD = 0
+    TRACKING_ERROR = 1  # measured, but not what was written
+    DRY_RUN = 2  # nothing was written; the inverter is simulated
+    LATE = 3  # no answer within the step; the last good value is held
+    BAD_MEASUREMENT = 4  # a sentinel, an all-zero frame or an impossible value; held
+    WRITE_REJECTED = 5  # the device refused a write or did not keep its revert timer
+    LOST = 6  # no connection, no reply, or another device; held
+    INSTRUMENT_FAULT = 7  # measured, but the device's grid or PV simulator missed its command
+
+
+@dataclass(frozen=True)
+class DeviceReading:
+    """One device in one step. NaN means that there is no such value."""
+
+    p_requested_kw: float = nan
+    q_requested_kvar: float = nan
+    p_clamped_kw: float = nan
+    q_clamped_kvar: float = nan
+    p_written_kw: float = nan
+    q_written_kvar: float = nan
+    p_readback_kw: float = nan
+    q_readback_kvar: float = nan
+    p_measured_kw: float = nan
+    q_measured_kvar: float = nan
+    v_measured_v: float = nan
+    latency_ms: float = nan  # time spent in this step's Modbus requests
+    age_s: float = nan  # simulated time since p_kw and q_kvar were measured
+    writes: int = 0  # Modbus writes to this device so far
+    quality: Quality = Quality.GOOD
+    p_kw: float = nan  # what the feeder must receive; NaN means "simulate this inverter"
+    q_kvar: float = nan
+
+
+READING_FIELDS = tuple(item.name for item in fields(DeviceReading))
