@@ -1,0 +1,86 @@
+"""Per-unit voltages mean nothing without the right base at every bus."""
+
+from typing import Any
+
+import numpy as np
+
+from feeders.errors import FeederError
+
+# With no load, a live bus lies in this range of a base that suits it. Bases in use are further apart than this.
+_PLAUSIBLE_PU = (0.75, 1.25)
+_LIVE_VOLTS = 20.0
+
+
+class VoltageBases:
+    """Follows what a model's scripts do about voltage bases, and finishes the job if they have said enough."""
+
+    def __init__(self, dss: Any) -> None:
+        self.listed = False  # the model has Set VoltageBases
+        self._dss = dss
+        self._no_load_volts: dict[str, float] = {}
+
+    def record_no_load_voltages(self) -> None:
+        """Call straight after CalcVoltageBases, which leaves its power flow in the engine."""
+        highest: dict[str, float] = {}
+        for node, volts in zip(self._dss.Circuit.AllNodeNames(), self._dss.Circuit.AllBusVMag(), strict=True):
+            bus = node.partition(".")[0]
+            if volts > highest.get(bus, _LIVE_VOLTS):
+                highest[bus] = volts
+        self._no_load_volts = highest
+
+    def complete(self) -> list[str]:
+        """Leave every bus with a base, or raise FeederError. Returns notes for the user."""
+        notes = []
+        bases_kv = self._bases_kv()
+        if missing := [bus for bus, base in bases_kv.items() if not base > 0]:
+            if not self.listed:
+                raise FeederError(
+                    f"there is no voltage base at {_some(missing)}, so per-unit voltages are unknown. Add "
+                    f'"Set VoltageBases=[{self._rated_kv()}]" (every line-to-line kV in the model) and then '
+                    '"CalcVoltageBases" to the end of the master file, or to feeder.commands'
+                )
+            bases_kv = self._fill_in(bases_kv)
+            notes.append(f"Ran CalcVoltageBases for {_some(missing)}, which had no voltage base.")
+        low, high = _PLAUSIBLE_PU
+        pu = {bus: volts / bases_kv[bus] / 1000 for bus, volts in self._no_load_volts.items() if bases_kv.get(bus)}
+        if odd := [bus for bus, value in pu.items() if not low < value < high]:
+            notes.append(
+                f"The voltage base looks wrong at {_some(odd)}: with no load, {odd[0]} is at {pu[odd[0]]:.2f} pu. "
+                "Set VoltageBases must list every line-to-line kV in the model."
+            )
+        return notes
+
+    def _bases_kv(self) -> dict[str, float]:
+        bases = {}
+        for index, bus in enumerate(self._dss.Circuit.AllBusNames()):
+            self._dss.Circuit.SetActiveBusi(index)
+            bases[bus] = self._dss.Bus.kVBase()
+        return bases
+
+    def _fill_in(self, before_kv: dict[str, float]) -> dict[str, float]:
+        """CalcVoltageBases moves no tap, but it overwrites bases that the model set one by one."""
+        self._dss.Text.Command("calcvoltagebases")
+        self.record_no_load_voltages()
+        for bus, base in self._bases_kv().items():
+            if 0 < before_kv[bus] != base:
+                self._dss.Text.Command(f'setkvbase bus="{bus}" kvln={before_kv[bus]!r}')
+        return self._bases_kv()
+
+    def _rated_kv(self) -> str:
+        """The levels that the sources and transformer windings are rated for, as a suggestion."""
+        dss = self._dss
+        levels = [source.BasekV() * (1 if source.Phases() > 1 else np.sqrt(3)) for source in dss.Vsources]
+        for transformer in dss.Transformers:
+            for winding in range(transformer.NumWindings()):
+                transformer.Wdg(winding + 1)
+                between_phases = dss.CktElement.NumPhases() > 1 or transformer.IsDelta()
+                level = transformer.kV() * (1 if between_phases else np.sqrt(3))
+                if all(abs(level - known) > 0.06 * known for known in levels):
+                    levels.append(level)
+        return " ".join(f"{level:.4g}" for level in sorted(set(levels), reverse=True))
+
+
+def _some(buses: list[str]) -> str:
+    if len(buses) == 1:
+        return f"bus {buses[0]}"
+    return f"{len(buses)} buses ({', '.join(buses[:3])}{', ...' if len(buses) > 3 else ''})"
