@@ -1,0 +1,90 @@
+"""Kinds of value that several sections share."""
+
+import datetime as dt
+import re
+import unicodedata
+from pathlib import Path
+from typing import Annotated, Any
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, BeforeValidator, WithJsonSchema
+
+DAY_S = 86_400
+_CLOCK = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?")
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", re.IGNORECASE)
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"{str(value).lower()} is not a number; give a number")
+    return value
+
+
+def _tidy_name(text: str) -> str:
+    text = unicodedata.normalize("NFC", text).strip()
+    if not text or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in text):
+        raise ValueError("give a name that is one line of text")
+    return text
+
+
+def _clock(value: Any) -> str:
+    match = _CLOCK.fullmatch(str(value).strip())
+    if not match:
+        raise ValueError(f'{value!r} is not a time of day; write it from "00:00" to "23:59:59", such as "09:30"')
+    return f"{int(match[1]):02}:{match[2]}" + (f":{match[3]}" if match[3] not in (None, "00") else "")
+
+
+def clock_seconds(clock: str) -> int:
+    """Seconds after midnight of a valid ``Clock``."""
+    return sum(int(part) * unit_s for part, unit_s in zip(clock.split(":"), (3600, 60, 1), strict=False))
+
+
+def time_zone(name: str) -> dt.tzinfo:
+    """The zone for an IANA name, or for an offset such as ``-07:00`` or ``UTC+1``."""
+    if name.upper() in ("UTC", "GMT", "Z", "0"):
+        return dt.UTC
+    if match := _OFFSET.fullmatch(name):
+        offset = dt.timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return dt.timezone(-offset if match[1] == "-" else offset)
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(
+            f"{name!r} is not a time zone; use a name such as America/Denver or an offset such as -07:00"
+        ) from None
+
+
+def _known_zone(name: str) -> str:
+    time_zone(name)
+    return name
+
+
+def absolute_path(path: str | Path, folder: Path) -> Path:
+    """A path as typed on any system, taken from ``folder`` if it is relative."""
+    typed = Path(str(path).strip().replace("\\", "/"))
+    try:
+        return (folder / typed.expanduser()).resolve()
+    except (RuntimeError, ValueError, OSError):  # Whoever opens it will say that there is no such file.
+        return folder.absolute() / typed
+
+
+def as_list(value: Any) -> Any:
+    """Let one item stand for a list of one, and an empty key for an empty list."""
+    if value is None:
+        return ()
+    return (value,) if isinstance(value, str | int | float) else value
+
+
+# Editors see an unquoted 19 or 114.1 as a number, and must not flag it.
+_TEXT_OR_NUMBER = {"type": ["string", "number"]}
+
+NotAFlag = BeforeValidator(_not_a_flag)
+Number = Annotated[float, NotAFlag]
+Name = Annotated[str, AfterValidator(_tidy_name), WithJsonSchema(_TEXT_OR_NUMBER)]
+Names = Annotated[
+    tuple[Name, ...],
+    BeforeValidator(as_list),
+    WithJsonSchema({"anyOf": [_TEXT_OR_NUMBER, {"type": "array", "items": _TEXT_OR_NUMBER}]}),
+]
+Clock = Annotated[str, BeforeValidator(_clock), WithJsonSchema({"type": "string", "pattern": f"^{_CLOCK.pattern}$"})]
+Zone = Annotated[str, AfterValidator(_known_zone)]

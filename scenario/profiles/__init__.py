@@ -1,0 +1,1 @@
+"""Load, sun and price series, one value for each name and step."""
