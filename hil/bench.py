@@ -76,12 +76,13 @@ class Bench:
                 for device in self._settings["devices"]
             ]
             instruments = open_instruments(self._settings["instruments"], self._armed, self._traffic, self._stopped)
+            self._instruments = instruments
             surveys = [in_background(driver.start) for driver in drivers]
             _raise_together([*surveys, *(in_background(instrument.start) for instrument in instruments)])
         except BaseException:
             self.close()
             raise
-        self._drivers, self._instruments = drivers, instruments
+        self._drivers = drivers
         infos = [survey.result() for survey in surveys]
         _warn_of_twins(infos)
         log.info("Releasing the bench will take at most %.1f s", self.release_timeout_s)
@@ -128,6 +129,8 @@ class Bench:
                 self._unreleased = [f"{name} was not released: {why}" for name, why in problems.items() if why]
                 self._traffic.record("bench", "released", failures=self._unreleased)
                 self.rig.disconnect()
+                for instrument in self._instruments:
+                    instrument.close()
             return list(self._unreleased)
 
     def close(self) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 SETTLE_SHARE = 0.5  # of a wall step, from its start to the measurement, unless the profile says otherwise
 BUSY_SHARE = 0.7  # the most that a device's profile may claim
 DEADLINE_SHARE = 0.75  # when an exchange returns at the latest
+LONGEST_REVERT_S = 28800  # the most that every known device accepts
 _RELEASE_REQUESTS = 16
 
 

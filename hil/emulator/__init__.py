@@ -1,0 +1,1 @@
+"""An inverter emulator behind a real Modbus server."""

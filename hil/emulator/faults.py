@@ -1,0 +1,71 @@
+"""The faults that an emulator can show, and when."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+from hil.errors import BenchRefusal
+
+FAULTS = {
+    "disconnect": "closes every connection; on RTU it is silent",
+    "reboot": "forgets its setpoints and timers, once",
+    "late_reply": "acts at once but answers after delay_s",
+    "deaf_after_write": "ignores reads for delay_s after a write",
+    "needs_gap": "ignores a request that comes within delay_s of the last",
+    "single_client": "closes a second TCP connection",
+    "no_marker": "answers, but not as a SunSpec device",
+    "short_end": "ends its chain with a single zero register",
+    "no_end": "has no end marker",
+    "zero_tail": "reads as zeros after its last model",
+    "broken_model": "ends with a model whose body, and all after it, fails to read",
+    "shifting_scale": "changes the scale factors of P and Q from read to read",
+    "zero_frames": "sends measurements of all zeros, in the fault state",
+    "no_measurement": "reports P, Q and its state as not implemented, as at night",
+    "hidden_setpoints": "obeys its setpoints, but reads them as not implemented",
+    "no_fc16": "rejects function 16 on a single register",
+    "ignore_writes": "acknowledges writes and does nothing",
+    "needs_enable": "takes a new value only when its enable is written",
+    "latched_limit": "takes a new limit only when its enable goes off and on",
+    "stuck_timer": "accepts a revert time, but never reverts",
+    "reversed_q_command": "absorbs when told to inject",
+    "reversed_q_reading": "reports injected Q as negative",
+}
+
+
+@dataclass(frozen=True)
+class Fault:
+    kind: str
+    at_s: float = 0.0
+    for_s: float | None = None
+    delay_s: float = 1.5
+
+
+class Faults:
+    def __init__(self, faults: Iterable[Mapping[str, Any]], clock: Callable[[], float]) -> None:
+        self._clock = clock
+        self._faults: list[Fault] = []
+        for fault in faults:
+            self.add(**fault)
+
+    def add(self, kind: str, **timing: Any) -> None:
+        if kind not in FAULTS:
+            raise BenchRefusal(f"{kind!r} is not a fault; use one of {', '.join(FAULTS)}")
+        self._faults = [*self._faults, Fault(kind, **timing)]
+
+    def clear(self, kind: str) -> None:
+        self._faults = [fault for fault in self._faults if fault.kind != kind]
+
+    def active(self, kind: str) -> Fault | None:
+        now_s = self._clock()
+        return next((f for f in self._faults if f.kind == kind and f.at_s <= now_s < f.at_s + (f.for_s or inf)), None)
+
+    def take(self, kind: str) -> bool:
+        """Whether a fault that strikes only once is due; it is then spent."""
+        due = [fault for fault in self._faults if fault.kind == kind and fault.at_s <= self._clock()]
+        if due:
+            self._faults = [fault for fault in self._faults if fault not in due]
+        return bool(due)
+
+    def __contains__(self, kind: str) -> bool:
+        return self.active(kind) is not None

@@ -1,0 +1,121 @@
+"""The emulator's register map: built from options, or loaded from a dump."""
+
+import json
+from collections.abc import Mapping
+from math import ceil, log10
+from pathlib import Path
+from typing import Any
+
+from hil.errors import BenchRefusal
+from hil.points import END_ID, MARKER, Block, Model, layout
+
+NOMINAL_V = 230.0
+_BASE = 40000
+
+
+class RegisterMap:
+    def __init__(self, base: int, registers: list[int]) -> None:
+        self.base = base
+        self.registers = registers
+        self.models: dict[int, Model] = {}
+        at = len(MARKER)
+        while at + 1 < len(registers) and registers[at] not in (0, END_ID):
+            if at + 2 + registers[at + 1] > len(registers):
+                break
+            self.models.setdefault(registers[at], Model(registers[at], base + at, registers[at + 1]))
+            at += 2 + registers[at + 1]
+        self.end = base + at  # where the end marker belongs
+
+    def block(self, model_id: int) -> Block:
+        model = self.models[model_id]
+        at = model.address - self.base
+        return Block(model, self.registers[at : at + 2 + model.length])
+
+    def get(self, model_id: int, name: str) -> float | None:
+        """A point's value in its own unit; None if the map does not implement it."""
+        return self.block(model_id).value(name) if model_id in self.models else None
+
+    def span(self, model_id: int, name: str) -> range:
+        point, address = layout(model_id)[name], self.models[model_id].address
+        return range(address + point.offset, address + point.end)
+
+    def put_raw(self, model_id: int, name: str, raw: float | str | None) -> None:
+        span = self.span(model_id, name)
+        self.registers[span.start - self.base : span.stop - self.base] = layout(model_id)[name].encode(raw)
+
+    def update(self, model_id: int, name: str, value: float) -> None:
+        """Set a point in its own unit, if the map implements it."""
+        if self.get(model_id, name) is None:
+            return
+        point = layout(model_id)[name]
+        if point.type != "float32":
+            lowest, highest = point.raw_range
+            value = min(max(round(value / (self.block(model_id).resolution(name) or 1)), lowest), highest)
+        self.put_raw(model_id, name, value)
+
+
+def load_dump(path: Path) -> RegisterMap:
+    try:
+        content = json.loads(path.read_bytes())
+    except OSError as error:
+        raise BenchRefusal(f"Cannot read the dump {path}: {error.strerror}") from error
+    except ValueError as error:
+        raise BenchRefusal(f"{path} is not a JSON file: {error}") from error
+    base, registers = (content.get("base"), content.get("registers")) if isinstance(content, dict) else (None, None)
+    numbers: list[Any] = [base, *registers] if isinstance(registers, list) and registers else [None]
+    if not all(type(number) is int and 0 <= number <= 0xFFFF for number in numbers):
+        raise BenchRefusal(f'{path} is not a dump: it must be {{"base": N, "registers": [...]}} with 16-bit integers')
+    return RegisterMap(numbers[0], numbers[1:])
+
+
+def build_map(options: Mapping[str, Any], serial: str) -> RegisterMap:
+    w = 1e3 * options["kw"]
+    va = 1e3 * (options["kva"] or options["kw"])
+    var = va if options["kvar"] is None else min(1e3 * options["kvar"], va)
+    exponent = ceil(log10(max(w, va) / 30000))  # the finest that an int16 can hold
+    timer = 0 if options["revert_timers"] else None
+    common = {"Mn": "eem-cosim", "Md": f"Emulator {options['kind']}", "Vr": "1", "SN": serial, "DA": 1}
+    w, va, var = (round(rating / 10.0**exponent) for rating in (w, va, var))
+    if options["kind"] == "7xx":
+        models = _ieee_1547_models(w, va, var, exponent, timer)
+    else:
+        models = _legacy_models(w, va, var, exponent, timer, floats=options["kind"] == "float")
+
+    registers = list(MARKER)
+    for model_id, values in {1: common, **models}.items():
+        points = layout(model_id)
+        header = {"ID": model_id, "L": sum(point.size for point in points.values()) - 2}
+        for name, point in points.items():
+            registers += point.encode({**values, **header}.get(name))
+    return RegisterMap(_BASE, [*registers, END_ID, 0])
+
+
+def _legacy_models(w: int, va: int, var: int, sf: int, timer: int | None, *, floats: bool) -> dict[int, dict[str, Any]]:
+    meter: dict[str, Any] = dict.fromkeys(("A", "AphA", "AphB", "AphC", "W", "VA", "VAr", "Evt1", "Evt2"), 0)
+    meter |= {"St": 4, "Hz": 60 if floats else 6000, "PhVphA": 0, "PhVphB": 0, "PhVphC": 0}
+    meter |= {"A_SF": sf - 2, "V_SF": -1, "Hz_SF": -2, "W_SF": sf, "VA_SF": sf, "VAr_SF": sf}
+    return {
+        113 if floats else 103: meter,
+        120: {"DERTyp": 4, "WRtg": w, "VARtg": va, "VArRtgQ1": var, "VArRtgQ4": -var}
+        | dict.fromkeys(("WRtg_SF", "VARtg_SF", "VArRtg_SF"), sf),
+        121: {"WMax": w, "VAMax": va, "VArMaxQ1": var, "VArMaxQ4": -var, "VRef": round(NOMINAL_V), "VRef_SF": 0}
+        | dict.fromkeys(("WMax_SF", "VAMax_SF", "VArMax_SF"), sf),
+        123: {"Conn": 1, "WMaxLimPct": 10000, "WMaxLim_Ena": 0, "WMaxLimPct_RvrtTms": timer, "WMaxLimPct_SF": -2}
+        | {"OutPFSet": 1000, "OutPFSet_Ena": 0, "OutPFSet_SF": -3}
+        | {"VArWMaxPct": 0, "VArMaxPct": 0, "VArPct_Mod": 0, "VArPct_Ena": 0, "VArPct_RvrtTms": timer, "VArPct_SF": -2},
+    }
+
+
+def _ieee_1547_models(w: int, va: int, var: int, sf: int, timer: int | None) -> dict[int, dict[str, Any]]:
+    power_sfs = dict.fromkeys(("W_SF", "VA_SF", "Var_SF"), sf)
+    reverts = [f"{function}{point}" for function in ("WMaxLimPct", "VarSet") for point in ("RvrtTms", "RvrtRem")]
+    reverts += ["WMaxLimPctRvrt", "WMaxLimPctEnaRvrt", "VarSetRvrt", "VarSetPctRvrt", "VarSetEnaRvrt"]
+    return {
+        701: {"ACType": 2, "St": 1, "InvSt": 3, "ConnSt": 1, "Alrm": 0, "W": 0, "VA": 0, "Var": 0, "A": 0, "LNV": 0}
+        | {"Hz": 6000, "A_SF": sf - 2, "V_SF": -1, "Hz_SF": -2, **power_sfs},
+        702: {"WMaxRtg": w, "VAMaxRtg": va, "VarMaxInjRtg": var, "VarMaxAbsRtg": var, "CtrlModes": 0b1101}
+        | {"WMax": w, "VAMax": va, "VarMaxInj": var, "VarMaxAbs": var, **power_sfs},
+        704: {"PFWInjEna": 0, "WMaxLimPctEna": 0, "WMaxLimPct": 10000, "WMaxLimPct_SF": -2, "PF_SF": -3}
+        | {"VarSetEna": 0, "VarSetMod": 1, "VarSetPri": 1, "VarSet": 0, "VarSetPct": 0}
+        | {"VarSet_SF": sf, "VarSetPct_SF": -2, **dict.fromkeys(reverts, timer)},
+    }

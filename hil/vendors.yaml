@@ -1,0 +1,26 @@
+# How each vendor's inverters differ from the generic profile. `manufacturer` is a regular expression, matched at the
+# start of the common model's Mn in any letter case. The other keys are those of hil.profiles.Profile.
+generic: {}
+sma:
+  manufacturer: 'SMA\b'
+  control_model: 123
+  q_mode: wmax
+  enable: once # cyclic writes to anything but the setpoints wear out the flash
+  trust_readback: false # at full power it can read "limit 0 %, enabled", or its setpoints as not implemented
+  min_interval_s: 10
+  settle_s: 7
+fronius:
+  manufacturer: 'Fronius'
+  control_model: 123
+  q_mode: varmax # the mode register is fixed at this
+fimer:
+  manufacturer: 'FIMER|ABB\b|Power-One'
+  control_model: 123
+kostal:
+  manufacturer: 'Kostal'
+  enable: once
+  write_function: 6 # function 16 is rejected on the limit
+outback:
+  manufacturer: 'OutBack'
+  control_model: 704
+  q_mode: wmax # only the percentage is implemented
