@@ -40,7 +40,7 @@ def _inverters(scenario: Scenario) -> Iterator[Problem]:
         if first != index:
             yield Problem(
                 f"inverters[{index}].name",
-                f"{inverter.name!r} is also the name of inverters[{first}]; give each its own, whatever the letter case",
+                f"{inverter.name!r} is also the name of inverters[{first}]; rename one (letter case is ignored)",
             )
 
 

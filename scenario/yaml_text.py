@@ -55,7 +55,7 @@ def _check_size(text: str) -> None:
     depth = 0
     for count, event in enumerate(yaml.parse(text, Loader=_Loader)):
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-        _check_limits(depth, count // 3, event.start_mark.line + 1)
+        _check_limits(depth, count // 3, event.start_mark.line + 1 if event.start_mark else 0)
 
 
 def _check_limits(depth: int, values: int, line: int) -> None:

@@ -1,0 +1,64 @@
+"""A profile from a file: find the table, its times and its columns, then bring it to the run's steps."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from scenario.profiles.data_columns import choose_columns
+from scenario.profiles.profile import ConstantProfile, Floats, Profile, SampledProfile
+from scenario.profiles.samples import Series, samples
+from scenario.profiles.table import read_table
+from scenario.profiles.time_columns import file_times
+from scenario.profiles.timeline import line_up
+from scenario.profiles.units import scaled_values
+from scenario.schema import TimeSettings
+from scenario.sources import FileSource
+
+
+def read_profile(source: FileSource, key: str, names: Sequence[str], run: TimeSettings | None) -> Profile:
+    """Without the run's times or any names, the file is only checked as far as it can be."""
+    notes: list[str] = []
+    table = read_table(source, notes).keep(source.where)
+    times = file_times(table, source, notes)
+    if not names:
+        return ConstantProfile(0, 0)
+    taken = {*times.columns, *(table.find(name, "where") for name in source.where)}
+    distinct, column_of_name = np.unique(choose_columns(table, taken, source, key, names, notes), return_inverse=True)
+    columns = distinct.tolist()
+    values = scaled_values(table, columns, source, key, notes)
+    if run is None:
+        return ConstantProfile(0, len(names))
+    timeline = line_up(times, table, source, run, notes)
+    if key == "profiles.pv":
+        near = (timeline.elapsed_s > -timeline.interval_s) & (timeline.elapsed_s < run.steps * run.step_s)
+        if negative := int((values[near] < 0).sum()):
+            notes.append(f"{negative} negative reading(s), down to {np.nanmin(values[near]):.2g}, are taken as zero")
+        values = np.maximum(values, 0)
+    series = Series(table, columns, values, timeline, held=key.startswith("prices."))
+    times_s, values = samples(series, source, run, notes)
+    profile = SampledProfile(*_resample(times_s, values, timeline.interval_s, series.held, run), column_of_name)
+    profile.notes = notes
+    return profile
+
+
+def _resample(
+    times_s: Floats, values: Floats, interval_s: float, held: bool, run: TimeSettings
+) -> tuple[Floats, Floats]:
+    """The rows and positions of a ``SampledProfile``.
+
+    A step takes the mean of the samples in [t, t + step_s). Where the data is coarser, it takes the value at t.
+    """
+    edges_s = np.round(np.arange(run.steps + 1) * run.step_s, 4)
+    bounds = np.searchsorted(times_s, edges_s)
+    counts = np.diff(bounds)
+    averaged = counts >= (2 if interval_s > run.step_s * 1.001 else 1)
+    filled = counts > 0
+    sums = np.add.reduceat(values[: bounds[-1]], bounds[:-1][filled]) if filled.any() else values[:0]
+    means = (sums / counts[filled, None])[averaged[filled]]
+
+    before, fraction = np.divmod(np.interp(edges_s[:-1][~averaged], times_s, np.arange(len(times_s))), 1)
+    kept = np.unique(np.concatenate([before, np.minimum(before + 1, len(times_s) - 1)])).astype(np.intp)
+    positions = np.empty(run.steps)
+    positions[~averaged] = np.searchsorted(kept, before) + (0 if held else fraction)
+    positions[averaged] = len(kept) + np.arange(len(means))
+    return np.concatenate([values[kept], means]), positions
