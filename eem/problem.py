@@ -128,6 +128,9 @@ class Linearisation(Protocol):
 
     def v2_slopes(self, rows: Ints) -> Floats: ...
 
+    def v2_change(self, change_mw: Floats) -> Floats:
+        """Of every squared voltage, to first order, for this change of x."""
+
     def priced_slope(self, demand_price: float, v2_price: Floats) -> Floats:
         """The gradient of demand_price * (loads + losses, in MW) + v2_price . v2."""
 

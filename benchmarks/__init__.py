@@ -1,0 +1,1 @@
+"""Benchmarks: each gives ratios measured in one invocation."""

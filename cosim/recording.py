@@ -1,0 +1,134 @@
+"""Open a run folder before the first step, and close it after the last."""
+
+import platform
+import time
+from contextlib import suppress
+from dataclasses import asdict
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from cosim import run_folder
+from cosim.errors import RunFolderError
+from cosim.figures import figures
+from cosim.result import device_list
+from cosim.run_folder import DERIVED, FORMAT_VERSION, LAYOUT, SCENARIO, SUMMARY, read_json, read_summary, write_json
+from cosim.supervisor import Outcome
+from cosim.tables import write_tables
+from federates.case import Case
+from federates.journal import CHECKPOINT, JOURNAL, JournalReader, create_journal
+from federates.record import journal_fields
+from scenario.loading import dump_scenario
+from scenario.schema import Scenario
+
+_LIBRARIES = (
+    "eem-cosim",
+    "helics",
+    "opendssdirect.py",
+    "dss-python",
+    "cvxpy",
+    "clarabel",
+    "numpy",
+    "scipy",
+    "pymodbus",
+)
+# What the summary says until the run closes it, and so what it says if that never happens.
+_UNCLOSED = {
+    "status": "interrupted",
+    "cause": "the run was killed, or its machine stopped, before it could close its folder",
+    "tables_written": False,
+}
+
+
+def open_folder(folder: Path, scenario: Scenario, case: Case) -> None:
+    layout = case.layout
+    description = asdict(layout) | {
+        "capacitor_steps": layout.capacitor_steps,
+        "devices": [layout.inverters[number].name for number in case.device_inverters],
+        "start_s": scenario.time.start_s,
+        "step_s": case.step_s,
+        "window_steps": case.window_steps,
+        "average_pu": scenario.limits.average,
+        "instant_pu": scenario.limits.instant,
+    }
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "name": scenario.name,
+        "policy": scenario.controller.policy,
+        "model": scenario.controller.model if case.model_arrays else None,
+        "steps_planned": case.steps,
+        "started": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
+        "resumed_at_steps": [],
+        "notes": case.notes,
+        "versions": _versions(),
+        "input_hashes": case.input_hashes,
+        "fingerprint": case.fingerprint,
+        "module_folders": case.module_folders if ":" in scenario.controller.policy else [],
+    }
+    try:
+        (folder / SCENARIO).write_text(dump_scenario(scenario), encoding="utf-8")
+        write_json(folder / LAYOUT, description)
+        create_journal(folder / JOURNAL, journal_fields(case))
+        _mark_open(folder, summary)
+    except OSError as error:
+        (folder / SUMMARY).unlink(missing_ok=True)
+        raise RunFolderError(f"cannot write to {folder}: {error.strerror}") from None
+
+
+def reopen_folder(folder: Path, first_step: int) -> None:
+    """The figures and tables of the broken run go, as they would soon be untrue. The journal stays."""
+    summary = read_summary(folder)
+    stale = figures(JournalReader(folder / JOURNAL), read_json(folder / LAYOUT))
+    summary = {key: value for key, value in summary.items() if key not in stale}
+    summary["resumed_at_steps"].append(first_step)
+    try:
+        _mark_open(folder, summary)
+        _remove_derived(folder)
+    except OSError as error:
+        raise RunFolderError(f"cannot write to {folder}: {error.strerror}") from None
+
+
+def close_folder(folder: Path, outcome: Outcome) -> None:
+    """Where the tables do not fit on the disk, the journal stays and stands in for them."""
+    summary, layout = read_summary(folder), read_json(folder / LAYOUT)
+    journal = JournalReader(folder / JOURNAL)
+    if outcome.status == "complete" and journal.steps != summary["steps_planned"]:
+        outcome.status, outcome.cause = (
+            "failed",
+            f"only {journal.steps} of {summary['steps_planned']} steps were recorded",
+        )
+    try:
+        write_tables(folder, journal, layout)
+        summary["tables_written"] = True
+    except OSError as error:
+        _remove_derived(folder)
+        if outcome.status == "complete":
+            outcome.status, outcome.cause = "failed", f"every step ran, but the tables could not be written: {error}"
+    finally:
+        del summary["owner"]
+        summary |= {"status": outcome.status, "cause": outcome.cause, **figures(journal, layout)}
+        summary |= {"devices": device_list(folder), "unreleased": outcome.unreleased}
+        run_folder.release_reserve(folder)
+        with suppress(OSError):  # the summary that is already there then says that the run could not close
+            write_json(folder / SUMMARY, summary)
+    if read_summary(folder)["status"] == "complete" and summary["tables_written"]:
+        for name in (JOURNAL, CHECKPOINT, Path(CHECKPOINT).with_suffix(".partial")):
+            (folder / name).unlink(missing_ok=True)
+
+
+def _mark_open(folder: Path, summary: dict[str, Any]) -> None:
+    write_json(folder / SUMMARY, summary | _UNCLOSED | {"unreleased": [], "owner": run_folder.this_process()})
+    run_folder.keep_reserve(folder, 2 * (folder / SUMMARY).stat().st_size + 65_536)
+
+
+def _remove_derived(folder: Path) -> None:
+    for name in DERIVED:
+        (folder / name).unlink(missing_ok=True)
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for library in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[library] = metadata.version(library)
+    return versions

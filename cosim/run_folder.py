@@ -1,0 +1,118 @@
+"""The files of a run folder, and the rules for claiming one."""
+
+import json
+import os
+import re
+import shutil
+import socket
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from cosim.errors import RunFolderError
+from federates.journal import CHECKPOINT, JOURNAL
+
+FORMAT_VERSION = 1
+SUMMARY = "summary.json"
+SCENARIO = "scenario.yaml"
+LAYOUT = "layout.json"
+DEVICES = "devices.json"
+LOGS = "logs"
+TABLES = ("steps", "voltages", "inverters", "loads", "predicted_voltages", "duals", "controls", "devices", "timing")
+DERIVED = (*(f"{table}.parquet" for table in TABLES), "validation.json", "report.html")
+_RESERVE = "reserve.tmp"
+_OURS = (SCENARIO, LAYOUT, DEVICES, JOURNAL, CHECKPOINT, "device_traffic.jsonl", _RESERVE, *DERIVED, SUMMARY)
+
+
+def new_folder(name: str) -> Path:
+    """A fresh folder under ``runs``."""
+    stem = f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:80]}-{time.strftime('%Y%m%d-%H%M%S')}"
+    attempt = 1
+    while True:
+        folder = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}").absolute()
+        try:
+            folder.parent.mkdir(exist_ok=True)
+        except OSError as error:
+            raise RunFolderError(
+                f"cannot create {folder.parent}: {error.strerror}; choose a folder with --out"
+            ) from None
+        with suppress(FileExistsError):
+            folder.mkdir()
+            return folder
+        attempt += 1
+
+
+def claim(folder: Path, *, overwrite: bool) -> None:
+    """Only another run's files are ever removed, and only when asked."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if (folder / SUMMARY).exists():
+            if not overwrite:
+                raise RunFolderError(f"{folder} already holds a run; choose another folder, or add --overwrite")
+            if is_running(read_summary(folder)):
+                raise RunFolderError(f"{folder} holds a run that is still going")
+            for name in _OURS:
+                (folder / name).unlink(missing_ok=True)
+            shutil.rmtree(folder / LOGS, ignore_errors=True)
+        if taken := [name for name in _OURS if (folder / name).exists()]:
+            raise RunFolderError(f"{folder} has a {taken[0]} that the run would replace; choose another folder")
+        (folder / SUMMARY).touch(exist_ok=False)  # of two runs that start together, one fails here
+        (folder / LOGS).mkdir(exist_ok=True)
+    except OSError as error:
+        raise RunFolderError(f"cannot use {folder} as the run folder: {error.strerror}") from None
+
+
+def keep_reserve(folder: Path, size: int) -> None:
+    """Space to give back at the end, so that the summary can be written even after the disk has filled."""
+    (folder / _RESERVE).write_bytes(os.urandom(size))
+
+
+def release_reserve(folder: Path) -> None:
+    (folder / _RESERVE).unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: Any) -> None:
+    """Whole or not at all."""
+    partial = path.with_suffix(".partial")
+    try:
+        partial.write_text(json.dumps(content, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_text(encoding="utf-8"))
+    except (FileNotFoundError, NotADirectoryError):
+        raise RunFolderError(f"{path.parent} is not a run folder: it has no {path.name}") from None
+    except (OSError, ValueError) as error:
+        raise RunFolderError(f"cannot read {path}: {error}") from None
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    summary = read_json(folder / SUMMARY)
+    version = summary.get("format_version") if isinstance(summary, dict) else None
+    if not isinstance(version, int):
+        raise RunFolderError(f"{folder} is not a run folder: its {SUMMARY} has no format_version")
+    if version > FORMAT_VERSION:
+        raise RunFolderError(f"{folder} has format {version}, from a later release; upgrade eem-cosim to open it")
+    return summary
+
+
+def this_process() -> dict[str, Any]:
+    return {"host": socket.gethostname(), "pid": os.getpid(), "created": psutil.Process().create_time()}
+
+
+def is_running(summary: dict[str, Any]) -> bool:
+    owner = summary.get("owner")
+    if not owner or owner["host"] != socket.gethostname():
+        return False
+    try:
+        process = psutil.Process(owner["pid"])
+        return abs(process.create_time() - owner["created"]) < 2 and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False

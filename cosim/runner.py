@@ -1,0 +1,121 @@
+"""Run a scenario, or carry on with a broken run."""
+
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cosim import sources
+from cosim.errors import RunFailed, RunFolderError, ScenarioError
+from cosim.supervisor import Federation, Outcome, Progress
+from federates.job import Endpoint, Job
+from scenario.errors import Problem
+
+if TYPE_CHECKING:
+    from cosim.result import Result
+
+_PARTS = ("controller", "grid", "player", "broker")  # the slowest to start comes first
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, raised again once the folder is closed and every device released."""
+
+    def __init__(self, result: "Result") -> None:
+        super().__init__()
+        self.result = result
+
+
+def run(
+    scenario: sources.Source,
+    *,
+    out: str | PathLike[str] | None = None,
+    overrides: sources.Overrides = (),
+    arm: bool = False,
+    overwrite: bool = False,
+    report: bool = True,
+) -> "Result":
+    """Run one co-simulation.
+
+    ``scenario`` is a file, a bundled name or a mapping; ``overrides`` maps dotted keys to values. The run folder is
+    ``out``, or a new one under ``runs``. Real devices are written to only with ``arm``.
+    Raises ScenarioError or RunFolderError for bad input, and RunFailed.
+    """
+    return start(sources.read(scenario, overrides), out, arm=arm, overwrite=overwrite, report=report)
+
+
+def resume(run_dir: str | PathLike[str], *, arm: bool = False, report: bool = True) -> "Result":
+    """Carry on after the last recorded step. The tables end as those of an unbroken run."""
+    return carry_on(Path(run_dir).absolute(), arm=arm, report=report)
+
+
+def start(
+    draft: sources.Draft,
+    out: str | PathLike[str] | None,
+    *,
+    arm: bool = False,
+    overwrite: bool = False,
+    report: bool = True,
+    on_progress: Callable[[Progress], None] = lambda _: None,
+    broker: Endpoint | None = None,
+) -> "Result":
+    """With ``broker``, only the grid runs here, and the other parts join from wherever they are."""
+    with Federation(["grid"] if broker else _parts(draft)) as federation:
+        from cosim import recording, run_folder
+
+        case = draft.prepare()
+        folder = run_folder.new_folder(draft.scenario.name) if out is None else Path(out).expanduser().absolute()
+        run_folder.claim(folder, overwrite=overwrite)
+        recording.open_folder(folder, draft.scenario, case)
+        outcome = federation.run(Job(case, broker or Endpoint(), folder, armed=arm), on_progress)
+    return _conclude(folder, outcome, report)
+
+
+def carry_on(
+    folder: Path, *, arm: bool = False, report: bool = True, on_progress: Callable[[Progress], None] = lambda _: None
+) -> "Result":
+    from cosim import recording, run_folder
+    from cosim.result import load
+
+    broken = load(folder)
+    summary = broken.summary
+    if run_folder.is_running(summary):
+        raise RunFolderError(f"the run in {folder} is still going")
+    if summary["status"] == "complete" and summary["tables_written"]:
+        return broken
+    modes = {device["mode"] for device in summary["devices"]} if summary["steps"] else set()
+    if "armed" in modes and not arm:
+        raise RunFolderError("this run drove real devices; check the bench, then add --arm to drive them again")
+    if "dry_run" in modes and arm:
+        raise RunFolderError("this was a dry run, and one run cannot be half armed; start a new run with --arm")
+    read = sources.read(folder / run_folder.SCENARIO)
+    draft = sources.Draft(read.scenario, read.problems, tuple(summary["module_folders"]))
+    with Federation(_parts(draft)) as federation:
+        case = draft.prepare()
+        if case.fingerprint != summary["fingerprint"]:
+            before, now = summary["input_hashes"], case.input_hashes
+            changed = [name for name in before | now if before.get(name) != now.get(name)] or [run_folder.SCENARIO]
+            raise RunFolderError(f"cannot resume, because {', '.join(changed)} changed since the run began")
+        recording.reopen_folder(folder, summary["steps"])
+        outcome = federation.run(Job(case, Endpoint(), folder, summary["steps"], arm), on_progress)
+    return _conclude(folder, outcome, report)
+
+
+def _parts(draft: sources.Draft) -> tuple[str, ...]:
+    if draft.problems:
+        return ()
+    return (*_PARTS, "bridge") if draft.scenario.hil.devices else _PARTS
+
+
+def _conclude(folder: Path, outcome: Outcome, report: bool) -> "Result":
+    from cosim.recording import close_folder
+    from cosim.result import load
+
+    close_folder(folder, outcome)
+    result = load(folder)
+    if outcome.bad_input:
+        raise ScenarioError([Problem("run", outcome.cause or "")])
+    if outcome.status == "interrupted":
+        raise Interrupted(result)
+    if outcome.status == "failed":
+        raise RunFailed("\n".join([outcome.cause or "", *outcome.unreleased]), result)
+    return result

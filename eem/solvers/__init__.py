@@ -1,0 +1,1 @@
+"""Solvers for the step problem on a linearised grid model."""

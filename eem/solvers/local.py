@@ -1,0 +1,65 @@
+"""The step problem with the grid replaced by its linearisation: a small second-order cone program."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from eem.problem import KW_PER_MW, Complexes, Floats, Ints, Linearisation, StepProblem
+
+# When the limits cannot be met, a unit of squared voltage beyond them costs this many times the fleet's whole output.
+WORST_VIOLATION_PRICE = 1e4
+GROUP_VIOLATION_PRICE = 1e3
+# Keeps the optimum unique where nothing else depends on an inverter, as on a stiff bus. Per squared rating.
+_PROXIMAL_WEIGHT = 1e-5
+
+
+@dataclass(frozen=True)
+class LocalProblem:
+    """Over x = (p, q) in MW, with dx = x - point:
+
+        minimise   slope . dx + dx' (diag(curvature) + directions' directions) dx / 2 + the inverters' own terms
+        such that  row_slopes dx <= row_room,  |line_current + line_slopes dx| <= 1,  and the inverters' own limits
+
+    With ``row_group``, the grid's limits may be broken, at a price on the worst violation of all and of each group.
+    Groups keep a voltage that nothing can move from hiding the violations that can be mended.
+    """
+
+    step: StepProblem
+    point: Floats
+    slope: Floats
+    curvature: Floats
+    directions: Floats
+    row_slopes: Floats
+    row_room: Floats
+    line_current: Complexes
+    line_slopes: Complexes
+    row_group: Ints | None = None
+
+    @property
+    def fleet_value(self) -> float:
+        return self.step.price_scale * float(self.step.s_max_kva.sum()) / KW_PER_MW
+
+
+@dataclass(frozen=True)
+class LocalSolution:
+    x: Floats
+    row_multiplier: Floats
+    s2_multiplier: Floats
+
+
+def localise(step: StepProblem, linear: Linearisation, point: Floats) -> LocalProblem:
+    """With no voltage rows yet."""
+    diagonal, directions = linear.loss_curvature()
+    proximal = _PROXIMAL_WEIGHT * step.price_scale * KW_PER_MW / np.tile(step.s_max_kva, 2)
+    current = linear.line_current
+    return LocalProblem(
+        step=step,
+        point=point,
+        slope=linear.priced_slope(step.demand_price, step.v2_price),
+        curvature=step.demand_price * diagonal + proximal,
+        directions=np.sqrt(step.demand_price) * directions,
+        row_slopes=np.zeros((0, len(point))),
+        row_room=np.zeros(0),
+        line_current=current,
+        line_slopes=linear.line_current_slopes() if len(current) else np.zeros((0, len(point)), np.complex128),
+    )

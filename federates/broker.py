@@ -1,0 +1,64 @@
+"""The HELICS broker of one run, on ports of its own."""
+
+import random
+import socket
+
+import helics as h
+
+from federates.errors import BadInput, Failure
+from federates.job import BrokerJob, Endpoint
+from federates.lifeline import Lifeline
+
+# A zmq broker takes ports P and P + 1, and gives each core one from P + 5. All lie below the ephemeral range.
+_BLOCK = 16
+_BLOCKS = range(20_000, 32_000, _BLOCK)
+
+
+def core_type(endpoint: Endpoint) -> str:
+    return "zmq_ss" if endpoint.across_hosts else "zmq"
+
+
+def common_options(endpoint: Endpoint) -> str:
+    # On one host the supervisor watches every process, and HELICS's own timers could only give false alarms.
+    timers = "--tick=1s --timeout=4s" if endpoint.across_hosts else "--disable_timer"
+    return f"{timers} --loglevel=warning" + (f" --brokerkey={endpoint.key}" if endpoint.key else "")
+
+
+def run(job: BrokerJob, lifeline: Lifeline) -> None:
+    endpoint = job.endpoint
+    if endpoint.port:
+        port = endpoint.port
+        try:
+            _bind(endpoint.host, port).close()
+        except OSError as error:
+            raise BadInput(f"cannot listen on {endpoint.host}:{port}: {error.strerror}") from None
+    else:
+        port, claim = _claim_ports(endpoint.host)
+        lifeline.before_exit(claim.close)
+    options = f"--federates={job.federates} --local_interface=tcp://{endpoint.host} --port={port} --terminate_on_error"
+    broker = h.helicsCreateBroker(core_type(endpoint), "", f"{options} {common_options(endpoint)}")
+    if not h.helicsBrokerIsConnected(broker):
+        raise Failure(f"could not listen on port {port}")
+    lifeline.report("listening", port=port)
+    lifeline.mark("waiting")
+    h.helicsBrokerWaitForDisconnect(broker, -1)
+
+
+def _bind(host: str, port: int) -> socket.socket:
+    return socket.create_server((host, port))
+
+
+def _claim_ports(host: str) -> tuple[int, socket.socket]:
+    """A free block. Holding its last port keeps other runs out of it, also before HELICS has bound the rest."""
+    for first in random.SystemRandom().sample(_BLOCKS, 100):
+        claim = None
+        try:
+            claim = _bind(host, first + _BLOCK - 1)
+            for port in range(first, first + _BLOCK - 1):
+                _bind(host, port).close()
+        except OSError:
+            if claim:
+                claim.close()
+            continue
+        return first, claim
+    raise Failure(f"found no free ports between {_BLOCKS.start} and {_BLOCKS.stop}")

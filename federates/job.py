@@ -1,0 +1,35 @@
+"""What the supervisor hands to a federate's process."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from federates.case import Case
+
+SLOTS = {"player": 0, "controller": 1, "bridge": 2, "grid": 3}  # the order within a step
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """Where a federation's broker listens."""
+
+    host: str = "127.0.0.1"
+    port: int = 0  # 0 lets the broker choose
+    across_hosts: bool = False  # one port for everything, and a watch on the link
+    key: str = ""  # keeps another run's federates out
+
+
+@dataclass(frozen=True)
+class BrokerJob:
+    endpoint: Endpoint
+    federates: int
+
+
+@dataclass(frozen=True)
+class Job:
+    case: "Case"
+    broker: Endpoint
+    folder: Path  # the run folder; on a host without the grid, only logs go there
+    first_step: int = 0
+    armed: bool = False

@@ -1,0 +1,126 @@
+"""A federate's place in the federation: its time slot, its topics and its checks on what arrives.
+
+Step k begins at HELICS time (k + 1) * step_s, and the federates act in it one slot after another. So a setpoint acts in
+the step it was computed for, and a measurement returns one step later. The step before the first is a handshake, in
+which the bridge and the grid tell the inverters' limits.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import helics as h
+from numpy.typing import ArrayLike
+
+from federates.broker import common_options, core_type
+from federates.errors import Failure, PeerGone
+from federates.frames import Frame, FrameError, decode, encode
+from federates.job import SLOTS, Job
+from federates.lifeline import Lifeline
+
+ACTUAL = "player/actual"
+FORECAST = "player/forecast"
+SETPOINTS = "controller/setpoints"
+DELIVERED = "bridge/delivered"
+MEASUREMENTS = "grid/measurements"
+
+
+class Link:
+    def __init__(self, name: str, job: Job, lifeline: Lifeline, publishes: Sequence[str], reads: Sequence[str]) -> None:
+        self._job, self._lifeline = job, lifeline
+        self._offset_s = SLOTS[name] * min(1e-3, job.case.step_s / 10)
+        lifeline.mark("joining")
+        broker = job.broker
+        options = f"--federates=1 --broker_address=tcp://{broker.host} --brokerport={broker.port}"
+        if broker.across_hosts:
+            options += f" --networktimeout={job.case.settings['run']['start_timeout_s']}s"
+        else:
+            options += f" --local_interface=tcp://{broker.host}"
+        info = h.helicsCreateFederateInfo()
+        h.helicsFederateInfoSetCoreTypeFromString(info, core_type(broker))
+        h.helicsFederateInfoSetCoreInitString(info, f"{options} {common_options(broker)}")
+        h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_UNINTERRUPTIBLE, True)
+        # Halves the timing messages, and loses nothing where every federate acts in every step.
+        h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_RESTRICTIVE_TIME_POLICY, True)
+        self._federate = federate = h.helicsCreateValueFederate(name, info)
+        self._outputs = {
+            topic: h.helicsFederateRegisterGlobalPublication(federate, topic, h.HELICS_DATA_TYPE_RAW, "")
+            for topic in publishes
+        }
+        self._inputs = {topic: h.helicsFederateRegisterSubscription(federate, topic, "") for topic in reads}
+        for subscription in self._inputs.values():
+            h.helicsInputSetOption(subscription, h.HELICS_HANDLE_OPTION_CONNECTION_REQUIRED, 1)
+        lifeline.report("joined")
+        h.helicsFederateEnterExecutingMode(federate)
+
+    def advance(self, step: int) -> None:
+        """Wait for this federate's slot in a step."""
+        wanted_s = (step + 1) * self._job.case.step_s + self._offset_s
+        self._lifeline.mark("waiting", step)
+        granted_s = h.helicsFederateRequestTime(self._federate, wanted_s)
+        if abs(granted_s - wanted_s) > 1e-8 + 1e-14 * wanted_s:
+            raise PeerGone(f"found the federation ended before step {step}")
+        self._lifeline.mark("working", step)
+
+    def steps(self) -> Iterator[int]:
+        for step in range(self._job.first_step, self._job.case.steps):
+            self.advance(step)
+            yield step
+
+    def read(self, topic: str, step: int) -> Frame:
+        data = h.helicsInputGetBytes(self._inputs[topic])
+        sender = topic.partition("/")[0]
+        frame = decode(data) if data else None
+        if frame and frame.case not in (None, self._job.case.fingerprint):
+            raise Failure(f"runs another scenario than the {sender}, or has other feeder or profile files")
+        if frame is None or frame.step != step:
+            latest = f"its latest is of step {frame.step}" if frame else "it has sent none"
+            raise PeerGone(f"got no frame from the {sender} for step {step}; {latest}")
+        return frame
+
+    def publish(
+        self, topic: str, step: int, fields: Mapping[str, ArrayLike], note: Mapping[str, Any] | None = None
+    ) -> None:
+        h.helicsPublicationPublishBytes(self._outputs[topic], encode(step, fields, self._job.case.fingerprint, note))
+
+    def tell(self, federate: str, text: str) -> None:
+        """Outside simulated time, so it adds no timing dependency and no busy waiting."""
+        h.helicsFederateSendCommand(self._federate, federate, text)
+
+    def hear(self, wait_s: float) -> str:
+        """The next text from ``tell``, or nothing."""
+        if text := h.helicsFederateGetCommand(self._federate):
+            return text
+        h.helicsFederateProcessCommunications(self._federate, wait_s)
+        if h.helicsFederateGetState(self._federate) != h.HELICS_STATE_EXECUTION:
+            raise PeerGone("found the federation ended")
+        return h.helicsFederateGetCommand(self._federate)
+
+    def leave(self) -> None:
+        self._lifeline.mark("waiting", self._job.case.steps)
+        h.helicsFederateDisconnect(self._federate)
+
+    def abort(self, message: str) -> None:
+        """Without a global error the others would carry on with stale values."""
+        with suppress(h.HelicsException):
+            h.helicsFederateGlobalError(self._federate, 1, message)
+            h.helicsFederateDisconnect(self._federate)
+
+
+@contextmanager
+def joined(name: str, job: Job, lifeline: Lifeline, publishes: Sequence[str], reads: Sequence[str]) -> Iterator[Link]:
+    link = None
+    try:
+        link = Link(name, job, lifeline, publishes, reads)
+        yield link
+        link.leave()
+    except h.HelicsException as error:
+        raise PeerGone(f"lost the federation: {error}") from None
+    except Exception as error:
+        if link and job.broker.across_hosts:
+            # After the other clean-ups, because a device must be safe before anything waits on the network.
+            message = f"the {name} failed: {error}"
+            lifeline.before_exit(lambda: link.abort(message))
+        if isinstance(error, FrameError):
+            raise Failure(f"refused a frame: {error}") from None
+        raise

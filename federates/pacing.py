@@ -1,0 +1,25 @@
+"""Hold a run to the wall clock. Every deadline is counted from the first, so errors do not add up."""
+
+import time
+
+from federates.lifeline import Lifeline
+
+
+class Pacer:
+    def __init__(self, wall_step_s: float | None, lifeline: Lifeline) -> None:
+        self._wall_step_s, self._lifeline = wall_step_s, lifeline
+        self._origin: float | None = None
+
+    def wait(self, step: int) -> dict[str, float]:
+        """Sleep until the step is due. Gives how late it then is, and whether its setpoints came after it was due."""
+        if self._wall_step_s is None:
+            return {}
+        now = time.monotonic()
+        if self._origin is None:
+            self._origin = now - step * self._wall_step_s
+            return {"pacing_error_ms": 0.0, "overrun": 0.0}
+        due = self._origin + step * self._wall_step_s
+        self._lifeline.mark("pacing", step)
+        time.sleep(max(due - now, 0))
+        self._lifeline.mark("working", step)
+        return {"pacing_error_ms": 1000 * (time.monotonic() - due), "overrun": float(now > due)}

@@ -1,0 +1,220 @@
+"""Turn a scenario into a case, finding every problem with its feeder and its files on the way."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from federates.case import Case, Inputs
+from federates.user_class import UserClassError, check_user_class
+from feeders.circuit import Circuit, some_of, suggestion
+from feeders.errors import FeederError
+from feeders.flow import Flow
+from feeders.layout import Inverter, Layout, Voltage
+from feeders.master import open_feeder
+from feeders.network import network_arrays
+from feeders.plant import Plant
+from scenario.errors import Problem, ScenarioError
+from scenario.profiles.build import build_profile
+from scenario.profiles.profile import Profile
+from scenario.schema import Scenario
+from scenario.sources import SOURCE_KEYS, FileSource
+
+_NEEDS_MODEL = ("dem", "eem", "eem_window", "hindsight")
+
+
+class _Findings(list[Problem]):
+    @contextmanager
+    def at(self, key: str | None = None) -> Iterator[None]:
+        """Note what goes wrong inside, and carry on after it."""
+        try:
+            yield
+        except FeederError as error:
+            self.append(Problem(key or error.key, str(error)))
+        except UserClassError as error:
+            self.append(Problem("controller.policy", str(error)))
+        except ScenarioError as error:
+            self.extend(error.problems)
+
+
+def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Sequence[Problem] = ()) -> Case:
+    """Raises ScenarioError with the ``problems`` that reading the scenario gave, and all that are found here."""
+    found = _Findings(problems)
+    _check_policy(scenario, module_folders, found)
+    circuit = None
+    with found.at():
+        feeder = open_feeder(scenario.feeder.model, scenario.feeder.commands)
+        circuit = Circuit(feeder, takes_over_pv=scenario.inverters == "from_feeder")
+    if circuit is None:
+        _build_profiles(scenario, None, None, found)
+        raise ScenarioError(found)
+
+    inverters = _place_inverters(scenario, circuit, found)
+    voltages = _monitored(scenario, circuit, inverters, found)
+    _check_other_equipment(scenario, circuit, found)
+    listed = scenario.inverters if isinstance(scenario.inverters, tuple) else inverters
+    profiles = _build_profiles(scenario, [load.name for load in circuit.loads], [unit.name for unit in listed], found)
+    if found:
+        raise ScenarioError(found)
+
+    with found.at():
+        layout = circuit.layout(inverters, voltages)
+        rated_kw = (np.array([item.kw for item in items], dtype=np.float64) for items in (layout.loads, inverters))
+        inputs = Inputs(*profiles, *rated_kw)  # type: ignore[call-arg, arg-type]
+        with found.at("controller.model"):
+            model_arrays = _model_arrays(scenario, circuit, layout)
+        _check_convergence(circuit, layout, inputs)
+    if found:
+        raise ScenarioError(found)
+
+    hashes = {f"feeder/{name}": _sha256(path) for name, path in feeder.files.items()}
+    sources = {key: scenario.source(key) for key in SOURCE_KEYS}
+    hashes |= {key: _sha256(source.file) for key, source in sources.items() if isinstance(source, FileSource)}
+    return Case(
+        settings=scenario.model_dump(),
+        window_steps=scenario.window_steps,
+        wall_step_s=scenario.wall_step_s,
+        layout=layout,
+        inputs=inputs,
+        model_arrays=model_arrays,
+        module_folders=tuple(module_folders),
+        input_hashes=hashes,
+        fingerprint=_fingerprint(scenario, hashes),
+        notes=(*circuit.notes, *(note for profile in profiles for note in profile.notes)),
+    )
+
+
+def _check_policy(scenario: Scenario, module_folders: Sequence[str], found: _Findings) -> None:
+    policy = scenario.controller.policy
+    if ":" in policy:
+        with found.at():
+            check_user_class(policy, module_folders)
+    if policy == "volt_var" and scenario.hil.devices:
+        message = "volt_var settles inside the simulated step, so it cannot drive hil.devices; choose another policy"
+        found.append(Problem("controller.policy", message))
+
+
+def _place_inverters(scenario: Scenario, circuit: Circuit, found: _Findings) -> list[Inverter]:
+    if isinstance(scenario.inverters, tuple):
+        specs = [
+            (f"inverters[{i}].bus", u.name, u.bus, u.kw, u.kva, u.overload) for i, u in enumerate(scenario.inverters)
+        ]
+    else:
+        specs = [("inverters", name, bus, kw, kva, 1.0) for name, bus, kw, kva in circuit.pv_systems if kw > 0 < kva]
+    if not specs and not scenario.is_guessed("inverters"):
+        cause = "the feeder has no enabled PVSystem" if circuit.takes_over_pv else "there is none"
+        found.append(Problem("inverters", f'{cause}; list at least one, such as {{name: pv1, bus: "19", kw: 500}}'))
+    inverters = []
+    for key, name, bus, kw, kva, overload in specs:
+        if not scenario.is_guessed(key):
+            with found.at(key):
+                inverters.append(Inverter(name, bus, kw, kva, overload, circuit.connect(bus)))
+    if circuit.takes_over_pv:
+        names = [spec[1] for spec in specs]
+        found += [
+            Problem(
+                f"hil.devices[{index}].inverter", f"there is no such PVSystem; {suggestion(device.inverter, names)}"
+            )
+            for index, device in enumerate(scenario.hil.devices)
+            if device.inverter.lower() not in names
+        ]
+    return inverters
+
+
+def _monitored(
+    scenario: Scenario, circuit: Circuit, inverters: list[Inverter], found: _Findings
+) -> tuple[Voltage, ...]:
+    def matching(key: str, patterns: Sequence[str]) -> set[str]:
+        buses: set[str] = set()
+        for index, pattern in enumerate(patterns):
+            with found.at(f"{key}[{index}]"):
+                buses.update(circuit.matching_buses(pattern))
+        return buses
+
+    limits, known = scenario.limits, len(found)
+    chosen = (
+        circuit.default_buses(inverters) if isinstance(limits.buses, str) else matching("limits.buses", limits.buses)
+    )
+    chosen -= matching("limits.exclude", limits.exclude)
+    voltages: tuple[Voltage, ...] = ()
+    with found.at():
+        voltages = circuit.voltages(chosen)
+    if not voltages and len(found) == known:
+        found.append(Problem("limits.buses", "no energised bus is left to monitor; list more, or exclude fewer"))
+    return voltages
+
+
+def _check_other_equipment(scenario: Scenario, circuit: Circuit, found: _Findings) -> None:
+    lines = [element.name.removeprefix("line.") for element in circuit.elements if element.kind == "line"]
+    found += [
+        Problem(f"limits.line_amps.{name}", f"there is no such line; {suggestion(name.lower(), lines)}")
+        for name in scenario.limits.line_amps
+        if name.lower() not in lines
+    ]
+    if circuit.inverter_controls:
+        names = some_of(circuit.inverter_controls)
+        circuit.notes.append(f"{names} would fight the controller over the voltage, so it is switched off.")
+    if circuit.pv_systems and not circuit.takes_over_pv:
+        circuit.notes.append(
+            f"The model's {len(circuit.pv_systems)} PVSystems keep the constant output that it gives them; "
+            "`inverters: from_feeder` would put them on the profile and under control."
+        )
+
+
+def _build_profiles(
+    scenario: Scenario, loads: list[str] | None, inverters: list[str] | None, found: _Findings
+) -> list[Profile]:
+    profiles = []
+    names = {"profiles.load": loads, "profiles.pv": inverters, "prices.grid": ["price"], "prices.feed_in": ["price"]}
+    for key, receivers in names.items():
+        source = scenario.source(key)
+        if receivers is not None:
+            with found.at():
+                profiles.append(build_profile(scenario, key, receivers))
+        elif isinstance(source, FileSource) and not source.file.is_file():
+            found.append(Problem(f"{key}.file", f"there is no file {source.file}; paths are relative to the scenario"))
+    return profiles
+
+
+def _model_arrays(scenario: Scenario, circuit: Circuit, layout: Layout) -> dict[str, np.ndarray]:
+    line_amps = scenario.limits.line_amps
+    if scenario.controller.policy not in _NEEDS_MODEL:
+        return {}
+    if scenario.controller.model == "unbalanced":
+        return network_arrays(circuit, layout, line_amps)
+    from feeders.radial import reduce_to_single_phase
+
+    # The circuit's own engine is at no load by now, and the reduction reads the loads' ratings.
+    dss = open_feeder(scenario.feeder.model, scenario.feeder.commands).dss
+    if circuit.takes_over_pv:
+        dss.Text.Command("batchedit pvsystem..* enabled=no")
+    monitored, loads = [voltage.name for voltage in layout.voltages], [load.name for load in layout.loads]
+    return reduce_to_single_phase(dss, [unit.bus for unit in layout.inverters], monitored, loads, line_amps)
+
+
+def _check_convergence(circuit: Circuit, layout: Layout, inputs: Inputs) -> None:
+    plant, load_kw, idle = Plant(circuit.dss, layout), inputs.at(0).load_kw, np.zeros(len(layout.inverters))
+    plant.set_loads(load_kw)
+    if plant.solve(idle, idle).flow is Flow.UNCONVERGED:
+        raise FeederError(
+            f"the power flow does not converge at the first step's load of {load_kw.sum():.0f} kW, with the inverters "
+            "off. Lower profiles.load, or look for loads whose kV or kW is wrong and for a missing ground"
+        )
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _fingerprint(scenario: Scenario, hashes: dict[str, str]) -> str:
+    """Files count by their content, as their paths differ from host to host."""
+    settings = scenario.model_dump(mode="json", exclude={"run": True, "feeder": {"model"}})
+    for section, name in (key.split(".") for key in hashes if key in SOURCE_KEYS):
+        del settings[section][name]["file"]
+    for device in settings["hil"]["devices"]:
+        del device["emulator"]["dump"]
+    return hashlib.sha256(json.dumps([settings, hashes], sort_keys=True).encode()).hexdigest()[:16]

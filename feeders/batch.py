@@ -1,0 +1,41 @@
+"""Set and read many OpenDSS loads in one call. One by one, that costs more than the power flow."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+_SET = 0
+_KEEP_ADMITTANCE = 2  # the engine's AvoidFullRecalc flag, which is what its one-load setters do
+
+
+class LoadBatch:
+    """OpenDSSDirect.py does not wrap its engine's batch functions, so this calls them through its bindings."""
+
+    def __init__(self, dss: Any, names: Sequence[str]) -> None:
+        self._dss = dss
+        self._api = api = dss._api_util
+        self._lib = api.lib_unpatched
+        self._count = len(names)
+        numbers = {name.lower(): number for number, name in enumerate(dss.Loads.AllNames(), start=1)}
+        load_class = self._lib.ctx_DSS_SetActiveClass(api.ctx, b"Load")
+        self._handles = api.ffi.new(
+            "void*[]", [self._lib.Obj_GetHandleByIdx(api.ctx, load_class, numbers[name.lower()]) for name in names]
+        )
+
+    def set_power(self, kw: NDArray[np.float64], kvar: NDArray[np.float64]) -> None:
+        # One NaN would leave every later solution NaN too.
+        if not np.isfinite(kw.sum() + kvar.sum()) or not len(kw) == len(kvar) == self._count:
+            raise ValueError("load powers must be finite, one for each load")
+        # kW first: setting it rescales kvar.
+        for name, values in ((b"kW", kw), (b"kvar", kvar)) if self._count else ():
+            buffer = self._api.ffi.from_buffer("double[]", np.ascontiguousarray(values, dtype=np.float64))
+            self._lib.Batch_Float64ArrayS(self._handles, self._count, name, _SET, buffer, _KEEP_ADMITTANCE)
+
+    def drawn_kva(self) -> NDArray[np.complex128]:
+        """What each load takes at its terminal in the present solution."""
+        if not self._count:
+            return np.zeros(0, dtype=np.complex128)
+        values = self._api.get_float64_array(self._lib.Alt_CEBatch_Get_TotalPowers, self._handles, self._count)
+        return np.asarray(values).view(np.complex128)

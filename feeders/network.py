@@ -1,0 +1,196 @@
+"""A circuit's admittance matrix, loads and meters as per-unit arrays, for a model that runs without OpenDSS.
+
+The keys are the fields of the controller's ``Network``. Voltages are per unit of each node's base; power is in MVA.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from feeders.circuit import Circuit
+from feeders.elements import Element, active_element, active_nodes, as_complex, node_order
+from feeders.layout import GROUND, Layout, Voltage
+from feeders.plant import read_controls, set_capacitor
+
+_VA_BASE = 1e6
+# For each OpenDSS load model, the exponents of P and Q in the voltage. Models 4 and 8 carry their own.
+_EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
+_GENERATORS = ("generator", "pvsystem", "storage")
+
+
+class _Nodes:
+    """Numbers the energised nodes. Ground and every other node become -1."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        names = node_order(circuit.dss)
+        self.count = int(circuit.energised.sum())
+        self.number = np.append(np.where(circuit.energised, np.cumsum(circuit.energised) - 1, -1), -1)
+        base_v = np.array([circuit.buses[name.rpartition(".")[0]].base_v for name in names])
+        self.base_v = np.append(base_v[circuit.energised], 0.0)
+        self._by_name = {GROUND: -1} | dict(zip(names, self.number.tolist(), strict=False))
+
+    def pairs(self, voltages: Sequence[Voltage]) -> tuple[np.ndarray, np.ndarray]:
+        """Each voltage's two nodes, and the ratio of their base to its own."""
+        ends = np.array([[self._by_name[node] for node in v.nodes] for v in voltages], dtype=np.intp).reshape(-1, 2)
+        return ends, self.base_v[ends[:, 0]] / np.array([voltage.base_v for voltage in voltages])
+
+
+def network_arrays(circuit: Circuit, layout: Layout, line_amps: Mapping[str, float]) -> dict[str, np.ndarray]:
+    nodes = _Nodes(circuit)
+    taps, capacitors = read_controls(circuit.dss, layout)
+    legs = [leg for inverter in layout.inverters for leg in inverter.legs]
+    meter_nodes, meter_scale = nodes.pairs(layout.voltages)
+    inverter_nodes, inverter_scale = nodes.pairs(legs)
+    return {
+        "taps": taps,
+        "capacitors": capacitors,
+        "meter_nodes": meter_nodes,
+        "meter_scale": meter_scale,
+        "inverter_nodes": inverter_nodes,
+        "inverter_scale": inverter_scale,
+        "inverter_of_leg": np.repeat(np.arange(len(layout.inverters)), [len(unit.legs) for unit in layout.inverters]),
+        **_sources(circuit, nodes),
+        **_consumers(circuit, layout, nodes),
+        **_line_rows(circuit, nodes, line_amps),
+        **_admittance(circuit, layout, nodes, capacitors),
+    }
+
+
+def _admittance(circuit: Circuit, layout: Layout, nodes: _Nodes, states: np.ndarray) -> dict[str, np.ndarray]:
+    """Entries, each with two tags that name the tap or capacitor step that scales it (0 for none)."""
+    tags_by_winding: dict[str, dict[int, int]] = {}
+    for tag, regulator in enumerate(layout.regulators, start=1):
+        tags_by_winding.setdefault(f"transformer.{regulator.transformer}", {})[regulator.winding - 1] = tag
+    parts = []
+    for element in circuit.elements:
+        if element.kind != "capacitor":
+            size = len(element.nodes)
+            windings = tags_by_winding.get(element.name)
+            tags = np.array([windings.get(t, 0) for t in element.terminal]) if windings else np.zeros(size, np.intp)
+            parts.append((element, 1.0, tags, tags))
+    for tag, (element, share) in enumerate(_capacitor_steps(circuit, layout, states), start=1 + len(layout.regulators)):
+        parts.append((element, share, np.full(len(element.nodes), tag), np.zeros(len(element.nodes), np.intp)))
+
+    def flatten(by_row: list[np.ndarray], by_column: list[np.ndarray]) -> np.ndarray:
+        rows = np.concatenate([values.repeat(len(values)) for values in by_row])
+        columns = np.concatenate([values[None].repeat(len(values), axis=0).ravel() for values in by_column])
+        return np.column_stack([rows, columns])
+
+    conductors = [element.nodes for element, *_ in parts]
+    places = nodes.number[flatten(conductors, conductors)]
+    siemens = np.concatenate([share * element.admittance.ravel() for element, share, *_ in parts])
+    is_source = np.repeat([part[0].kind == "vsource" for part in parts], [len(each) ** 2 for each in conductors])
+    keep = (places >= 0).all(axis=1) & (siemens != 0)
+    return {
+        "y_places": places[keep],
+        "y_values": (siemens * nodes.base_v[places].prod(axis=1) / _VA_BASE)[keep],
+        "y_tags": flatten([part[2] for part in parts], [part[3] for part in parts])[keep],
+        "y_is_source": is_source[keep],
+    }
+
+
+def _capacitor_steps(circuit: Circuit, layout: Layout, states: np.ndarray) -> Iterator[tuple[Element, float]]:
+    """Each bank with all steps closed, once for each step, with that step's share."""
+    dss = circuit.dss
+    if not states.all():
+        for name, steps in layout.capacitors.items():
+            set_capacitor(dss, name, [1] * steps)
+        dss.Solution.BuildYMatrix(2, False)
+    remaining = iter(states)
+    for name, steps in layout.capacitors.items():
+        dss.Capacitors.Name(name)
+        bank = active_element(dss)
+        kvar = np.array(
+            dss.Properties.Value("kvar").strip("[] ").replace(",", " ").split() if steps > 1 else [1], float
+        )
+        yield from ((bank, share) for share in kvar / kvar.sum())
+        set_capacitor(dss, name, [int(next(remaining)) for _ in range(steps)])
+
+
+def _sources(circuit: Circuit, nodes: _Nodes) -> dict[str, np.ndarray]:
+    """Norton currents, from the no-load solution: what an element's admittance does not explain of its current."""
+    dss = circuit.dss
+    volts = np.append(as_complex(dss.Circuit.YNodeVArray()), 0)
+    amps = np.zeros(nodes.count + 1, dtype=np.complex128)
+    for element in (element for element in circuit.elements if element.kind == "vsource"):
+        dss.Circuit.SetActiveElement(element.name)
+        norton = element.admittance @ volts[element.nodes] - as_complex(dss.CktElement.Currents())
+        np.add.at(amps, nodes.number[element.nodes], norton)
+    return {
+        "source_current": (amps * nodes.base_v)[:-1] / _VA_BASE,
+        "no_load_voltage": volts[:-1][circuit.energised] / nodes.base_v[:-1],
+    }
+
+
+def _leg_conductors(phases: int, conductors: int, delta: bool) -> list[tuple[int, int]]:
+    return [(phase, (phase + 1) % conductors if delta else conductors - 1) for phase in range(phases)]
+
+
+def _consumers(circuit: Circuit, layout: Layout, nodes: _Nodes) -> dict[str, np.ndarray]:
+    """One row for each leg of each load, and of each generator that the scenario does not control."""
+    dss = circuit.dss
+    rows: list[tuple[Any, ...]] = []
+
+    def add(delta: bool, kv: float, owner: int, per_kw: complex, fixed_kva: complex, shape: Sequence[float]) -> None:
+        places, phases = active_nodes(dss), dss.CktElement.NumPhases()
+        leg_v = 1000 * kv / (math.sqrt(3) if phases > 1 and not delta else 1)
+        for first, second in _leg_conductors(phases, len(places), delta):
+            ends = nodes.number[places[[first, second]]]
+            # A leg with an end on a node that nothing else joins carries no current.
+            if ends[0] != ends[1] and all(
+                end >= 0 or places[c] < 0 for end, c in zip(ends, (first, second), strict=True)
+            ):
+                scale = nodes.base_v[ends.max()] / leg_v
+                rows.append((ends, scale, owner, per_kw / phases / 1000, fixed_kva / phases / 1000, shape))
+
+    for owner, (load, active) in enumerate(zip(layout.loads, dss.Loads, strict=True)):
+        per_kw, fixed_kva = (complex(1, load.kvar / load.kw), 0j) if load.kw else (0j, 1j * load.kvar)
+        add(active.IsDelta(), active.kV(), owner, per_kw, fixed_kva, _load_shape(dss))
+    more = dss.Circuit.FirstPCElement()
+    while more:
+        if dss.CktElement.Name().partition(".")[0].lower() in _GENERATORS:
+            delta = dss.Properties.Value("conn").lower() in ("delta", "ll")
+            drawn_kva = complex(as_complex(dss.CktElement.Powers()).sum())
+            add(delta, float(dss.Properties.Value("kv")), -1, 0j, drawn_kva, (0, 0, 0, 0, 0, 0, 0.05, 0.1, 10, 0))
+        more = dss.Circuit.NextPCElement()
+    ends, scale, owners, per_kw_mva, fixed_mva, shapes = zip(*rows, strict=True) if rows else ([],) * 6
+    return {
+        "load_nodes": np.array(ends, dtype=np.intp).reshape(-1, 2),
+        "load_scale": np.array(scale, dtype=np.float64),
+        "load_of_leg": np.array(owners, dtype=np.intp),
+        "load_mva_per_kw": np.array(per_kw_mva, dtype=np.complex128),
+        "load_fixed_mva": np.array(fixed_mva, dtype=np.complex128),
+        "load_shape": np.array(shapes, dtype=np.float64).reshape(-1, 10),
+    }
+
+
+def _load_shape(dss: Any) -> tuple[float, ...]:
+    """(exponent, Z share, I share) of P and of Q; the low, minimum and maximum voltage; the exponent at the edges."""
+    load = dss.Loads
+    model = int(load.Model())
+    band = (float(dss.Properties.Value("vlowpu")), load.Vminpu(), load.Vmaxpu())
+    if model == 8:
+        zip_shares = load.ZipV()
+        return (0, zip_shares[0], zip_shares[1], 0, zip_shares[3], zip_shares[4], *band, math.nan)
+    p_exponent, q_exponent = (load.CVRwatts(), load.CVRvars()) if model == 4 else _EXPONENTS[model]
+    return (p_exponent, 0, 0, q_exponent, 0, 0, *band, {2: 2, 5: 1}.get(model, 0))
+
+
+def _line_rows(circuit: Circuit, nodes: _Nodes, line_amps: Mapping[str, float]) -> dict[str, np.ndarray]:
+    """Entries of the matrix that gives each limited conductor's current as a fraction of its limit."""
+    lines = {element.name: element for element in circuit.elements}
+    places, values = [], []
+    row = 0
+    for name, limit_amps in line_amps.items():
+        line = lines[f"line.{name.lower()}"]
+        columns = nodes.number[line.nodes]
+        for siemens in line.admittance[line.terminal == 0]:
+            places += [(row, column) for column in columns if column >= 0]
+            values += list((siemens * nodes.base_v[columns] / limit_amps)[columns >= 0])
+            row += 1
+    return {
+        "line_places": np.array(places, dtype=np.intp).reshape(-1, 2),
+        "line_values": np.array(values, dtype=np.complex128),
+    }
