@@ -28,9 +28,7 @@ class FileSource(Section):
     step_s: Number | None = Field(
         default=None, ge=0.001, le=86_400, description="Spacing of the rows of a file with no times"
     )
-    start: Clock | None = Field(
-        default=None, description="Time of the first row of a file with no times; default 00:00"
-    )
+    start: Clock | None = Field(default=None, description="Time of the first row of a file with no dates")
     date: dt.date | None = Field(default=None, description="The day of the file on which the run starts")
     day_first: bool | None = Field(default=None, description="Whether 01/02/2024 is 1 February")
     timezone: Zone | None = Field(default=None, description="The zone of the run's clock")

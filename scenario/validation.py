@@ -76,6 +76,7 @@ def _faults(error: ValidationError, data: dict[str, Any]) -> list[_Fault]:
             by_location.setdefault(_locate(detail, data), []).append(detail)
     faults = [_explain(location, details, data) for location, details in by_location.items()]
     misspelt = {(*fault.location[:-1], fault.meant_key) for fault in faults if fault.meant_key}
+    misspelt |= {(*location[:-1], "file") for location in misspelt if location[-1] == "synthetic"}
     # A union also complains of the forms that the user did not choose, above the true fault.
     parents = {fault.location[:depth] for fault in faults for depth in range(len(fault.location))}
     return [fault for fault in faults if fault.location not in misspelt and fault.location not in parents]

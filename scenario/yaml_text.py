@@ -67,6 +67,8 @@ def _check_limits(depth: int, values: int, line: int) -> None:
 
 def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> UnreadableError:
     line = error.problem_mark.line if error.problem_mark else 0
+    if "nesting" in str(error.problem):  # The parser's own limit, met while it looks ahead.
+        _check_limits(MAX_DEPTH + 1, 0, line + 1)
     if "\t" in "".join(text.split("\n")[line : line + 1]):
         fix = "indent with spaces, not tabs"
     elif "alias" in f"{error.context} {error.problem}":

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from scenario.fields import DAY_S
 from scenario.profiles.data_columns import choose_columns
 from scenario.profiles.profile import ConstantProfile, Floats, Profile, SampledProfile
 from scenario.profiles.samples import Series, samples
 from scenario.profiles.table import read_table
 from scenario.profiles.time_columns import file_times
-from scenario.profiles.timeline import line_up
+from scenario.profiles.timeline import Timeline, line_up
 from scenario.profiles.units import scaled_values
 from scenario.schema import TimeSettings
 from scenario.sources import FileSource
@@ -30,15 +31,27 @@ def read_profile(source: FileSource, key: str, names: Sequence[str], run: TimeSe
         return ConstantProfile(0, len(names))
     timeline = line_up(times, table, source, run, notes)
     if key == "profiles.pv":
-        near = (timeline.elapsed_s > -timeline.interval_s) & (timeline.elapsed_s < run.steps * run.step_s)
-        if negative := int((values[near] < 0).sum()):
-            notes.append(f"{negative} negative reading(s), down to {np.nanmin(values[near]):.2g}, are taken as zero")
-        values = np.maximum(values, 0)
+        values = _sun(values, timeline, run, notes)
     series = Series(table, columns, values, timeline, held=key.startswith("prices."))
     times_s, values = samples(series, source, run, notes)
     profile = SampledProfile(*_resample(times_s, values, timeline.interval_s, series.held, run), column_of_name)
     profile.notes = notes
     return profile
+
+
+def _sun(values: Floats, timeline: Timeline, run: TimeSettings, notes: list[str]) -> Floats:
+    """PV with no negative values. A day of sun that is far from noon betrays a file in another time zone."""
+    near = (timeline.elapsed_s > -timeline.interval_s) & (timeline.elapsed_s < run.steps * run.step_s)
+    if negative := int((values[near] < 0).sum()):
+        notes.append(f"{negative} negative reading(s), down to {np.nanmin(values[near]):.2g}, are taken as zero")
+    values = np.maximum(values, 0)
+    weights = np.nan_to_num(values[:, 0])
+    centre = weights @ np.exp(2j * np.pi * (timeline.local_s % DAY_S) / DAY_S)
+    hour = np.angle(centre) * 12 / np.pi % 24
+    if np.ptp(timeline.local_s) > 10 * 3600 and abs(centre) > weights.sum() / 2 and abs(hour - 12.5) > 3.5:
+        fix = "timezone and file_timezone" if timeline.dated else "start"
+        notes.append(f"the sun is centred on {round(hour) % 24:02}:00; if the file's clock is not the run's, set {fix}")
+    return values
 
 
 def _resample(

@@ -79,6 +79,8 @@ def _decimal_mark(digits: list[str], lines: Sequence[int], separator: str) -> st
     if any(proven.values()) or not doubtful:
         return max(proven, key=proven.__getitem__)
     mark, row = next(iter(doubtful.items()))
+    if list(doubtful) == ["."] and separator in (",", ""):  # No locale groups with dots in such files.
+        return "."
     has_hundreds = any(re.fullmatch(r"-?\d{3}", text) for text in digits)
     if len(doubtful) == 1 and not has_hundreds and (mark == "." or separator == ";"):
         return mark

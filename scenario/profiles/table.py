@@ -37,6 +37,8 @@ def _kind(cells: Sequence[str]) -> str:
     """What most cells are: date, clock, both, number, text or empty."""
     filled = [cell for cell in _spread(list(filter(None, cells))) if not is_empty(cell)]
     kinds = Counter(stamp_kind(cell) or ("number" if is_number(cell) else "text") for cell in filled)
+    if 5 * kinds["number"] >= kinds["text"]:  # Words such as "No data" may fill most of a column of readings.
+        kinds.pop("text", 0)
     if kinds["both"]:
         kinds["both"] += kinds.pop("date", 0)
     return max(kinds, key=lambda kind: (kinds[kind], kind != "text")) if filled else "empty"
@@ -153,7 +155,8 @@ class _Shape:
             raise UnreadableError("there are no rows of numbers; check that the export holds data")
         later = with_values[len(with_values) // 3 :]
         later = later[:: len(later) // _SAMPLE_ROWS + 1]
-        self.width = max(Counter(map(len, later)).items(), key=lambda item: (item[1], item[0]))[0]
+        widths, all_widths = Counter(map(len, later)), Counter(map(len, with_values))
+        self.width = max(widths, key=lambda width: (widths[width], all_widths[width], width))
         kinds = [_kind([cells[column] for cells in later if len(cells) > column]) for column in range(self.width)]
         self._values = [column for column, kind in enumerate(kinds) if kind not in ("text", "empty")]
         if not self._values:
@@ -210,7 +213,8 @@ class _Shape:
                 continue
             is_units = all(_UNIT.fullmatch(cell) or is_empty(cell) for cell in filled[len(filled) > 1 :])
             names_time = any(TIME_WORDS.intersection(words(cell)) for cell in filled) and self._timed
-            scores[index] = (names_time and not _UNIT.fullmatch(filled[0]), not is_units, len(set(filled)), index)
+            distinct = 1 if is_units else len(set(named[1:]) - {""}) or 1
+            scores[index] = (distinct, names_time and not _UNIT.fullmatch(filled[0]), not is_units, index)
         if not scores:
             return [], []
         best = max(scores, key=scores.__getitem__)

@@ -20,6 +20,7 @@ _UNIT_S: dict[str, float] = {**_SECONDS, **_MINUTES, **_HOURS}
 _FILLERS = {"of", "day", "since", "midnight", "start", "ending", "end", "beginning", "opr", "local", "stamp", "in"}
 _PARTS = (("year", "yr", "yyyy"), ("month", "mo", "mon"), ("day", "dy", "dd"), _HOURS, _MINUTES, _SECONDS)
 _SERIAL_1970 = 25569  # Spreadsheets count days from the end of 1899.
+_NAMED_ZONE = re.compile(r"(?i)(?<![a-z])(utc|gmt)( ?[-+](1[0-4]|0?\d)(:[0-5]\d)?)?(?![a-z])")
 _STAMP_KINDS = ("both", "date", "clock")
 
 
@@ -29,7 +30,7 @@ class FileTimes:
     wall_s: Floats  # As written: seconds since 1970 or, without dates, since the first midnight.
     dated: bool
     offset_s: Floats | None = None  # From UTC, where each row states it.
-    in_utc: bool = False  # By the header's word, or because the times are epoch seconds.
+    zone: str | None = None  # As the header names it; UTC for epoch seconds.
     marks_end: bool = False
 
 
@@ -37,20 +38,23 @@ def file_times(table: Table, source: FileSource, notes: list[str]) -> FileTimes:
     columns = [table.find(name, "time_column") for name in source.time_column] or _detect(table, source)
     if not columns:
         return _evenly_spaced(table, source, notes)
-    if source.start is not None:
-        raise UnreadableError("the file has its own times, so start does not apply; remove it", key="start")
     stamps = _stamps(table, columns, notes)
+    if source.start is not None and stamps.days:
+        raise UnreadableError("the file has its own dates and times, so start does not apply; remove it", key="start")
     heading = " ".join(map(table.heading, columns))
     wall_s = stamps.clock_s if stamps.clock_s is not None else np.zeros(len(table.lines))
     if stamps.days:
         wall_s = wall_s + DAY_S * _days(stamps, heading, table, columns[0], source, notes)
     elif table.kinds[columns[0]] == "clock":
         wall_s = _past_midnight(wall_s)
-    counted = table.kinds[columns[0]] == "number" and stamps.offset_s is not None
-    in_utc = counted or bool({"utc", "gmt"} & set(words(heading)) and not re.search(r"(?i)(utc|gmt) ?[-+]\d", heading))
+    if source.start is not None:
+        wall_s = wall_s - wall_s.min() + clock_seconds(source.start)
+    is_epoch = table.kinds[columns[0]] == "number" and stamps.offset_s is not None
+    named_zone = _NAMED_ZONE.search(heading)
+    zone = "UTC" if is_epoch else named_zone[0] if named_zone else None
     # Counted hours are put at their start as they are read.
     marks_end = table.kinds[columns[-1]] != "number" and bool({"end", "ending"} & set(words(heading)))
-    return FileTimes(columns, wall_s, bool(stamps.days), None if counted else stamps.offset_s, in_utc, marks_end)
+    return FileTimes(columns, wall_s, bool(stamps.days), None if is_epoch else stamps.offset_s, zone, marks_end)
 
 
 def _evenly_spaced(table: Table, source: FileSource, notes: list[str]) -> FileTimes:
@@ -142,7 +146,6 @@ def _counted(table: Table, column: int, notes: list[str]) -> Stamps | None:
         return None
     if unit_s == 3600:
         return Stamps({}, _past_midnight(_rounded(3600 * _hours(table, column, notes))))
-    notes.append(f"{table.label(column)} is taken as the time since midnight")
     return Stamps({}, values * unit_s)
 
 

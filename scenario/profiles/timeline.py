@@ -74,10 +74,10 @@ def _on_the_runs_clock(
     times: FileTimes, table: Table, source: FileSource, zone: dt.tzinfo | None, notes: list[str]
 ) -> tuple[Floats, Floats]:
     """Each row on a clock that never jumps, and on the clock by which the run starts."""
-    file_zone = time_zone(source.file_timezone) if source.file_timezone else dt.UTC if times.in_utc else None
+    file_zone = time_zone(name) if (name := source.file_timezone or times.zone) else None
     if source.file_timezone and zone is None:
         raise UnreadableError("file_timezone needs timezone, the zone of the run's clock; add it", key="timezone")
-    in_utc = times.in_utc if times.offset_s is None else not times.offset_s.any()
+    in_utc = file_zone == dt.UTC if times.offset_s is None else not times.offset_s.any()
     if in_utc and zone is None:
         notes.append("the times are in UTC, so time.start is taken as UTC; set timezone if it is local time")
     if zone is None or (not times.dated and file_zone is None and times.offset_s is None):
@@ -126,9 +126,8 @@ def _start(
             raise UnreadableError(f"{covers}, not {source.date} {run.start}; change date or time.start", key="date")
         return day * DAY_S + run.start_s
     if first_day > last_day:
-        untimed = source.step_s is not None
-        fix = "set start to the time of its first row" if untimed else "change time.start, or set timezone"
-        raise UnreadableError(f"{covers}, but the run starts at {run.start}; {fix}", key="start" if untimed else "")
+        fix = "change time.start, or set " + ("timezone" if dated else "start to the time of the first row")
+        raise UnreadableError(f"{covers}, but the run starts at {run.start}; {fix}", key="" if dated else "start")
     start_s = first_day * DAY_S + run.start_s
     if start_s + max(DAY_S, run.steps * run.step_s) < last_s:
         choice = "; set date for another day" if dated else ""

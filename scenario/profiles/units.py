@@ -48,10 +48,12 @@ def _readings(table: Table, column: int) -> Floats:
 def _check_prices(
     values: Floats, table: Table, columns: list[int], source: FileSource, key: str, notes: list[str]
 ) -> None:
-    if source.scale is not None or source.normalize:
-        return
     row, heading = int(np.nanargmax(np.abs(values[:, 0]))), table.heading(columns[0])
-    if _PRICE_UNIT.search(heading) or np.nanmean(np.abs(values)) > _MAX_UNSCALED_PRICE:
+    usual = float(np.nanmean(np.abs(values)))
+    if source.scale is not None or source.normalize:
+        if usual > _MAX_UNSCALED_PRICE:
+            notes.append(f"after scale, the prices average {usual:.4g} per kWh")
+    elif _PRICE_UNIT.search(heading) or usual > _MAX_UNSCALED_PRICE:
         raise UnreadableError(
             f"{values[row, 0]:g} in {heading or table.label(columns[0])} does not look like a price per kWh; set scale "
             "to 0.001 for prices per MWh, to 0.01 for cents, or to 1 if it is right",
