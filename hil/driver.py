@@ -44,6 +44,7 @@ class _Cycle:
 
     demand: Demand
     values: dict[str, float] = field(default_factory=dict)
+    clamped: tuple[float, float] | None = None  # kept, so that a second try does not ramp twice
     quality: Quality | None = None  # set last
     problem: str | None = None  # set when the step counts towards a fault
 
@@ -254,7 +255,7 @@ class Driver:
             return False
         # Emulators ramp in simulated time, so that their results do not depend on the speed of the run.
         interval_s = self._timing.step_s if self.mode == "emulated" else self._timing.device_step_s
-        clamped = self._limits.clamp(
+        cycle.clamped = clamped = cycle.clamped or self._limits.clamp(
             demand.p_kw * per_kw, demand.q_kvar * per_kw, self._previous, interval_s, demand.available_kw * per_kw
         )
         self._note(cycle, "clamped", *clamped)
@@ -271,7 +272,9 @@ class Driver:
         if self._clock:
             self._clock.now_s = demand.step * self._timing.step_s + settle_s
         elif self.mode != "dry_run":
-            self._sleep_until(demand.began + settle_s)
+            # A time that the device asks for counts from the last write, as far as the step allows.
+            since = demand.began if chosen_s is None else time.monotonic()
+            self._sleep_until(min(since + settle_s, demand.began + BUSY_SHARE * self._timing.device_step_s))
 
     def _judge(self, cycle: _Cycle, measurement: Measurement, q_before_var: float) -> tuple[Quality, str | None]:
         """Commands are confirmed by measurement; the read-back is only recorded."""

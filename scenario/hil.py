@@ -1,6 +1,7 @@
 """The ``hil`` section: lab inverters, their emulators, and lab instruments."""
 
 import re
+from ipaddress import IPv6Address
 from pathlib import Path
 from typing import Literal, Self
 
@@ -45,7 +46,12 @@ def _tcp_endpoint(address: str) -> str | None:
     match = _TCP.fullmatch(address)
     if match is None or not 0 < (port := int(match["port"] or 502)) < 65536:
         return None
-    return f"{match['host'].lower()}:{port}"
+    host = match["host"].lower()
+    try:
+        # The resolver's own encoding, which refuses an empty or overlong label.
+        return f"{IPv6Address(host[1:-1]) if host.startswith('[') else host.encode('idna').decode()}:{port}"
+    except ValueError:
+        return None
 
 
 def _endpoint(address: str) -> str | None:
@@ -99,7 +105,7 @@ class ProfileOverrides(Section):
     )
     min_interval_s: float | None = Field(default=None, ge=0, description="Shortest time between two commands")
     settle_s: float | None = Field(
-        default=None, ge=0, description="Wait from command to measurement; half a step by default"
+        default=None, ge=0, description="Wait from command to measurement; until mid-step by default"
     )
     request_gap_s: float | None = Field(default=None, ge=0, le=10, description="Pause between two Modbus requests")
     rated_kw: float | None = Field(default=None, gt=0, description="Rated P, for a device that reports none")

@@ -220,7 +220,9 @@ def _exit_codes() -> Iterator[None]:
     previous = {}
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         with suppress(AttributeError, ValueError):  # not on this system, or not in the main thread
-            previous[getattr(signal, name)] = signal.signal(getattr(signal, name), signal.default_int_handler)
+            number = getattr(signal, name)
+            if name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # nohup is respected
+                previous[number] = signal.signal(number, signal.default_int_handler)
     try:
         yield
     except ValidationError as error:

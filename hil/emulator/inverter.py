@@ -93,7 +93,7 @@ class EmulatedInverter:
     def read(self, address: int, count: int) -> list[int]:
         with self._lock:
             self._advance()
-            shown = self._shown(address + count)
+            shown = self._shown(address, address + count)
             if "broken_model" in self.faults and address + count > self.map.end + len(_BROKEN_MODEL):
                 raise ModbusFault(DEVICE_FAILURE)
             if address < shown.base or address + count > shown.base + len(shown.registers):
@@ -127,9 +127,12 @@ class EmulatedInverter:
     def _points_at(self, address: int, count: int) -> tuple[int, list[str]]:
         """Only whole, writable, implemented points may be written."""
         for model in self.map.models.values():
-            start, block = address - model.address, self.map.block(model.id)
+            start = address - model.address
+            if not 0 <= start <= model.length + 2 - count:
+                continue
+            block = self.map.block(model.id)
             points = {n: p for n, p in layout(model.id).items() if start <= p.offset and p.end <= start + count}
-            if start + count <= model.length + 2 and sum(point.size for point in points.values()) == count:
+            if sum(point.size for point in points.values()) == count:
                 setpoints = {name for f in self._functions if f.model == model.id for name in f.values}
                 hidden = setpoints if "hidden_setpoints" in self.faults else set()
                 if all(
@@ -201,12 +204,13 @@ class EmulatedInverter:
         self._p_w, self._q_var = p_w + left * (self._p_w - p_w), q_var + left * (self._q_var - q_var)
         self._updated_s = until_s
 
-    def _shown(self, until_address: int) -> RegisterMap:
+    def _shown(self, address: int, until_address: int) -> RegisterMap:
         """The map as a client sees it: with the measurements, and through the faults."""
         shown = RegisterMap(self.map.base, list(self.map.registers))
         self._reads += 1
         for meter in _METERS:
-            if meter in shown.models:
+            model = shown.models.get(meter)
+            if model and model.address + 2 < until_address and address < model.address + 2 + model.length:
                 self._show_measurements(shown, meter)
         for function in self._functions:
             if function.model == 704 and not self._replaying:

@@ -74,7 +74,7 @@ def build_map(options: Mapping[str, Any], serial: str) -> RegisterMap:
     var = va if options["kvar"] is None else min(1e3 * options["kvar"], va)
     exponent = ceil(log10(max(w, va) / 30000))  # the finest that an int16 can hold
     timer = 0 if options["revert_timers"] else None
-    common = {"Mn": "eem-cosim", "Md": f"Emulator {options['kind']}", "Vr": "1", "SN": serial, "DA": 1}
+    common = {"Mn": "eem-cosim", "Md": "Emulator", "Vr": "1", "SN": serial, "DA": 1}
     w, va, var = (round(rating / 10.0**exponent) for rating in (w, va, var))
     if options["kind"] == "7xx":
         models = _ieee_1547_models(w, va, var, exponent, timer)
