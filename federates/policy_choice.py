@@ -41,6 +41,10 @@ def build_policy(case: Case, setup: Setup) -> Policy:
 
             step_size = None if settings["step_size"] == "auto" else settings["step_size"]
             return Ergodic(setup, build_model(case, setup), step_size, settings["feedback"] == "model")
+        case "eem_window":
+            from eem.policies.windowed import Windowed
+
+            return Windowed(setup, build_model(case, setup), settings["feedback"] == "model")
         case reference:
             from eem.policies.custom import Custom
 
