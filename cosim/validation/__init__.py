@@ -1,0 +1,1 @@
+"""Judge a run from its recorded tables alone."""
