@@ -7,10 +7,20 @@ from collections.abc import Sequence
 
 import typer
 
-from cosim.commands import hil, hosts, runs
+from cosim.commands import evidence, hil, hosts, runs
 from cosim.commands.guard import guarded
 
-_COMMANDS = (runs.run, runs.check, runs.examples, runs.resume, hosts.broker, hosts.federate)
+_COMMANDS = (
+    runs.run,
+    runs.check,
+    runs.examples,
+    runs.resume,
+    evidence.validate,
+    evidence.report,
+    evidence.export,
+    hosts.broker,
+    hosts.federate,
+)
 
 app = typer.Typer(
     help="Closed-loop co-simulation of inverter control on OpenDSS feeders. `run` may be left out.",

@@ -1,0 +1,80 @@
+"""All that one run's report plots, gathered while validation reads the tables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cosim.report.series import Extremes, RunSeries
+from cosim.report.thinning import POINTS, Series, Thinner
+from cosim.validation.blocks import Block
+from cosim.validation.hardware import tracking_errors
+
+# For all inverters together. It keeps the page small, and the more there are, the coarser each is drawn.
+_POINTS_IN_ALL = 300_000
+_FEWEST_POINTS = 8
+_POWERS = ("available_kw", "p_set_kw", "p_kw", "q_set_kvar", "q_kvar")
+_STRESSES = ("unbalance", "line_loading", "transformer_loading")
+
+
+class Bundle:
+    """The same named quantities for each of several things."""
+
+    def __init__(self, layout: Mapping[str, Any], steps: int, quantities: Sequence[str], count: int = 1) -> None:
+        self._quantities, self._count = quantities, count
+        columns = len(quantities) * count
+        points = min(max(_POINTS_IN_ALL // max(columns, 1), _FEWEST_POINTS), POINTS)
+        self._thinner = Thinner(steps, columns, layout["start_s"], layout["step_s"], points)
+        self.span = self._thinner.span
+        self._known = np.zeros(len(quantities), dtype=bool)
+
+    def add(self, values: Sequence[np.ndarray]) -> None:
+        self._known |= [np.isfinite(quantity).any() for quantity in values]
+        self._thinner.add(np.column_stack(values))
+
+    def has(self, quantity: str) -> bool:
+        return bool(self._known[self._quantities.index(quantity)])
+
+    def series(self, quantity: str, number: int = 0) -> Series:
+        return self._thinner.series(self._quantities.index(quantity) * self._count + number)
+
+
+class Details:
+    def __init__(self, layout: Mapping[str, Any], steps: int) -> None:
+        names = [voltage["name"] for voltage in layout["voltages"]]
+        timing = steps, layout["start_s"], layout["step_s"]
+        self.layout = layout
+        self.series = RunSeries(layout, steps)
+        self.lowest_pu, self.highest_pu = np.full((2, len(names)), np.nan)
+        self.model_error, self.voltage_duals = Extremes(names, *timing), Extremes(names, *timing)
+        self.has_predictions = self.has_duals = False
+        self.inverter_duals = Thinner(steps, 1, *timing[1:])
+        self.fleet = Bundle(layout, steps, _POWERS)
+        self.inverters = Bundle(layout, steps, _POWERS, len(layout["inverters"]))
+        self.losses = Bundle(layout, steps, ("losses_kw", "predicted_losses_kw"))
+        self.stresses = Bundle(layout, steps, _STRESSES)
+        self.taps = Bundle(layout, steps, ("tap",), len(layout["regulators"]))
+        self.devices = Bundle(layout, steps, ("p_error_kw", "q_error_kvar", "latency_ms"), len(layout["devices"]))
+
+    def add(self, block: Block) -> None:
+        v_pu = block["voltages"]
+        self.series.add(block)
+        self.lowest_pu = np.fmin(self.lowest_pu, np.fmin.reduce(v_pu))
+        self.highest_pu = np.fmax(self.highest_pu, np.fmax.reduce(v_pu))
+        self.model_error.add(block["predicted_voltages"] - v_pu)
+        self.has_predictions |= bool(np.isfinite(block["predicted_voltages"]).any())
+        self.voltage_duals.add(block["duals"])
+        self.has_duals |= bool(np.isfinite(block["duals"]).any())
+        s2_dual = block["inverters.s2_dual"]
+        self.inverter_duals.add(s2_dual.max(axis=1, keepdims=True), s2_dual.argmax(axis=1)[:, None])
+
+        powers = [block[f"inverters.{name}"] for name in _POWERS]
+        self.inverters.add(powers)
+        powers[1] = np.minimum(powers[0], powers[1])  # one inverter's spare ceiling is of no use to another
+        self.fleet.add([power.sum(axis=1) for power in powers])
+        self.losses.add([block["steps.losses_kw"], block["steps.predicted_losses_kw"]])
+        self.stresses.add([block.get(f"replay.{name}", np.full(len(v_pu), np.nan)) for name in _STRESSES])
+        if regulators := len(self.layout["regulators"]):
+            self.taps.add([block["controls"][:, :regulators]])
+        if self.layout["devices"]:
+            self.devices.add([*tracking_errors(block), block["devices.latency_ms"]])

@@ -1,0 +1,145 @@
+"""Did the feeder and its inverters keep the scenario's limits? Every policy is held to the same ones."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cosim.figures import INSTANT_TOLERANCE_PU, OVERLOAD_TOLERANCE
+from cosim.validation.blocks import Block
+from cosim.validation.breaches import Breaches, Peak, known
+from cosim.validation.meters import Rms, WindowRms, phase_of
+from cosim.validation.outcome import Check, counted
+from cosim.validation.sites import Sites
+from cosim.windows import WINDOW_TOLERANCE_PU
+
+
+class _Band:
+    """Voltages against one band."""
+
+    def __init__(self, layout: Mapping[str, Any], band: str, tolerance_pu: float) -> None:
+        names = [voltage["name"] for voltage in layout["voltages"]]
+        self.breaches = Breaches(layout, names, "pu", [phase_of(name) for name in names])
+        self._low, self._high = layout[band]
+        self._tolerance_pu = tolerance_pu
+        self.lowest, self.highest = np.inf, -np.inf
+
+    def add(self, steps: np.ndarray, v_pu: np.ndarray) -> None:
+        self.breaches.add(steps, v_pu, self._low, self._high, self._tolerance_pu)
+        self.lowest = np.fmin.reduce(v_pu, axis=None, initial=self.lowest)
+        self.highest = np.fmax.reduce(v_pu, axis=None, initial=self.highest)
+
+    def check(self, name: str, row: str) -> Check:
+        band = f"{self._low:g}-{self._high:g} pu"
+        held = f"{self.lowest:.4f}-{self.highest:.4f} pu, against {band}."
+        figures = {"min_pu": known(self.lowest), "max_pu": known(self.highest), "tolerance_pu": self._tolerance_pu}
+        return self.breaches.check(name, held, f"went beyond {band}", row, **figures)
+
+
+class VoltageLimits:
+    def __init__(self, layout: Mapping[str, Any], steps: int) -> None:
+        self._layout, count = layout, len(layout["voltages"])
+        self._instant = _Band(layout, "instant_pu", INSTANT_TOLERANCE_PU)
+        self._window = _Band(layout, "average_pu", WINDOW_TOLERANCE_PU)
+        self._window_rms, self._run_rms = WindowRms(count, layout["window_steps"], steps), Rms(count)
+
+    def add(self, block: Block) -> None:
+        self._instant.add(block["step"], block["voltages"])
+        self._window.add(*self._window_rms.add(block["voltages"]))
+        self._run_rms.add(block["voltages"])
+
+    def figures(self) -> dict[str, Any]:
+        return {
+            "v_min_pu": known(self._instant.lowest),
+            "v_max_pu": known(self._instant.highest),
+            "steps_out": self._instant.breaches.rows_out,
+            "windows": self._window.breaches.rows,
+            "windows_out": self._window.breaches.rows_out,
+        }
+
+    def checks(self) -> list[Check]:
+        return [
+            self._instant.check("instant_voltage", "step"),
+            self._window.check("window_voltage", "window"),
+            self._run(),
+        ]
+
+    def _run(self) -> Check:
+        band = _Band(self._layout, "average_pu", WINDOW_TOLERANCE_PU)
+        band.add(np.zeros(1, dtype=np.intp), self._run_rms.values[None])
+        check = band.check("run_voltage", "run")
+        if not check.findings:
+            return check
+        voltages = counted(check.figures["places_out"], "voltage")
+        message = f"The RMS of {voltages} over the whole run is out. Worst: {check.findings[0]}."
+        return Check(check.name, check.status, message, check.figures, check.findings)
+
+
+class InverterLimits:
+    """``device_tolerance`` is, for each lab device's inverter, the share of its rating that it may miss by."""
+
+    def __init__(
+        self,
+        layout: Mapping[str, Any],
+        steps: int,
+        device_tolerance: Mapping[str, float],
+        devices: list[dict[str, Any]],
+    ) -> None:
+        units = layout["inverters"]
+        names = [unit["name"] for unit in units]
+        self._kva, self._overload = (
+            np.array([unit[key] for unit in units], dtype=float) for key in ("kva", "overload")
+        )
+        phases = [",".join(phase_of(leg["name"]) for leg in unit["legs"]) for unit in units]
+        self._instant, self._window = (Breaches(layout, names, "kVA", phases) for _ in range(2))
+        self._instant_peak, self._window_peak = Peak(), Peak()
+        self._window_rms = WindowRms(len(units), layout["window_steps"], steps)
+        self._sites = Sites(layout)
+        self._feed_in = Breaches(layout, [f"bus {bus}" for bus in self._sites.buses], "kW")
+        self._short_steps = 0
+        device_kw = {device["inverter"].lower(): device["p_max_kw"] for device in devices}
+        self._most_kw = np.minimum(self._kva, [device_kw.get(name.lower(), np.inf) for name in names])
+        shares = [max(device_tolerance.get(name.lower(), 0), OVERLOAD_TOLERANCE) for name in names]
+        self._site_tolerance_kw = self._sites.of_inverters((self._kva * shares)[None])
+
+    def add(self, block: Block) -> None:
+        steps, p_kw, available_kw = block["step"], block["inverters.p_kw"], block["inverters.available_kw"]
+        s_kva, tolerance_kva = np.hypot(p_kw, block["inverters.q_kvar"]), OVERLOAD_TOLERANCE * self._kva
+        self._instant.add(steps, s_kva, 0, self._kva * self._overload, tolerance_kva)
+        self._instant_peak.add(steps, s_kva / self._kva)
+        first_steps, rms_kva = self._window_rms.add(s_kva)
+        self._window.add(first_steps, rms_kva, 0, self._kva, tolerance_kva)
+        self._window_peak.add(first_steps, rms_kva / self._kva)
+
+        sites = self._sites
+        short_of_sun = sites.of_inverters(available_kw) < sites.of_loads(block["loads"])
+        due_kw = np.where(short_of_sun, sites.of_inverters(np.minimum(available_kw, self._most_kw)), -np.inf)
+        self._feed_in.add(steps, sites.of_inverters(p_kw), due_kw, np.inf, self._site_tolerance_kw)
+        self._short_steps += int(short_of_sun.any(axis=1).sum())
+
+    def figures(self) -> dict[str, Any]:
+        return {"windows_overloaded": self._window.rows_out}
+
+    def checks(self) -> list[Check]:
+        instant, window = 100 * self._instant_peak.value, 100 * self._window_peak.value
+        spared = (
+            f"No site was curtailed while its sun was below its load ({counted(self._short_steps, 'such step')})."
+            if self._short_steps
+            else "No site's sun was ever below its own load."
+        )
+        return [
+            self._instant.check(
+                "instant_overload",
+                f"At most {instant:.1f}% of an inverter's kVA, and within its allowed overload.",
+                "had an inverter beyond its allowed overload",
+                max_percent=known(instant),
+            ),
+            self._window.check(
+                "window_overload",
+                f"At most {window:.1f}% of an inverter's kVA.",
+                "had an inverter's RMS power above its kVA",
+                "window",
+                max_percent=known(window),
+            ),
+            self._feed_in.check("feed_in", spared, "curtailed a site whose sun was below its own load"),
+        ]

@@ -1,0 +1,131 @@
+"""What validation finds. validation.json is these values, field by field."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+# Only "failed" fails a run. "reported" is a figure with no limit to meet.
+Status = Literal["passed", "failed", "warning", "reported", "not_checked"]
+
+FORMAT_VERSION = 1
+TITLES = {
+    "completion": "Completion",
+    "tables": "Tables",
+    "feeder_files": "Feeder files",
+    "profile_files": "Profile files",
+    "replay": "Replay in OpenDSS",
+    "power_balance": "Power balance",
+    "delivery": "Inverter output",
+    "cost": "Cost",
+    "summary": "Summary figures",
+    "instant_voltage": "Instant voltage",
+    "window_voltage": "Window RMS voltage",
+    "run_voltage": "Run RMS voltage",
+    "instant_overload": "Instant overload",
+    "window_overload": "Window overload",
+    "feed_in": "Feed-in rule",
+    "unbalance": "Voltage unbalance",
+    "line_loading": "Line loading",
+    "transformer_loading": "Transformer loading",
+    "line_amps": "Line currents",
+    "convergence": "Power flow",
+    "solver": "Controller's solver",
+    "model": "Model against plant",
+    "pacing": "Pacing",
+    "device_tracking": "Device tracking",
+    "device_steps": "Device link",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The worst breach at one place. ``size`` is how far ``value`` is beyond ``limit``, or from the right value."""
+
+    where: str
+    phase: str | None
+    step: int
+    time: str
+    value: float | None
+    limit: float | None
+    size: float | None
+    unit: str
+    count: int  # of steps or windows with a breach at this place
+    first_time: str
+
+    def __str__(self) -> str:
+        place = f"{self.where} (phase {self.phase})" if self.phase else self.where
+        if self.value is None or self.limit is None or self.size is None:
+            return f"{place} at {self.time}: no value to compare"
+        side = "above" if self.value > self.limit else "below"
+        value, limit, size = (amount(number, self.unit) for number in (self.value, self.limit, self.size))
+        return f"{place} at {self.time}: {value}, {size} {side} {limit}"
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str  # one of TITLES
+    status: Status
+    message: str
+    figures: Mapping[str, Any] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()  # the worst first
+
+    @property
+    def title(self) -> str:
+        return TITLES[self.name]
+
+
+@dataclass(frozen=True)
+class Validation:
+    checks: tuple[Check, ...]
+    hardware: str  # what stood in the loop; empty where every inverter was simulated
+    validated: str  # when
+
+    def __getitem__(self, name: str) -> Check:
+        return {check.name: check for check in self.checks}[name]
+
+    @property
+    def passed(self) -> bool:
+        return not self.titles("failed")
+
+    def titles(self, status: Status) -> list[str]:
+        return [check.title for check in self.checks if check.status == status]
+
+    @property
+    def tally(self) -> str:
+        counts = Counter(check.status for check in self.checks)
+        parts = [f"{counted(counts['passed'], 'check')} passed."]
+        labels: dict[Status, str] = {"warning": "Warnings", "not_checked": "Not checked"}
+        parts += [f"{label}: {_some(self.titles(status))}." for status, label in labels.items() if counts[status]]
+        return " ".join([f"Failed: {_some(self.titles('failed'))}."] * (not self.passed) + parts)
+
+    @property
+    def verdict(self) -> str:
+        return f"Validation {'passed' if self.passed else 'FAILED'}. {self.tally} {self.hardware}".strip()
+
+    def as_json(self) -> dict[str, Any]:
+        head = {"format_version": FORMAT_VERSION, "passed": self.passed, "verdict": self.verdict}
+        return head | {"hardware": self.hardware, "validated": self.validated, "checks": [*map(asdict, self.checks)]}
+
+
+def _some(titles: list[str]) -> str:
+    shown = [title[0].lower() + title[1:] for title in titles]
+    return ", ".join(shown) if len(shown) <= 6 else f"{', '.join(shown[:5])} and {len(shown) - 5} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def amount(value: float, unit: str) -> str:
+    """To the decimals that the unit calls for, but never so few that a small value reads as none."""
+    decimals = {"pu": 4, "": 4, "%": 2}.get(unit, 1)
+    rounded = not value or 10**-decimals <= abs(value) < 1e12
+    text = f"{value:,.{decimals}f}" if rounded else f"{value:.2g}"
+    return f"{text}{' ' * (unit not in ('', '%'))}{unit}"
+
+
+def clock(layout: Mapping[str, Any], step: int) -> str:
+    """When a step began."""
+    day, second = divmod(int(layout["start_s"] + step * layout["step_s"] + 1e-6), 86_400)
+    return f"day {day + 1} " * bool(day) + f"{second // 3600:02}:{second // 60 % 60:02}:{second % 60:02}"

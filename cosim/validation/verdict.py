@@ -1,0 +1,82 @@
+"""Every check, in one pass over a run's tables."""
+
+import time
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from cosim.errors import RunFolderError, ScenarioError
+from cosim.result import Result
+from cosim.run_folder import SCENARIO, TABLES
+from cosim.validation.accounts import Accounts, summary_check
+from cosim.validation.blocks import Block, blocks
+from cosim.validation.compliance import InverterLimits, VoltageLimits
+from cosim.validation.conduct import Conduct, completion
+from cosim.validation.hardware import Hardware, hardware_label
+from cosim.validation.model_error import ModelError
+from cosim.validation.outcome import TITLES, Check, Validation
+from cosim.validation.replaying import Replaying, profile_files
+from scenario.loading import load_scenario
+from scenario.schema import Scenario
+
+_NEED_NO_TABLE = ("feeder_files",)
+
+
+class _Auditor(Protocol):
+    def add(self, block: Block) -> None: ...
+
+    def figures(self) -> dict[str, Any]:
+        """What the summary should say."""
+
+    def checks(self) -> list[Check]: ...
+
+
+def validate(result: Result, on_block: Callable[[Block], None] = lambda _: None) -> Validation:
+    """Nothing is written. ``on_block`` sees each block of steps once it has been checked."""
+    summary, layout, scenario = result.summary, result.layout, _scenario(result)
+    steps, hashes = summary["steps"], summary["input_hashes"]
+    device_tolerance = {device.inverter.lower(): device.tolerance_pct / 100 for device in scenario.hil.devices}
+    auditors: list[_Auditor] = [
+        Replaying(scenario, layout, hashes),
+        Accounts(layout),
+        VoltageLimits(layout, steps),
+        InverterLimits(layout, steps, device_tolerance, summary["devices"]),
+        Conduct(layout, summary),
+        ModelError(layout),
+        Hardware(layout, summary),
+    ]
+    checks = [completion(summary), *profile_files(scenario, hashes)]
+    try:
+        with np.errstate(invalid="ignore", over="ignore"):  # a damaged value fails a check; it needs no warning too
+            for block in blocks(result, TABLES):
+                for auditor in auditors:
+                    auditor.add(block)
+                on_block(block)
+    except RunFolderError as error:
+        checks.append(Check("tables", "failed", f"The tables cannot be trusted: {error}."))
+        checks += [
+            check if check.name in _NEED_NO_TABLE else Check(check.name, "not_checked", "It needs the tables.")
+            for auditor in auditors
+            for check in auditor.checks()
+        ]
+    else:
+        checks += [check for auditor in auditors for check in auditor.checks()]
+        checks.append(summary_check(summary, {k: v for auditor in auditors for k, v in auditor.figures().items()}))
+    checks.sort(key=lambda check: list(TITLES).index(check.name))
+    return Validation(tuple(checks), hardware_label(layout, summary), time.strftime("%Y-%m-%dT%H:%M:%S%z"))
+
+
+def _scenario(result: Result) -> Scenario:
+    path = result.folder / SCENARIO
+    try:
+        scenario = load_scenario(path)
+    except ScenarioError as error:
+        raise RunFolderError(f"cannot use {path}: {'; '.join(map(str, error.problems))}") from None
+    limits, layout = scenario.limits, result.layout
+    now = [*limits.average, *limits.instant, scenario.window_steps]
+    if now != [*layout["average_pu"], *layout["instant_pu"], layout["window_steps"]]:
+        raise RunFolderError(
+            f"the voltage limits in {path} are not those that the run had; run it again to change them"
+        )
+    return scenario

@@ -1,0 +1,215 @@
+"""Solve recorded steps again, to check the plant.
+
+Nothing here comes from feeders.plant or feeders.batch, so that a fault in them shows. Inverters are Generators instead
+of negative loads, loads are set one by one, voltages are read by bus, and powers are summed element by element.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feeders.circuit import make_ready, read_loads, some_of
+from feeders.engine import library
+from feeders.errors import FeederError
+from feeders.layout import GROUND
+from feeders.master import Feeder
+
+Floats = NDArray[np.float64]
+
+# Load models that jump at the edge of their voltage band may have only the last, which is OpenDSS's default.
+_TOLERANCES_PU = (1e-7, 1e-5, 1e-4)
+_TURN = np.exp(2j * np.pi / 3)
+_SEQUENCES = np.array([[1, 1], [_TURN, _TURN**2], [_TURN**2, _TURN]])
+_LEG = "eem_cosim_replay_"
+
+
+@dataclass(frozen=True)
+class Replayed:
+    v_pu: Floats
+    substation_kw: float
+    substation_kvar: float
+    losses_kw: float  # in lines, transformers and other series elements
+    consumed_kw: float  # by loads and shunt elements, less what the model's own generators give
+    throughput_kva: float  # the apparent power of all that draws or injects, as a scale for errors
+    unbalance_percent: Floats  # for each of Replay.three_phase_buses
+    line_percent: Floats  # of the normal rating, for each of Replay.lines
+    transformer_percent: Floats
+    watched_amps: Floats
+
+
+class Replay:
+    """Takes over the feeder's engine. ``layout`` is a Layout as plain values. Raises FeederError if they do not fit."""
+
+    def __init__(self, feeder: Feeder, layout: Mapping[str, Any], watched_lines: Sequence[str] = ()) -> None:
+        self._dss = dss = feeder.dss
+        self._layout = layout
+        self._watched = [f"line.{name.lower()}" for name in watched_lines]
+        rated = {load.name: load for load in read_loads(dss)}
+        legs = [leg for inverter in layout["inverters"] for leg in inverter["legs"]]
+        self._check_names(list(rated), legs)
+        make_ready(dss, layout["takes_over_pv"])
+        loads = [rated[load["name"]] for load in layout["loads"]]
+        self._load_numbers = _numbers(dss.Loads.AllNames(), [load.name for load in loads], 1).tolist()
+        self._kvar_per_kw = np.array([load.kvar / load.kw if load.kw else 0.0 for load in loads])
+        self._constant_kvar = np.array([0.0 if load.kw else load.kvar for load in loads])
+        self._leg_counts = [len(inverter["legs"]) for inverter in layout["inverters"]]
+        self._leg_numbers = [self._add_generator(number, leg) for number, leg in enumerate(legs)]
+        dss.Solution.BuildYMatrix(2, True)
+        self._find_voltages()
+        self._find_elements()
+        self._controls = np.full(len(layout["regulators"]) + sum(layout["capacitors"].values()), np.nan)
+
+    def solve(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats, controls: Floats) -> Replayed | None:
+        """``controls`` are the taps, then the capacitor states. None where there is no solution."""
+        if not np.isfinite(load_kw.sum() + p_kw.sum() + q_kvar.sum() + controls.sum()):
+            return None
+        dss = self._dss
+        _set_powers(dss.Loads, self._load_numbers, load_kw, load_kw * self._kvar_per_kw + self._constant_kvar)
+        shares = (np.repeat(power / self._leg_counts, self._leg_counts) for power in (p_kw, q_kvar))
+        _set_powers(dss.Generators, self._leg_numbers, *shares)
+        try:
+            self._set_controls(controls)
+            for tolerance in _TOLERANCES_PU:
+                dss.Solution.Convergence(tolerance)
+                dss.Solution.SolveSnap()
+                if dss.Solution.Converged() and (found := self._read()):
+                    return found
+        except library().DSSException:
+            dss.Text.Command("set controlmode=off")  # any command clears the flag that would block later solutions
+        # A diverged solution is no place to start the next one from.
+        dss.Solution.BuildYMatrix(2, True)
+        dss._api_util.ffi.buffer(dss.YMatrix.VVector(), 16 * self._node_count)[:] = bytes(16 * self._node_count)
+        dss.YMatrix.SolutionInitialized(False)
+        return None
+
+    def _check_names(self, loads: list[str], legs: list[Mapping[str, Any]]) -> None:
+        dss, layout = self._dss, self._layout
+        needed = {
+            *(f"node {node}" for voltage in (*layout["voltages"], *legs) for node in voltage["nodes"]),
+            *(f"load.{load['name']}" for load in layout["loads"]),
+            *(f"transformer.{regulator['transformer']}" for regulator in layout["regulators"]),
+            *(f"capacitor.{name}" for name in layout["capacitors"]),
+            *self._watched,
+        }
+        present = {f"node {node.lower()}" for node in (GROUND, *dss.Circuit.AllNodeNames())}
+        present |= {f"load.{name}" for name in loads}
+        present |= {name for name in map(str.lower, dss.Circuit.AllElementNames()) if not name.startswith("load.")}
+        if missing := sorted(needed - present):
+            raise FeederError(f"the feeder no longer has {some_of(missing)}")
+
+    def _add_generator(self, number: int, leg: Mapping[str, Any]) -> int:
+        """No text of the user's is parsed: the name is ours, and the bus is set through the API."""
+        dss = self._dss
+        dss.Text.Command(
+            f"new generator.{_LEG}{number} phases=1 model=1 status=fixed kv={float(leg['base_v']) / 1000!r} "
+            "kw=0.001 kvar=0 vminpu=0.1 vmaxpu=10"
+        )
+        dss.Generators.Name(f"{_LEG}{number}")
+        high, low = leg["nodes"]
+        dss.CktElement.BusNames([f"{high}.{low.rpartition('.')[2]}"])
+        return dss.Generators.Idx()
+
+    def _find_voltages(self) -> None:
+        dss, voltages = self._dss, self._layout["voltages"]
+        nodes = [*dss.Circuit.AllNodeNames(), GROUND]
+        self._node_count = len(nodes)
+        self._high, self._low = (_numbers(nodes, [voltage["nodes"][end] for voltage in voltages]) for end in (0, 1))
+        bus_base_v = {}
+        for number, name in enumerate(dss.Circuit.AllBusNames()):
+            dss.Circuit.SetActiveBusi(number)
+            bus_base_v[name.lower()] = 1000 * dss.Bus.kVBase() or 1.0
+        phases: dict[str, set[str]] = {}
+        bases = []
+        for voltage in voltages:
+            bus, _, across = voltage["name"].rpartition(".")
+            phases.setdefault(bus, set()).update(across.split("-"))
+            centre_tapped = voltage["base_v"] > 1.9 * bus_base_v[bus]
+            bases.append(bus_base_v[bus] * (1 if "-" not in across else 2 if centre_tapped else math.sqrt(3)))
+        self._base_v = np.array(bases)
+        self.three_phase_buses = [bus for bus, found in phases.items() if found >= {"1", "2", "3"}]
+        wanted = [f"{bus}.{phase}" for bus in self.three_phase_buses for phase in "123"]
+        self._three_phases = _numbers(nodes, wanted).reshape(-1, 3)
+
+    def _find_elements(self) -> None:
+        dss = self._dss
+        series, rated = set(), []
+        more = dss.PDElements.First()
+        while more:
+            name = dss.PDElements.Name().lower()
+            if not dss.PDElements.IsShunt():
+                series.add(name)
+            if dss.CktElement.NormalAmps() > 0:
+                rated.append(name)
+            more = dss.PDElements.Next()
+        names = [name.lower() for name in dss.Circuit.AllElementNames()]
+        self._series = np.array([name in series for name in names])
+        self._sources = np.array([name.startswith(("vsource.", "isource.")) for name in names])
+        self._consumers = ~(self._series | self._sources | np.char.startswith(names, f"generator.{_LEG}"))
+        self.lines = [name for name in rated if name.startswith("line.")]
+        self.transformers = [name for name in rated if name.startswith(("transformer.", "autotrans."))]
+        self._lines, self._transformers, self._watched_numbers = (
+            _numbers(dss.PDElements.AllNames(), chosen) for chosen in (self.lines, self.transformers, self._watched)
+        )
+
+    def _set_controls(self, controls: Floats) -> None:
+        changed = controls != self._controls
+        if not changed.any():
+            return
+        dss, regulators = self._dss, self._layout["regulators"]
+        for number in np.flatnonzero(changed[: len(regulators)]):
+            dss.Transformers.Name(regulators[number]["transformer"])
+            dss.Transformers.Wdg(regulators[number]["winding"])
+            dss.Transformers.Tap(float(controls[number]))
+        first = len(regulators)
+        for name, steps in self._layout["capacitors"].items():
+            if changed[first : first + steps].any():
+                dss.Capacitors.Name(name)
+                dss.CktElement.Close(1, 0)
+                dss.Properties.Value("states", str([int(state) for state in controls[first : first + steps]]))
+            first += steps
+        self._controls = controls.copy()
+
+    def _read(self) -> Replayed | None:
+        dss = self._dss
+        volts = np.append(_complex(dss.Circuit.AllBusVolts()), 0)
+        if not np.isfinite(volts.sum()):
+            return None
+        taken_kva = _complex(dss.Circuit.AllElementLosses())  # for a load or a source, that is all its power
+        supplied_kva = -taken_kva[self._sources].sum()
+        # The larger is the positive sequence, whichever way the phases turn.
+        sequences = np.sort(np.abs(volts[self._three_phases] @ _SEQUENCES), axis=1)
+        percent = np.asarray(dss.PDElements.AllPctNorm(False))
+        amps = np.asarray(dss.PDElements.AllMaxCurrents(True) if self._watched else [])
+        return Replayed(
+            v_pu=np.abs(volts[self._high] - volts[self._low]) / self._base_v,
+            substation_kw=supplied_kva.real,
+            substation_kvar=supplied_kva.imag,
+            losses_kw=taken_kva[self._series].real.sum(),
+            consumed_kw=taken_kva[self._consumers].real.sum(),
+            throughput_kva=np.abs(taken_kva[~(self._series | self._sources)]).sum(),
+            unbalance_percent=100 * sequences[:, 0] / np.maximum(sequences[:, 1], 1e-9),
+            line_percent=percent[self._lines],
+            transformer_percent=percent[self._transformers],
+            watched_amps=amps[self._watched_numbers],
+        )
+
+
+def _numbers(names: Sequence[str], chosen: Sequence[str], start: int = 0) -> NDArray[np.intp]:
+    places = {name.lower(): number for number, name in enumerate(names, start)}
+    return np.array([places[name.lower()] for name in chosen], dtype=np.intp)
+
+
+def _complex(pairs: Any) -> NDArray[np.complex128]:
+    return np.asarray(pairs, dtype=np.float64).view(np.complex128)
+
+
+def _set_powers(elements: Any, numbers: Sequence[int], kw: Floats, kvar: Floats) -> None:
+    select, set_kw, set_kvar = elements.Idx, elements.kW, elements.kvar
+    for number, active, reactive in zip(numbers, kw.tolist(), kvar.tolist(), strict=True):
+        select(number)
+        set_kw(active)  # first, as it rescales kvar
+        set_kvar(reactive)
