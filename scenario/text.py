@@ -41,18 +41,15 @@ def read_bytes(path: Path, most_mb: int) -> bytes:
         raise UnreadableError(f"the file cannot be read ({reason}); check its path and permissions") from None
 
 
-def decode(data: bytes, fallback: str | None = None) -> str:
-    """Unicode text with plain line ends. Other bytes are read in the ``fallback`` code page, or refused."""
+def decode(data: bytes, fallback: str = "utf-8") -> str:
+    """Text with plain line ends. What is not Unicode is read as ``fallback``, with U+FFFD for bytes that do not fit."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     head = data[:400]
     if encoding == "utf-8-sig" and head.count(0) > len(head) / 3:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if fallback is None:
-            line = data.count(b"\n", 0, error.start) + 1
-            raise UnreadableError("the encoding is not UTF-8; save the file as UTF-8", line) from None
+    except UnicodeDecodeError:
         text = data.removeprefix(codecs.BOM_UTF8).decode(fallback, errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 

@@ -1,5 +1,6 @@
 """From plain data to a scenario: every problem in users' words, and stand-ins so that checking can go on."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, get_args
@@ -58,8 +59,11 @@ def validate(data: dict[str, Any]) -> tuple[Scenario | None, list[Problem]]:
             scenario._guessed = frozenset(map(key_of, mended))
             return scenario, problems
         problems += [Problem(key_of(f.location), f.message) for f in faults if not _follows(f.location, mended)]
-        for fault in reversed(faults):
-            mended.add(_mend(data, fault))
+        replaced: set[Location] = set()
+        for fault in faults:
+            if not any(fault.location[:depth] in replaced for depth in range(len(fault.location))):
+                replaced.add(_mend(data, fault))
+        mended |= replaced
     return None, problems
 
 
@@ -191,7 +195,7 @@ def _mend_inverter(data: dict[str, Any], location: Location) -> Location:
     buses = (item.get("bus") for item in inverters if isinstance(item, dict) and item is not inverters[index])
     stand_ins = {
         "name": f"inverter_{index}",
-        "bus": next((bus for bus in buses if isinstance(bus, str | int | float) and str(bus).strip()), None),
+        "bus": next((bus for bus in buses if type(bus) in (str, int) and re.fullmatch(r"[\w.-]+", str(bus))), None),
         "kw": 1.0,
     }
     if stand_ins["bus"] is None and location[2:3] in ((), ("bus",)):

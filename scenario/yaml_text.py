@@ -40,7 +40,7 @@ def parse_yaml(text: str, location: Location = ()) -> tuple[Any, list[Problem]]:
     # In double quotes, the \n of "data\new.csv" would be a line break.
     text = _WINDOWS_PATH.sub(lambda match: re.sub(r"\\+", "/", match[0]), text)
     try:
-        _check_size(text)
+        _screen(text)
         root = yaml.compose(text, Loader=_Loader)
     except yaml.MarkedYAMLError as error:
         raise _syntax_error(error, text) from None
@@ -50,12 +50,15 @@ def parse_yaml(text: str, location: Location = ()) -> tuple[Any, list[Problem]]:
     return (None if root is None else builder.value(root, location)), builder.problems
 
 
-def _check_size(text: str) -> None:
-    """Refuse deep nesting from the event stream, before the recursive composer meets it."""
+def _screen(text: str) -> None:
+    """Refuse bad text and deep nesting from the event stream, before the recursive composer meets it."""
     depth = 0
     for count, event in enumerate(yaml.parse(text, Loader=_Loader)):
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-        _check_limits(depth, count // 3, event.start_mark.line + 1 if event.start_mark else 0)
+        line = event.start_mark.line + 1 if event.start_mark else 0
+        _check_limits(depth, count // 3, line)
+        if "\ufffd" in getattr(event, "value", ""):  # A code page does no harm in a comment.
+            raise UnreadableError("the encoding is not UTF-8; save the file as UTF-8", line)
 
 
 def _check_limits(depth: int, values: int, line: int) -> None:

@@ -18,7 +18,23 @@ _SUN = {"pv", "solar", "sun", "ghi", "dni", "dhi", "poa", "irradiance", "generat
 _DEMAND = {"load", "demand", "consumption"}
 _PRICE = {"price", "tariff", "lmp", "cost"}
 _NOT_POWER = {"temp", "temperature", "wind", "humidity", "pressure", "voltage", "current", "frequency", "pf", "q"} | {
-    *("kvar", "qmult", "reactive", "factor", "flag", "status", "quality", "error", "std", "soc", "total", "albedo")
+    *(
+        "kvar",
+        "qmult",
+        "reactive",
+        "factor",
+        "flag",
+        "status",
+        "quality",
+        "error",
+        "std",
+        "soc",
+        "total",
+        "albedo",
+        "max",
+        "dni",
+        "dhi",
+    )
 }
 _FOREIGN = {"profiles.load": _NOT_POWER | _SUN | _PRICE, "profiles.pv": _NOT_POWER | _DEMAND | _PRICE}
 
@@ -95,7 +111,11 @@ def _candidates(table: Table, free: list[int], notes: list[str]) -> list[int]:
     # An empty member of a family keeps its turn, so that it is reported and the others do not shift.
     families = {_family(table.names[column]) for column in data}
     unreadable = [column for column in free if table.kinds[column] in ("empty", "text") and table.names[column]]
-    return sorted(data + [column for column in unreadable if _family(table.names[column]) in families])
+    data = sorted(data + [column for column in unreadable if _family(table.names[column]) in families])
+    # Numbered columns take their turns by number, however an export has ordered them.
+    if len({re.sub(r"\d+", "0", fold(table.names[column])) for column in data}) == 1:
+        data.sort(key=lambda column: [float(number) for number in re.findall(r"\d+", table.names[column])])
+    return data
 
 
 def _is_bookkeeping(table: Table, column: int, has_company: bool) -> bool:

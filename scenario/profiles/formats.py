@@ -38,7 +38,7 @@ def read_rows(path: Path, sheet: str | None, notes: list[str]) -> tuple[list[Row
         raise UnreadableError("this is not a workbook, so it has no sheets; remove the key", key="sheet")
     if data.startswith(b"PAR1"):
         return _parquet_rows(data), ""
-    text = decode(data, fallback=None if data.isascii() else _code_page(data)).rstrip("\0\x1a")
+    text = decode(data, fallback="utf-8" if data.isascii() else _code_page(data)).rstrip("\0\x1a")
     if len(re.findall(r"[\x00-\x08]", text[:1000])) > 20 or data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise UnreadableError("this is not a text table; unpack it, or save it as CSV, xlsx or Parquet")
     return _text_rows(text, notes)

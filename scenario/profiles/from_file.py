@@ -47,7 +47,7 @@ def _sun(values: Floats, timeline: Timeline, run: TimeSettings, notes: list[str]
     values = np.maximum(values, 0)
     weights = np.nan_to_num(values[:, 0])
     centre = weights @ np.exp(2j * np.pi * (timeline.local_s % DAY_S) / DAY_S)
-    hour = np.angle(centre) * 12 / np.pi % 24
+    hour = float(np.angle(centre)) * 12 / np.pi % 24
     if np.ptp(timeline.local_s) > 10 * 3600 and abs(centre) > weights.sum() / 2 and abs(hour - 12.5) > 3.5:
         fix = "timezone and file_timezone" if timeline.dated else "start"
         notes.append(f"the sun is centred on {round(hour) % 24:02}:00; if the file's clock is not the run's, set {fix}")

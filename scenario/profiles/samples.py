@@ -33,7 +33,7 @@ def samples(series: Series, source: FileSource, run: TimeSettings, notes: list[s
     times_s, values = series.timeline.elapsed_s[rows], series.values[rows]
     is_tariff = series.held and _is_irregular(times_s, series.timeline.interval_s)
     if is_tariff:
-        notes.append("the times are uneven, so each price holds until the next, and the last until midnight")
+        notes.append("read as a tariff: each price holds until the next, and the last until midnight")
     _check_cover(series, rows, is_tariff, run, notes)
     if not is_tariff or np.isnan(values).any():
         _check_gaps(series, rows, source, run, notes)
@@ -81,7 +81,7 @@ def _is_irregular(times_s: Floats, interval_s: float) -> bool:
     """A tariff lists only its few changes in a day; a market series with rows missing is still mostly even."""
     spacings = np.diff(times_s)
     few_a_day = spacings.mean() >= 2 * 3600 and spacings.max() <= DAY_S
-    return bool(few_a_day and np.isclose(spacings, interval_s, rtol=0.1).mean() <= 0.67)
+    return bool(few_a_day and (len(spacings) == 1 or np.isclose(spacings, interval_s, rtol=0.1).mean() <= 0.67))
 
 
 def _check_cover(series: Series, rows: Indices, is_tariff: bool, run: TimeSettings, notes: list[str]) -> None:
@@ -91,6 +91,10 @@ def _check_cover(series: Series, rows: Indices, is_tariff: bool, run: TimeSettin
     reach_s = to_midnight_s if is_tariff else timeline.interval_s
     end_s = timeline.elapsed_s[last] + (min(reach_s, to_midnight_s) if reach_s > 3600 else reach_s)
     covered = int(np.ceil(end_s / run.step_s - 1e-6))
+    if covered <= 0:
+        fix = "change time.start, or set " + ("date or timezone" if timeline.dated else "start to the first row's time")
+        message = f"the file covers {timeline.span()}, but the run starts at {run.start}; {fix}"
+        raise UnreadableError(message, key="" if timeline.dated else "start")
     if covered < run.steps:
         fix = f"set time.steps to {covered} or fewer, start earlier, or use a longer file"
         message = f"the file covers {timeline.span()}, but the run goes on for {_span(run.steps * run.step_s - end_s)}"

@@ -23,6 +23,8 @@ _CLOCK = re.compile(
     r"(?: ?(?P<half>[AP])\.?M\b\.?)?(?: ?(?P<zone>(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?|Z\b|UTC\b|[A-Z]{2,3}T\b))?"
 )
 _RANGE = re.compile(r"(.*?\d:\d\d(?: ?[AP]M)?)(?: (?:-|\u2013|TO) |\u2013).*\d:\d\d.*|(\d\d?:\d\d)-\d\d?:\d\d")
+_DOTTED_CLOCK = re.compile(r"(\d+[-/.]\d+[-/.]\d+)[ T](\d\d?(?:\.\d\d){1,2})")
+_DURATION = re.compile(r"(\d+) DAYS?,? (\d\d?)(:.*)")
 _ZONE_HOURS = {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "HST": -10}
 _ZONE_HOURS |= {"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "AEST": 10, "AEDT": 11}
 _ZONE_HOURS |= {"JST": 9, "KST": 9}
@@ -99,6 +101,10 @@ def _stamp(cell: str) -> _Stamp | None:
         text = f"{year}-{month}-{day}" + (f" {hour}:{minute}:{second or '00'}{zone}" if hour else "")
     elif match := _RANGE.fullmatch(text):
         text = match[1] or match[2]
+    elif match := _DOTTED_CLOCK.fullmatch(text):
+        text = f"{match[1]} {match[2].replace('.', ':')}"
+    elif match := _DURATION.fullmatch(text):
+        text = f"{24 * int(match[1]) + int(match[2])}{match[3]}"
     clock = _CLOCK.search(text)
     rest = f"{text[: clock.start()]} {text[clock.end() :]}".strip() if clock else text
     date = _date(rest) if rest else None

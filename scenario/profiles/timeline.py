@@ -119,7 +119,8 @@ def _start(
     first_s, last_s = float(local_s.min()), float(local_s.max())
     covers = f"the file covers {_show(first_s, dated)} to {_show(last_s, dated)}"
     first_day = math.floor((first_s - min(interval_s, run.step_s) - run.start_s) / DAY_S) + 1
-    last_day = math.ceil((last_s + interval_s - run.start_s) / DAY_S) - 1
+    # A tariff's last price holds until midnight; whether the rest of that day is covered is checked with the samples.
+    last_day = max(math.ceil((last_s + interval_s - run.start_s) / DAY_S) - 1, math.floor(last_s / DAY_S))
     if dated and source.date is not None:
         day = (source.date - EPOCH).days
         if not first_day <= day <= last_day:

@@ -29,6 +29,7 @@ def test_coarser_power_is_interpolated_and_coarser_prices_are_held(read):
 def test_a_tariff_lists_only_its_changes(read):
     content = "from,price\n00:00,0.1\n07:00,0.2\n16:00,0.5\n21:00,0.1\n"
     assert read(content, start="00:00", step_s=3600, steps=24, **PRICE) == [0.1] * 7 + [0.2] * 9 + [0.5] * 5 + [0.1] * 3
+    assert read("00:00,0.1\n07:00,0.2\n", start="23:00", **PRICE) == [0.2] * 3
     assert "set time.steps to 24" in read.refusal(content, start="00:00", step_s=3600, steps=25, **PRICE)
 
 
@@ -58,6 +59,11 @@ def test_other_columns_are_dealt_in_turn(read):
     assert read(content, {"columns": ["South", 2]}, names="xyz", steps=1) == [[0.2, 0.1, 0.2]]
 
 
+def test_numbered_columns_are_dealt_by_number(read):
+    content = minutes(*["0.1,1.0,0.2"] * 2, header="time,home_1,home_10,home_2")
+    assert read(content, names="xyz", steps=1) == [[0.1, 0.2, 1.0]]
+
+
 def test_a_partial_match_is_refused_until_columns_settles_it(read):
     content, names = minutes(*["0.1,0.2"] * 2, header="time,s1,s9"), ["s1", "s2"]
     assert "none matches s2" in read.refusal(content, names=names)
@@ -66,7 +72,8 @@ def test_a_partial_match_is_refused_until_columns_settles_it(read):
 
 
 @pytest.mark.parametrize(
-    ("header", "row"), [("time,load,pv", "0.1,0.2"), ("time,p,pf", "0.1,0.9"), ("time,east,roof", "0.1,25")]
+    ("header", "row"),
+    [("time,load,pv", "0.1,0.2"), ("time,p,pf", "0.1,0.9"), ("time,Mean,Max", "0.1,0.9"), ("time,east,roof", "0.1,25")],
 )
 def test_unlike_columns_are_not_dealt(read, header, row):
     message = read.refusal(minutes(row, row, row, header=header), {"normalize": True}, names="xy")

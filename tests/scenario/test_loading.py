@@ -7,7 +7,7 @@ from pathlib import Path
 import jsonschema
 import pytest
 import yaml
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from scenario.errors import ScenarioError
@@ -41,10 +41,10 @@ def test_defaults(write):
     assert load_scenario(write(), ["time.step_s=900"]).limits.window_s == 900
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_yaml_as_people_type_it(write, encoding):
     text = """
-name: 2024
+name: 2024  # µ at 20 °C
 time: {start: 12:30, step_s: 1e1, steps: 010}
 feeder: {model: IEEE13, commands: set mode=snap}
 inverters:
@@ -229,6 +229,8 @@ VALUES = st.recursive(
 
 
 @settings(max_examples=200, derandomize=True, deadline=None, database=None)
+@example({"inverters": [None, {"bus": True}]})
+@example({"hil.devices": [{}, None]})
 @given(st.dictionaries(st.sampled_from(KEYS), VALUES, max_size=3))
 def test_any_values_give_a_scenario_or_problems(overrides):
     scenario, problems = read_scenario(yaml.safe_load(SMALL), overrides)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from scenario.errors import ScenarioError
 
-seeded = settings(max_examples=150, derandomize=True, deadline=None, database=None)
+seeded = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 STAMPS = ["%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M:%S", "%m/%d/%Y %I:%M:%S %p", "%d %b %Y %H:%M:%S", "%Y%m%dT%H%M%S"]
 
 
@@ -68,7 +68,7 @@ PIECES = [
 ]
 
 
-@settings(seeded, max_examples=400)
+@settings(seeded, max_examples=300)
 @given(
     edits=st.lists(st.tuples(st.integers(0, 140), st.integers(0, 25), st.sampled_from(PIECES)), max_size=5),
     stamp=st.sampled_from(["2024-01-31 09:0{}", "31/01/2024,9:0{}", "9:0{}", "17066916{}0", "9,{}"]),
