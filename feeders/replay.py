@@ -148,7 +148,8 @@ class Replay:
         names = [name.lower() for name in dss.Circuit.AllElementNames()]
         self._series = np.array([name in series for name in names])
         self._sources = np.array([name.startswith(("vsource.", "isource.")) for name in names])
-        self._consumers = ~(self._series | self._sources | np.char.startswith(names, f"generator.{_LEG}"))
+        inverters = np.array([name.startswith(f"generator.{_LEG}") for name in names])
+        self._consumers = ~(self._series | self._sources | inverters)
         self.lines = [name for name in rated if name.startswith("line.")]
         self.transformers = [name for name in rated if name.startswith(("transformer.", "autotrans."))]
         self._lines, self._transformers, self._watched_numbers = (

@@ -32,7 +32,7 @@ class Chart:
 
 @dataclass(frozen=True)
 class Line:
-    """Lines with one name share a legend entry, and by default a colour."""
+    """Lines with one name share a legend entry, and by default a colour. One with no name only shades."""
 
     name: str
     series: Series
@@ -205,7 +205,9 @@ def _line_traces(lines: Sequence[Line]) -> list[Json]:
             if len(values) <= _FEW_POINTS or (known[1:-1] & ~known[:-2] & ~known[2:]).any():
                 trace |= {"mode": "lines+markers", "marker": {"size": 4}}
         trace |= {"x": packed(time_s, exact=True), "y": packed(values)}
-        if where:
+        if not line.name:
+            trace |= {"showlegend": False, "hoverinfo": "skip", "mode": "lines"}
+        elif where:
             trace["hovertext"] = [plain(name) for name in where]
         if line.fill:
             red, green, blue = bytes.fromhex(shade[1:])

@@ -64,8 +64,8 @@ class Details:
         self.model_error.add(block["predicted_voltages"] - v_pu)
         self.has_predictions |= bool(np.isfinite(block["predicted_voltages"]).any())
         self.voltage_duals.add(block["duals"])
-        self.has_duals |= bool(np.isfinite(block["duals"]).any())
         s2_dual = block["inverters.s2_dual"]
+        self.has_duals |= any((np.abs(duals) > 0).any() for duals in (block["duals"], s2_dual))
         self.inverter_duals.add(s2_dual.max(axis=1, keepdims=True), s2_dual.argmax(axis=1)[:, None])
 
         powers = [block[f"inverters.{name}"] for name in _POWERS]

@@ -17,23 +17,27 @@ def _thinned(span: int, rows: str = "steps") -> str:
     return f" The lowest and highest of every {span:,} {rows} are drawn." * (span > 1)
 
 
-def _by_phase(extremes: Extremes, *, fill: bool = False, held_until_s: float | None = None) -> list[Line]:
+def _by_phase(extremes: Extremes, held_until_s: float | None = None) -> list[Line]:
     return [
-        Line(f"Phase {phase}", series, colour(number), fill=fill and upper, held_until_s=held_until_s)
+        Line(f"Phase {phase}", series, colour(number), width=1.3, held_until_s=held_until_s)
         for number, phase in enumerate(extremes.phases)
-        for upper, series in ((False, extremes.lowest(phase)), (True, extremes.highest(phase)))
+        for series in (extremes.lowest(phase), extremes.highest(phase))
     ]
 
 
 def voltage_charts(details: Details) -> list[Chart]:
     series, layout = details.series, details.layout
     limits = band_limits(layout)
+    shade = [
+        Line("", series.voltages.lowest(), GREY, width=0),
+        Line("", series.voltages.highest(), GREY, width=0, fill=True),
+    ]
     window_s = layout["window_steps"] * layout["step_s"]
     return [
         time_chart(
             "Voltage envelope",
             "Voltage (pu)",
-            _by_phase(series.voltages, fill=True),
+            [*shade, *_by_phase(series.voltages)],
             limits=limits,
             caption=f"The lowest and highest of {len(layout['voltages']):,} monitored voltages in each step, by phase."
             f"{_thinned(series.voltages.span)} Hover for the node, drag to zoom, and click the legend to hide a phase.",

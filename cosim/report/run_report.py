@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.report import run_charts
+from cosim.report.charts import Chart
 from cosim.report.details import Details
 from cosim.report.feeder_charts import feeder_charts
 from cosim.report.page import Badge, Banner, Card, Cards, Code, Folded, Part, Section, Table, Tone, write_page
@@ -13,6 +14,7 @@ from cosim.run_folder import SCENARIO
 from cosim.validation.hardware import MODES
 from cosim.validation.outcome import Check, Status, Validation, amount, clock, counted
 
+_FINDINGS_SHOWN = 20
 _TONES: dict[Status, Tone] = {
     "failed": "fail",
     "warning": "warn",
@@ -95,7 +97,7 @@ def _findings(check: Check) -> Folded:
             *(_number(value, found.unit) for value in (found.value, found.limit, found.size)),
             *(f"{found.count:,}", found.first_time),
         ]
-        for found in check.findings
+        for found in check.findings[:_FINDINGS_SHOWN]
     ]
     places = counted(check.figures["places_out"], "place")
     title = f"{check.title}: {places}" + f", the worst {len(rows)} listed" * (len(rows) < check.figures["places_out"])
@@ -107,13 +109,18 @@ def _number(value: float | None, unit: str) -> str:
     return "none" if value is None else amount(value, unit)
 
 
-def _charts(summary: Mapping[str, Any], validation: Validation, details: Details, windows: list[Any]) -> list[Section]:
+def _charts(
+    summary: Mapping[str, Any], validation: Validation, details: Details, windows: list[Chart]
+) -> list[Section]:
     layout = details.layout
     feeder = [
         *feeder_charts(layout, details.lowest_pu, details.highest_pu),
         *run_charts.stress_charts(details, validation),
         *([run_charts.tap_chart(details)] if summary["tap_moves"] else []),
     ]
+    controller = [*_model_errors(validation["model"]), *run_charts.controller_charts(details)]
+    if controller and not details.has_duals:
+        controller.append("There are no duals to draw: the controller put no price on voltage or apparent power.")
     hardware: list[Part] = []
     if layout["devices"]:
         hardware = [_devices(summary, validation), run_charts.device_chart(details, summary)]
@@ -122,7 +129,7 @@ def _charts(summary: Mapping[str, Any], validation: Validation, details: Details
         Section("Feeder", [*windows, *feeder]),
         Section("Inverters", [run_charts.inverter_chart(details)]),
         Section("Cost", run_charts.cost_charts(details)),
-        Section("Controller", [*_model_errors(validation["model"]), *run_charts.controller_charts(details)]),
+        Section("Controller", controller),
         Section("Hardware", hardware),
     ]
 

@@ -12,8 +12,8 @@ from cosim.result import Result
 # "voltages" is a whole wide table, and "inverters.p_kw" one column of another. "step" numbers the rows.
 Block = dict[str, np.ndarray]
 
-_VALUES_IN_A_BLOCK = 500_000
-_MAX_STEPS_IN_A_BLOCK = 1024
+_VALUES_IN_A_BLOCK = 250_000
+_MAX_STEPS_IN_A_BLOCK = 256
 
 
 def blocks(result: Result, tables: Sequence[str]) -> Iterator[Block]:

@@ -71,7 +71,7 @@ class VoltageLimits:
         if not check.findings:
             return check
         voltages = counted(check.figures["places_out"], "voltage")
-        message = f"The RMS of {voltages} over the whole run is out. Worst: {check.findings[0]}."
+        message = f"The RMS over the whole run is out for {voltages}. Worst: {check.findings[0]}."
         return Check(check.name, check.status, message, check.figures, check.findings)
 
 

@@ -1,6 +1,7 @@
 """Statistics that are fed a few steps at a time, and keep none of them."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -9,7 +10,12 @@ _PHASES = {"1": "A", "2": "B", "3": "C"}
 
 def phase_of(voltage: str) -> str:
     """Such as A for 114.1 and AB for 799.1-2."""
-    nodes = voltage.rpartition(".")[2].split("-")
+    return _letters(voltage.rpartition(".")[2])
+
+
+@cache
+def _letters(numbers: str) -> str:
+    nodes = numbers.split("-")
     return "".join(_PHASES[node] for node in nodes) if set(nodes) <= set(_PHASES) else "other"
 
 

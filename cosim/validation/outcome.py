@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 # Only "failed" fails a run. "reported" is a figure with no limit to meet.
@@ -105,7 +105,8 @@ class Validation:
 
     def as_json(self) -> dict[str, Any]:
         head = {"format_version": FORMAT_VERSION, "passed": self.passed, "verdict": self.verdict}
-        return head | {"hardware": self.hardware, "validated": self.validated, "checks": [*map(asdict, self.checks)]}
+        checks = [vars(check) | {"findings": [*map(vars, check.findings)]} for check in self.checks]
+        return head | {"hardware": self.hardware, "validated": self.validated, "checks": checks}
 
 
 def _some(titles: list[str]) -> str:

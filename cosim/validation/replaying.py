@@ -51,7 +51,9 @@ class _Stress:
             "time": time,
             "limit_percent": self._limit,
         }
-        highest = f"At most {amount(peak.value, '%')}{self._of}, in {where} at {time}"
+        highest = f"Up to {amount(peak.value, '%')}{self._of}, in {where} at {time}"
+        if self._limit is None and self._of and peak.value > 100:
+            return Check(self.name, "warning", f"{highest}. That is an overload, but no limit is set.", figures)
         if self._limit is None:
             return Check(self.name, "reported", f"{highest}. No limit is set.", figures)
         limit = f"{self._limit:g}%"
