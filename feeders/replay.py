@@ -81,7 +81,6 @@ class Replay:
         except library().DSSException:
             dss.Text.Command("set controlmode=off")  # any command clears the flag that would block later solutions
         # A diverged solution is no place to start the next one from.
-        dss.Solution.BuildYMatrix(2, True)
         dss._api_util.ffi.buffer(dss.YMatrix.VVector(), 16 * self._node_count)[:] = bytes(16 * self._node_count)
         dss.YMatrix.SolutionInitialized(False)
         return None

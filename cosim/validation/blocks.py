@@ -14,6 +14,7 @@ Block = dict[str, np.ndarray]
 
 _VALUES_IN_A_BLOCK = 250_000
 _MAX_STEPS_IN_A_BLOCK = 256
+_TEXTS = ("inverter", "solver_status", "flow_status", "quality")
 
 
 def blocks(result: Result, tables: Sequence[str]) -> Iterator[Block]:
@@ -99,8 +100,12 @@ class _Reader:
                 return {"step": values[:, 0], "values": values[:, 1:]}
             kinds = dict(zip(chunk.column_names, chunk.schema.types, strict=True))
             numeric = [name for name, kind in kinds.items() if pa.types.is_integer(kind) or pa.types.is_floating(kind)]
-            texts = {name: np.array(chunk[name].to_pylist(), dtype=object) for name in kinds if name not in numeric}
-            return texts | dict(zip(numeric, _matrix(chunk, numeric).T, strict=True))
+            texts = {name: np.array(chunk[name].to_pylist(), dtype=object) for name in _TEXTS if name in kinds}
+            return (
+                {"step": np.full(len(chunk), np.nan)}
+                | texts
+                | dict(zip(numeric, _matrix(chunk, numeric).T, strict=True))
+            )
         except (pa.ArrowException, TypeError) as error:
             raise self._damaged(str(error)) from None
 
