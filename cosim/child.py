@@ -13,6 +13,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
+import psutil
+
 import federates
 
 Report = dict[str, Any]
@@ -28,7 +30,8 @@ class Child:
         self.name = name
         self.phase, self.step, self.in_phase_s = "starting", -1, 0.0
         self.heard_at = time.monotonic()
-        self.done = self.ended = False
+        self.done = self.ended = self._killed = False
+        self._orders: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._log: IO[bytes] | None = None
         self._unlogged: list[bytes] = []
         self._logging = threading.Lock()
@@ -46,6 +49,7 @@ class Child:
         self._threads = [
             threading.Thread(target=self._relay_reports, args=(reports,), daemon=True),
             threading.Thread(target=self._relay_log, daemon=True),
+            threading.Thread(target=self._relay_orders, daemon=True),
         ]
         for thread in self._threads:
             thread.start()
@@ -56,38 +60,47 @@ class Child:
             self._log.write(b"".join(self._unlogged))
 
     def send(self, job: object) -> None:
-        """In the background, as a child that is stuck before reading would block the supervisor too."""
+        self._orders.put(pickle.dumps(job))
 
-        def write(pipe: IO[bytes], data: bytes) -> None:
-            with suppress(OSError, ValueError):
-                pipe.write(data)
-                pipe.flush()
-
-        self._threads.append(threading.Thread(target=write, args=(self.process.stdin, pickle.dumps(job)), daemon=True))
-        self._threads[-1].start()
-
-    def hang_up(self) -> None:
-        """Tells the process to clean up and end."""
-        if self.process.stdin:
-            # Closing waits for a send in progress.
-            threading.Thread(target=self._close_input, daemon=True).start()
+    def hang_up(self, cause: str) -> None:
+        """Tells the process to clean up and end. ``cause`` follows its name."""
+        self.send(cause)
+        self._orders.put(None)
 
     def dump_stacks(self) -> None:
-        if hasattr(signal, "SIGUSR1") and self.phase != "starting":
-            self.process.send_signal(signal.SIGUSR1)
+        if self.phase != "starting":
+            self._signal("SIGUSR1")
 
     def wake(self) -> None:
-        if hasattr(signal, "SIGCONT"):
-            self.process.send_signal(signal.SIGCONT)
+        self._signal("SIGCONT")
+
+    def is_stopped(self) -> bool:
+        with suppress(psutil.Error):
+            return psutil.Process(self.process.pid).status() == psutil.STATUS_STOPPED
+        return False
+
+    def is_computing(self) -> bool:
+        """Takes a moment. A process that is only waiting for a core counts as computing."""
+        with suppress(psutil.Error):
+            process = psutil.Process(self.process.pid)
+            states = []
+            for _ in range(9):
+                states.append(process.status())
+                time.sleep(0.02)
+            return states.count(psutil.STATUS_RUNNING) > len(states) / 2
+        return False
 
     def kill(self) -> None:
-        """With whatever it has started, such as a user's controller's helpers."""
-        if hasattr(os, "killpg") and self.process.returncode is None:
+        """With whatever it has started, such as a user's controller's helpers. Only this reaps the process."""
+        if self._killed:
+            return
+        self._killed = True
+        if hasattr(os, "killpg"):
             with suppress(OSError):
                 os.killpg(self.process.pid, signal.SIGKILL)
         self.process.kill()
         self.process.wait()
-        self._close_input()
+        self._orders.put(None)
         for thread in self._threads:
             thread.join(1)
         with self._logging:
@@ -95,24 +108,33 @@ class Child:
                 self._log.close()
 
     def describe_exit(self) -> str:
-        with suppress(subprocess.TimeoutExpired):
-            self.process.wait(1)
+        """Once its reports have ended, which they do only as the process does."""
+        self.kill()
         code = self.process.returncode
-        if code is not None and code < 0:
-            return f"was killed by {signal.Signals(-code).name}"
+        if code < 0:
+            return f"was killed by {next((item.name for item in signal.Signals if item == -code), f'signal {-code}')}"
         return f"ended with exit code {code} before its work was done"
 
-    def _close_input(self) -> None:
-        with suppress(OSError, ValueError):
-            if self.process.stdin:
-                self.process.stdin.close()
+    def _signal(self, name: str) -> None:
+        if hasattr(signal, name) and not self._killed:
+            with suppress(OSError):
+                os.kill(self.process.pid, getattr(signal, name))
+
+    def _relay_orders(self) -> None:
+        """In the background, as a child that is stuck before reading would block the supervisor too."""
+        assert self.process.stdin
+        with suppress(OSError), self.process.stdin as pipe:
+            while data := self._orders.get():
+                pipe.write(data)
+                pipe.flush()
 
     def _relay_reports(self, reports: "queue.SimpleQueue[tuple[Child, Report]]") -> None:
         assert self.process.stdout
         with self.process.stdout as lines:
             for line in lines:
-                with suppress(ValueError):  # something printed before the lifeline took the output over
-                    reports.put((self, json.loads(line)))
+                if line.startswith(b'{"event"'):  # not something printed before the lifeline took the output over
+                    with suppress(ValueError):
+                        reports.put((self, json.loads(line)))
         reports.put((self, {"event": "ended"}))
 
     def _relay_log(self) -> None:

@@ -1,9 +1,11 @@
 """What the commands print. A user's text is never read as markup or as a terminal's control codes."""
 
+import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -24,12 +26,21 @@ _MODES = {
     "armed": "ARMED, a real device",
     "dry_run": "DRY RUN: the device was only read, and this inverter is simulated. Add --arm to drive it",
 }
+_QUALITIES = {
+    "tracking_error": ": the device did not give what was written",
+    "skipped": ": their setpoints were not sent, as the run had fallen behind",
+    "simulated": ": the device had given no measurement yet, so the feeder received an ideal inverter",
+}
 
 
 def say(text: str = "", *, error: bool = False) -> None:
     stream = sys.stderr if error else sys.stdout
     printable = _CONTROL.sub("?", text).encode(stream.encoding or "utf-8", "replace").decode(stream.encoding or "utf-8")
-    print(printable, file=stream, flush=True)
+    try:
+        print(printable, file=stream, flush=True)
+    except OSError:  # a closed pipe or terminal must cost neither the run nor its exit code
+        with suppress(OSError), Path(os.devnull).open("wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def describe_device(device: Mapping[str, Any]) -> str:
@@ -39,8 +50,8 @@ def describe_device(device: Mapping[str, Any]) -> str:
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[["Progress"], None]]:
-    """On a terminal only. Devices are announced either way."""
-    announced = False
+    """On a terminal only. Devices are announced either way, and so is the first slow step."""
+    announced = remarked = False
 
     def announce(progress: "Progress") -> None:
         nonlocal announced
@@ -48,24 +59,34 @@ def progress_bar(title: str) -> Iterator[Callable[["Progress"], None]]:
             announced = True
             say("\n".join(map(describe_device, progress.devices)), error=True)
 
+    def log(progress: "Progress") -> None:
+        nonlocal remarked
+        announce(progress)
+        if progress.remark and not remarked:
+            remarked = True
+            say(f"Note: {progress.remark}", error=True)
+
     if not sys.stderr.isatty():
-        yield announce
+        yield log
         return
     from rich import progress as bars
     from rich.console import Console
 
     columns = (bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.MofNCompleteColumn())
     remark = bars.TextColumn("{task.fields[remark]}", markup=False)
-    with bars.Progress(
-        *columns, bars.TimeRemainingColumn(), remark, console=Console(stderr=True), transient=True
-    ) as bar:
-        task = bar.add_task(_CONTROL.sub("?", title), total=None, remark="starting")
+    bar = bars.Progress(*columns, bars.TimeRemainingColumn(), remark, console=Console(stderr=True), transient=True)
+    task = bar.add_task(_CONTROL.sub("?", title), total=None, remark="starting")
 
-        def update(progress: "Progress") -> None:
-            announce(progress)
-            bar.update(task, completed=progress.steps_done, total=progress.steps, remark=progress.remark)
+    def update(progress: "Progress") -> None:
+        announce(progress)
+        bar.update(task, completed=progress.steps_done, total=progress.steps, remark=progress.remark)
 
+    try:
+        bar.start()
         yield update
+    finally:
+        with suppress(OSError):  # the terminal has been closed
+            bar.stop()
 
 
 def closing_summary(result: "Result") -> str:
@@ -93,7 +114,7 @@ def closing_summary(result: "Result") -> str:
     for device in summary["devices"]:
         lines.append(describe_device(device))
         lines += [
-            f"  Warning: {count} steps are marked {quality.replace('_', ' ')}."
+            f"  Warning: {count} steps are marked {quality.replace('_', ' ')}{_QUALITIES.get(quality, '')}."
             for quality, count in summary["device_steps"][device["inverter"]].items()
             if quality not in ("good", "dry_run")
         ]

@@ -1,5 +1,6 @@
 """Open a run folder before the first step, and close it after the last."""
 
+import os
 import platform
 import time
 from contextlib import suppress
@@ -12,7 +13,17 @@ from cosim import run_folder
 from cosim.errors import RunFolderError
 from cosim.figures import figures
 from cosim.result import device_list
-from cosim.run_folder import DERIVED, FORMAT_VERSION, LAYOUT, SCENARIO, SUMMARY, read_json, read_summary, write_json
+from cosim.run_folder import (
+    DERIVED,
+    FORMAT_VERSION,
+    LAYOUT,
+    SCENARIO,
+    SUMMARY,
+    TABLES,
+    read_json,
+    read_summary,
+    write_json,
+)
 from cosim.supervisor import Outcome
 from cosim.tables import write_tables
 from federates.case import Case
@@ -32,6 +43,7 @@ _LIBRARIES = (
     "scipy",
     "pymodbus",
 )
+OUTSIDE_POLICY = "outside"
 # What the summary says until the run closes it, and so what it says if that never happens.
 _UNCLOSED = {
     "status": "interrupted",
@@ -69,9 +81,12 @@ def open_folder(folder: Path, scenario: Scenario, case: Case) -> None:
         (folder / SCENARIO).write_text(dump_scenario(scenario), encoding="utf-8")
         write_json(folder / LAYOUT, description)
         create_journal(folder / JOURNAL, journal_fields(case))
+        for name in (SCENARIO, JOURNAL):
+            run_folder.sync(folder / name)
         _mark_open(folder, summary)
     except OSError as error:
-        (folder / SUMMARY).unlink(missing_ok=True)
+        with suppress(OSError):
+            run_folder.clear(folder)
         raise RunFolderError(f"cannot write to {folder}: {error.strerror}") from None
 
 
@@ -88,6 +103,12 @@ def reopen_folder(folder: Path, first_step: int) -> None:
         raise RunFolderError(f"cannot write to {folder}: {error.strerror}") from None
 
 
+def mark_outside_controller(folder: Path) -> None:
+    """At once, so that even a run that is killed is not taken for one under the scenario's own policy."""
+    with suppress(OSError):
+        write_json(folder / SUMMARY, read_summary(folder) | {"policy": OUTSIDE_POLICY})
+
+
 def close_folder(folder: Path, outcome: Outcome) -> None:
     """Where the tables do not fit on the disk, the journal stays and stands in for them."""
     summary, layout = read_summary(folder), read_json(folder / LAYOUT)
@@ -99,11 +120,14 @@ def close_folder(folder: Path, outcome: Outcome) -> None:
         )
     try:
         write_tables(folder, journal, layout)
+        for table in TABLES:  # before the journal goes
+            run_folder.sync(folder / f"{table}.parquet")
         summary["tables_written"] = True
     except OSError as error:
         _remove_derived(folder)
         if outcome.status == "complete":
-            outcome.status, outcome.cause = "failed", f"every step ran, but the tables could not be written: {error}"
+            why = os.strerror(error.errno) if error.errno else error
+            outcome.status, outcome.cause = "failed", f"every step ran, but the tables could not be written: {why}"
     finally:
         del summary["owner"]
         summary |= {"status": outcome.status, "cause": outcome.cause, **figures(journal, layout)}
@@ -117,8 +141,8 @@ def close_folder(folder: Path, outcome: Outcome) -> None:
 
 
 def _mark_open(folder: Path, summary: dict[str, Any]) -> None:
+    run_folder.keep_reserve(folder, 4 * len(str(summary)) + 65_536)
     write_json(folder / SUMMARY, summary | _UNCLOSED | {"unreleased": [], "owner": run_folder.this_process()})
-    run_folder.keep_reserve(folder, 2 * (folder / SUMMARY).stat().st_size + 65_536)
 
 
 def _remove_derived(folder: Path) -> None:

@@ -3,28 +3,31 @@
 import json
 import os
 import re
-import shutil
 import socket
+import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import psutil
 
 from cosim.errors import RunFolderError
-from federates.journal import CHECKPOINT, JOURNAL
+from federates.job import SLOTS
+from federates.journal import CHECKPOINT, DEVICES, JOURNAL
+from hil.traffic import TRAFFIC_LOG
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
 SCENARIO = "scenario.yaml"
 LAYOUT = "layout.json"
-DEVICES = "devices.json"
 LOGS = "logs"
 TABLES = ("steps", "voltages", "inverters", "loads", "predicted_voltages", "duals", "controls", "devices", "timing")
 DERIVED = (*(f"{table}.parquet" for table in TABLES), "validation.json", "report.html")
 _RESERVE = "reserve.tmp"
-_OURS = (SCENARIO, LAYOUT, DEVICES, JOURNAL, CHECKPOINT, "device_traffic.jsonl", _RESERVE, *DERIVED, SUMMARY)
+_OURS = (SCENARIO, LAYOUT, DEVICES, JOURNAL, CHECKPOINT, TRAFFIC_LOG, _RESERVE, *DERIVED, SUMMARY)
+_OUR_LOGS = tuple(f"{LOGS}/{name}.log" for name in (*SLOTS, "broker"))
 
 
 def new_folder(name: str) -> Path:
@@ -35,43 +38,80 @@ def new_folder(name: str) -> Path:
         folder = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}").absolute()
         try:
             folder.parent.mkdir(exist_ok=True)
+            with suppress(FileExistsError):
+                folder.mkdir()
+                return folder
         except OSError as error:
             raise RunFolderError(
                 f"cannot create {folder.parent}: {error.strerror}; choose a folder with --out"
             ) from None
-        with suppress(FileExistsError):
-            folder.mkdir()
-            return folder
         attempt += 1
 
 
-def claim(folder: Path, *, overwrite: bool) -> None:
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keeps a second run or resume out, where the file system has locks. The lock dies with its process."""
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                descriptor = os.open(folder, os.O_RDONLY)
+                stack.callback(os.close, descriptor)
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                stack.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)  # a forked process may share the descriptor
+            except BlockingIOError:
+                raise RunFolderError(f"the run in {folder} is still going") from None
+            except OSError:
+                pass
+        yield
+
+
+@contextmanager
+def claimed(folder: Path, *, overwrite: bool) -> Iterator[None]:
     """Only another run's files are ever removed, and only when asked."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if (folder / SUMMARY).exists():
-            if not overwrite:
-                raise RunFolderError(f"{folder} already holds a run; choose another folder, or add --overwrite")
-            if is_running(read_summary(folder)):
-                raise RunFolderError(f"{folder} holds a run that is still going")
-            for name in _OURS:
-                (folder / name).unlink(missing_ok=True)
-            shutil.rmtree(folder / LOGS, ignore_errors=True)
-        if taken := [name for name in _OURS if (folder / name).exists()]:
-            raise RunFolderError(f"{folder} has a {taken[0]} that the run would replace; choose another folder")
-        (folder / SUMMARY).touch(exist_ok=False)  # of two runs that start together, one fails here
-        (folder / LOGS).mkdir(exist_ok=True)
-    except OSError as error:
-        raise RunFolderError(f"cannot use {folder} as the run folder: {error.strerror}") from None
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(locked(folder))
+            if (folder / SUMMARY).exists():
+                if not overwrite:
+                    raise RunFolderError(f"{folder} already holds a run; choose another folder, or add --overwrite")
+                # It is empty if its run was killed between claiming the folder and opening it.
+                if (folder / SUMMARY).stat().st_size and is_running(read_summary(folder)):
+                    raise RunFolderError(f"the run in {folder} is still going")
+                clear(folder)
+            if taken := [name for name in _OURS if (folder / name).exists()]:
+                raise RunFolderError(f"{folder} has a {taken[0]} that the run would replace; choose another folder")
+            (folder / LOGS).mkdir(exist_ok=True)
+            (folder / SUMMARY).touch(exist_ok=False)  # of two runs that start together, one fails here
+        except OSError as error:
+            raise RunFolderError(f"cannot use {folder} as the run folder: {error.strerror}") from None
+        yield
+
+
+def clear(folder: Path) -> None:
+    for name in (*_OUR_LOGS, *_OURS):
+        (folder / name).unlink(missing_ok=True)
 
 
 def keep_reserve(folder: Path, size: int) -> None:
     """Space to give back at the end, so that the summary can be written even after the disk has filled."""
-    (folder / _RESERVE).write_bytes(os.urandom(size))
+    try:
+        (folder / _RESERVE).write_bytes(os.urandom(size))
+    except OSError:
+        release_reserve(folder)
+        raise
 
 
 def release_reserve(folder: Path) -> None:
     (folder / _RESERVE).unlink(missing_ok=True)
+
+
+def sync(path: Path) -> None:
+    """Onto the disk, against a power cut."""
+    with path.open("ab") as file:
+        os.fsync(file.fileno())
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -79,6 +119,7 @@ def write_json(path: Path, content: Any) -> None:
     partial = path.with_suffix(".partial")
     try:
         partial.write_text(json.dumps(content, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+        sync(partial)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

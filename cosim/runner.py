@@ -5,7 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cosim import sources
+from cosim import interrupts, sources
 from cosim.errors import RunFailed, RunFolderError, ScenarioError
 from cosim.supervisor import Federation, Outcome, Progress
 from federates.job import Endpoint, Job
@@ -64,15 +64,22 @@ def start(
 
         case = draft.prepare()
         folder = run_folder.new_folder(draft.scenario.name) if out is None else Path(out).expanduser().absolute()
-        run_folder.claim(folder, overwrite=overwrite)
-        recording.open_folder(folder, draft.scenario, case)
-        outcome = federation.run(Job(case, broker or Endpoint(), folder, armed=arm), on_progress)
-    return _conclude(folder, outcome, report)
+        with interrupts.held(), run_folder.claimed(folder, overwrite=overwrite):
+            recording.open_folder(folder, draft.scenario, case)
+            outcome = federation.run(Job(case, broker or Endpoint(), folder, armed=arm), on_progress)
+            return _conclude(folder, outcome, report)
 
 
 def carry_on(
     folder: Path, *, arm: bool = False, report: bool = True, on_progress: Callable[[Progress], None] = lambda _: None
 ) -> "Result":
+    from cosim.run_folder import locked
+
+    with locked(folder):
+        return _carry_on(folder, arm, report, on_progress)
+
+
+def _carry_on(folder: Path, arm: bool, report: bool, on_progress: Callable[[Progress], None]) -> "Result":
     from cosim import recording, run_folder
     from cosim.result import load
 
@@ -82,6 +89,12 @@ def carry_on(
         raise RunFolderError(f"the run in {folder} is still going")
     if summary["status"] == "complete" and summary["tables_written"]:
         return broken
+    if summary["steps"] == summary["steps_planned"]:  # only the closing is left, which needs no device
+        with interrupts.held():
+            recording.reopen_folder(folder, summary["steps"])
+            return _conclude(folder, Outcome(unreleased=summary["unreleased"]), report)
+    if summary["policy"] == recording.OUTSIDE_POLICY:
+        raise RunFolderError("this run had an outside controller, whose state cannot be brought back")
     modes = {device["mode"] for device in summary["devices"]} if summary["steps"] else set()
     if "armed" in modes and not arm:
         raise RunFolderError("this run drove real devices; check the bench, then add --arm to drive them again")
@@ -95,9 +108,10 @@ def carry_on(
             before, now = summary["input_hashes"], case.input_hashes
             changed = [name for name in before | now if before.get(name) != now.get(name)] or [run_folder.SCENARIO]
             raise RunFolderError(f"cannot resume, because {', '.join(changed)} changed since the run began")
-        recording.reopen_folder(folder, summary["steps"])
-        outcome = federation.run(Job(case, Endpoint(), folder, summary["steps"], arm), on_progress)
-    return _conclude(folder, outcome, report)
+        with interrupts.held():
+            recording.reopen_folder(folder, summary["steps"])
+            outcome = federation.run(Job(case, Endpoint(), folder, summary["steps"], arm), on_progress)
+            return _conclude(folder, outcome, report)
 
 
 def _parts(draft: sources.Draft) -> tuple[str, ...]:
@@ -114,7 +128,7 @@ def _conclude(folder: Path, outcome: Outcome, report: bool) -> "Result":
     result = load(folder)
     if outcome.bad_input:
         raise ScenarioError([Problem("run", outcome.cause or "")])
-    if outcome.status == "interrupted":
+    if outcome.status == "interrupted" or (outcome.status == "complete" and interrupts.pending()):
         raise Interrupted(result)
     if outcome.status == "failed":
         raise RunFailed("\n".join([outcome.cause or "", *outcome.unreleased]), result)

@@ -2,32 +2,59 @@
 
 import logging
 import time
-from dataclasses import asdict, astuple
+from dataclasses import asdict, replace
+from math import isnan, nan
+from pathlib import Path
+from typing import Any
 
 from federates.errors import BadInput, Failure
 from federates.job import Job
 from federates.lifeline import Lifeline
 from federates.link import ACTUAL, DELIVERED, MEASUREMENTS, SETPOINTS, Link, joined
 from federates.pacing import Pacer
-from hil.bench import Bench, BenchError, BenchRefusal, PlantRating, StepCommand
+from hil.bench import Bench, BenchError, BenchRefusal, DeviceReading, PlantRating, StepCommand
+from hil.readings import READING_FIELDS, Quality
+from hil.traffic import TRAFFIC_LOG
+
+
+class _TrafficTail:
+    """What the bench has logged since the last step, for a run folder that is on another host."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._path = path
+        self._sent = path.stat().st_size if path and path.exists() else 0
+
+    def note(self) -> dict[str, Any]:
+        if self._path is None:
+            return {}
+        with self._path.open("rb") as file:
+            file.seek(self._sent)
+            data = file.read()
+        lines = data[: data.rfind(b"\n") + 1]
+        self._sent += len(lines)
+        return {"traffic": lines.decode()}
 
 
 def run(job: Job, lifeline: Lifeline) -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
-    case = job.case
+    case, remote = job.case, job.broker.across_hosts
     inverters = [case.layout.inverters[number] for number in case.device_inverters]
     plants = {
         device["inverter"]: PlantRating(inverter.kw, inverter.kva, inverter.overload)
         for device, inverter in zip(case.settings["hil"]["devices"], inverters, strict=True)
     }
+    log_dir = job.folder / "logs" if remote else job.folder
+    traffic = _TrafficTail(log_dir / TRAFFIC_LOG if remote else None)
     bench = Bench(
         case.settings["hil"],
         plants,
         armed=job.armed,
         step_s=case.step_s,
         wall_step_s=case.wall_step_s,
-        log_dir=job.folder,
+        log_dir=log_dir,
+        # The main thread may be waiting for a setpoint that never comes.
+        on_watchdog=lambda reason: lifeline.fail(f"stopped: {reason}", "peer"),
     )
     lifeline.before_exit(lambda: lifeline.report("released", failures=bench.release()))
     try:
@@ -37,15 +64,20 @@ def run(job: Job, lifeline: Lifeline) -> None:
         with joined("bridge", job, lifeline, publishes=[DELIVERED], reads=[ACTUAL, SETPOINTS, MEASUREMENTS]) as link:
             link.advance(job.first_step - 1)
             link.publish(DELIVERED, job.first_step - 1, {}, {"devices": devices})
-            _exchange_steps(link, bench, job, lifeline)
-            bench.release()
+            _exchange_steps(link, bench, job, lifeline, traffic, [device["mode"] for device in devices])
+            unreleased = bench.release()
+            if remote:
+                link.advance(case.steps)
+                link.publish(DELIVERED, case.steps, {}, {"unreleased": unreleased} | traffic.note())
     except BenchRefusal as error:
         raise BadInput(f"refused to start: {error}") from None
     except BenchError as error:
         raise Failure(f"stopped: {error}") from None
 
 
-def _exchange_steps(link: Link, bench: Bench, job: Job, lifeline: Lifeline) -> None:
+def _exchange_steps(
+    link: Link, bench: Bench, job: Job, lifeline: Lifeline, traffic: _TrafficTail, modes: list[str]
+) -> None:
     case = job.case
     pacer, chosen, count = Pacer(case.wall_step_s, lifeline), case.device_inverters, len(case.layout.inverters)
     for step in link.steps():
@@ -57,10 +89,18 @@ def _exchange_steps(link: Link, bench: Bench, job: Job, lifeline: Lifeline) -> N
             available_kw=link.read(ACTUAL, step).numbers("available_kw", count)[chosen],
             v_pu=link.read(MEASUREMENTS, step - 1).fields["inverter_v_pu"][chosen],
         )
-        timing = pacer.wait(step)
-        began = time.perf_counter()
         if step == job.first_step:
             lifeline.report("writing")
-        readings = [astuple(reading) for reading in bench.exchange(command)]
+        timing = {"pacing_error_ms": nan, "overrun": nan} | pacer.wait(step)
+        began = time.perf_counter()
+        readings = bench.exchange(replace(command, late_s=pacer.late_s))
         timing["bridge_ms"] = 1000 * (time.perf_counter() - began)
-        link.publish(DELIVERED, step, {**setpoints.fields, **timing, "devices": readings})
+        fields: dict[str, Any] = {**setpoints.fields, **timing, "devices": list(map(_row, readings, modes))}
+        link.publish(DELIVERED, step, fields, traffic.note())
+
+
+def _row(reading: DeviceReading, mode: str) -> list[float]:
+    """With no measurement to hold, the grid simulates the inverter. That must never pass for a device's output."""
+    if isnan(reading.p_kw + reading.q_kvar) and mode != "dry_run":
+        reading = replace(reading, quality=Quality.SIMULATED)
+    return [getattr(reading, name) for name in READING_FIELDS]

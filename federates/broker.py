@@ -8,6 +8,7 @@ import helics as h
 from federates.errors import BadInput, Failure
 from federates.job import BrokerJob, Endpoint
 from federates.lifeline import Lifeline
+from federates.watch import referee
 
 # A zmq broker takes ports P and P + 1, and gives each core one from P + 5. All lie below the ephemeral range.
 _BLOCK = 16
@@ -19,9 +20,8 @@ def core_type(endpoint: Endpoint) -> str:
 
 
 def common_options(endpoint: Endpoint) -> str:
-    # On one host the supervisor watches every process, and HELICS's own timers could only give false alarms.
-    timers = "--tick=1s --timeout=4s" if endpoint.across_hosts else "--disable_timer"
-    return f"{timers} --loglevel=warning" + (f" --brokerkey={endpoint.key}" if endpoint.key else "")
+    # HELICS's own timers miss a dead federate and raise false alarms. The supervisor and federates.watch stand in.
+    return "--disable_timer --loglevel=warning" + (f" --brokerkey={endpoint.key}" if endpoint.key else "")
 
 
 def run(job: BrokerJob, lifeline: Lifeline) -> None:
@@ -35,13 +35,16 @@ def run(job: BrokerJob, lifeline: Lifeline) -> None:
     else:
         port, claim = _claim_ports(endpoint.host)
         lifeline.before_exit(claim.close)
-    options = f"--federates={job.federates} --local_interface=tcp://{endpoint.host} --port={port} --terminate_on_error"
+    options = f"--federates={len(job.federates)} --local_interface=tcp://{endpoint.host} --port={port}"
     broker = h.helicsCreateBroker(core_type(endpoint), "", f"{options} {common_options(endpoint)}")
     if not h.helicsBrokerIsConnected(broker):
         raise Failure(f"could not listen on port {port}")
     lifeline.report("listening", port=port)
     lifeline.mark("waiting")
-    h.helicsBrokerWaitForDisconnect(broker, -1)
+    if endpoint.across_hosts:
+        referee(broker, job, lifeline)
+    else:
+        h.helicsBrokerWaitForDisconnect(broker, -1)
 
 
 def _bind(host: str, port: int) -> socket.socket:

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from federates.case import Case
 
 SLOTS = {"player": 0, "controller": 1, "bridge": 2, "grid": 3}  # the order within a step
+PROTOCOL = 1  # changes only if a part that follows docs/federation.md would break
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,9 @@ class Endpoint:
 @dataclass(frozen=True)
 class BrokerJob:
     endpoint: Endpoint
-    federates: int
+    federates: tuple[str, ...]
+    terms: dict[str, Any]  # what every part must agree on
+    start_timeout_s: float
 
 
 @dataclass(frozen=True)
@@ -33,3 +36,16 @@ class Job:
     folder: Path  # the run folder; on a host without the grid, only logs go there
     first_step: int = 0
     armed: bool = False
+
+    @property
+    def terms(self) -> dict[str, Any]:
+        return {
+            "protocol": PROTOCOL,
+            "case": self.case.fingerprint,
+            "step_s": self.case.step_s,
+            "steps": self.case.steps,
+        }
+
+    def for_broker(self) -> BrokerJob:
+        names = tuple(name for name in SLOTS if name != "bridge" or self.case.device_inverters)
+        return BrokerJob(self.broker, names, self.terms, self.case.settings["run"]["start_timeout_s"])

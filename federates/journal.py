@@ -15,6 +15,7 @@ import numpy as np
 
 JOURNAL = "journal.bin"
 CHECKPOINT = "checkpoint.npz"
+DEVICES = "devices.json"
 _SYNC_S = 0.5
 _CHUNK_BYTES = 4 << 20
 _MIN_CHUNK_ROWS = 256

@@ -6,7 +6,7 @@ which the bridge and the grid tell the inverters' limits.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import helics as h
@@ -17,6 +17,7 @@ from federates.errors import Failure, PeerGone
 from federates.frames import Frame, FrameError, decode, encode
 from federates.job import SLOTS, Job
 from federates.lifeline import Lifeline
+from federates.watch import Watch
 
 ACTUAL = "player/actual"
 FORECAST = "player/forecast"
@@ -33,7 +34,8 @@ class Link:
         broker = job.broker
         options = f"--federates=1 --broker_address=tcp://{broker.host} --brokerport={broker.port}"
         if broker.across_hosts:
-            options += f" --networktimeout={job.case.settings['run']['start_timeout_s']}s"
+            # Longer than the supervisor waits, which can say more about the cause.
+            options += f" --networktimeout={min(job.case.settings['run']['start_timeout_s'] + 10, 2e6):.0f}s"
         else:
             options += f" --local_interface=tcp://{broker.host}"
         info = h.helicsCreateFederateInfo()
@@ -43,6 +45,7 @@ class Link:
         # Halves the timing messages, and loses nothing where every federate acts in every step.
         h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_RESTRICTIVE_TIME_POLICY, True)
         self._federate = federate = h.helicsCreateValueFederate(name, info)
+        self._watch = Watch(name, h.helicsFederateGetCore(federate), job, lifeline) if broker.across_hosts else None
         self._outputs = {
             topic: h.helicsFederateRegisterGlobalPublication(federate, topic, h.HELICS_DATA_TYPE_RAW, "")
             for topic in publishes
@@ -50,8 +53,12 @@ class Link:
         self._inputs = {topic: h.helicsFederateRegisterSubscription(federate, topic, "") for topic in reads}
         for subscription in self._inputs.values():
             h.helicsInputSetOption(subscription, h.HELICS_HANDLE_OPTION_CONNECTION_REQUIRED, 1)
-        lifeline.report("joined")
+        lifeline.mark("joined")
         h.helicsFederateEnterExecutingMode(federate)
+
+    @property
+    def has_outside_controller(self) -> bool:
+        return self._watch is not None and not self._watch.has_member("controller")
 
     def advance(self, step: int) -> None:
         """Wait for this federate's slot in a step."""
@@ -97,30 +104,22 @@ class Link:
         return h.helicsFederateGetCommand(self._federate)
 
     def leave(self) -> None:
-        self._lifeline.mark("waiting", self._job.case.steps)
-        h.helicsFederateDisconnect(self._federate)
-
-    def abort(self, message: str) -> None:
-        """Without a global error the others would carry on with stale values."""
-        with suppress(h.HelicsException):
-            h.helicsFederateGlobalError(self._federate, 1, message)
+        self._lifeline.mark("finished", self._job.case.steps)
+        if self._watch:
+            # Lets the others go on, while this part stays to hear how the run ends.
+            h.helicsFederateRequestTimeAsync(self._federate, h.HELICS_TIME_MAXTIME)
+            self._watch.await_completion()
+        else:
             h.helicsFederateDisconnect(self._federate)
 
 
 @contextmanager
 def joined(name: str, job: Job, lifeline: Lifeline, publishes: Sequence[str], reads: Sequence[str]) -> Iterator[Link]:
-    link = None
     try:
         link = Link(name, job, lifeline, publishes, reads)
         yield link
         link.leave()
     except h.HelicsException as error:
         raise PeerGone(f"lost the federation: {error}") from None
-    except Exception as error:
-        if link and job.broker.across_hosts:
-            # After the other clean-ups, because a device must be safe before anything waits on the network.
-            message = f"the {name} failed: {error}"
-            lifeline.before_exit(lambda: link.abort(message))
-        if isinstance(error, FrameError):
-            raise Failure(f"refused a frame: {error}") from None
-        raise
+    except FrameError as error:
+        raise Failure(f"refused a frame: {error}") from None

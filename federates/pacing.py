@@ -9,6 +9,7 @@ class Pacer:
     def __init__(self, wall_step_s: float | None, lifeline: Lifeline) -> None:
         self._wall_step_s, self._lifeline = wall_step_s, lifeline
         self._origin: float | None = None
+        self.late_s = 0.0  # of the latest step
 
     def wait(self, step: int) -> dict[str, float]:
         """Sleep until the step is due. Gives how late it then is, and whether its setpoints came after it was due."""
@@ -22,4 +23,5 @@ class Pacer:
         self._lifeline.mark("pacing", step)
         time.sleep(max(due - now, 0))
         self._lifeline.mark("working", step)
-        return {"pacing_error_ms": 1000 * (time.monotonic() - due), "overrun": float(now > due)}
+        self.late_s = time.monotonic() - due
+        return {"pacing_error_ms": 1000 * self.late_s, "overrun": float(now > due)}

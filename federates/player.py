@@ -14,7 +14,7 @@ from federates.link import ACTUAL, FORECAST, joined
 
 # The player needs no input, so only the grid's word keeps it from queueing the whole run in the others' memory.
 ACKNOWLEDGE_EVERY = 32
-_LEAD_STEPS = 2 * ACKNOWLEDGE_EVERY
+LEAD_STEPS = 2 * ACKNOWLEDGE_EVERY
 _FORECAST_STREAM = 1
 
 
@@ -46,6 +46,6 @@ def run(job: Job, lifeline: Lifeline) -> None:
             actual = case.inputs.at(step)
             link.publish(FORECAST, step, as_fields(forecast_of(case, actual)))
             link.publish(ACTUAL, step, as_fields(actual) | {"player_ms": 1000 * (time.perf_counter() - began)})
-            while step - acknowledged >= _LEAD_STEPS:
+            while step - acknowledged >= LEAD_STEPS:
                 lifeline.mark("waiting", step)
                 acknowledged = int(link.hear(0.02) or acknowledged)

@@ -2,11 +2,10 @@
 
 import importlib
 import sys
-import traceback
 from typing import NoReturn
 
 from federates.errors import BadInput, Failure, PeerGone
-from federates.lifeline import Lifeline
+from federates.lifeline import Lifeline, log_exception
 
 
 def main(name: str) -> NoReturn:
@@ -18,11 +17,8 @@ def main(name: str) -> NoReturn:
     except BaseException as error:
         kind = "peer" if isinstance(error, PeerGone) else "input" if isinstance(error, BadInput) else "error"
         message = str(error) if isinstance(error, Failure) else f"raised {type(error).__name__}: {error}"
-        lifeline.report("failed", kind=kind, message=message)
-        try:
-            traceback.print_exc()
-        finally:
-            lifeline.end(1)
+        log_exception()
+        lifeline.fail(message, kind)
     lifeline.report("done")
     lifeline.end(0)
 

@@ -4,10 +4,10 @@ import logging
 import threading
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
 from dataclasses import replace
-from math import isfinite
+from math import inf, isfinite, nan
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,7 +18,7 @@ from hil.readings import DeviceInfo, DeviceReading, PlantRating, Quality, StepCo
 from hil.rig import Rig
 from hil.threads import in_background
 from hil.timing import DEADLINE_SHARE, Timing, release_timeout_s
-from hil.traffic import TrafficLog
+from hil.traffic import TRAFFIC_LOG, TrafficLog
 
 __all__ = ["Bench", "BenchError", "BenchRefusal", "DeviceInfo", "DeviceReading", "PlantRating", "StepCommand"]
 
@@ -29,7 +29,8 @@ class Bench:
     """Drives the devices in ``settings``, which is the scenario's ``hil`` section as a dictionary.
 
     ``wall_step_s`` is None for an unpaced run, whose emulators follow simulated time. Nothing is written before the
-    first exchange. As a context manager, a bench releases and closes on the way out.
+    first exchange. ``on_watchdog`` is told the reason, in another thread, once the watchdog has begun a release.
+    As a context manager, a bench releases and closes on the way out.
     """
 
     def __init__(
@@ -41,14 +42,16 @@ class Bench:
         step_s: float,
         wall_step_s: float | None,
         log_dir: Path,
+        on_watchdog: Callable[[str], None] = lambda _: None,
     ) -> None:
         self.release_timeout_s = release_timeout_s(settings)
         self.stop_reason: str | None = None  # set when the bench has released itself: the watchdog, or a fault
         self._settings = settings
         self._plants = plants
         self._armed = armed
+        self._on_watchdog = on_watchdog
         self._timing = Timing(step_s, wall_step_s, settings["watchdog_s"])
-        self._traffic = TrafficLog(log_dir / "device_traffic.jsonl")
+        self._traffic = TrafficLog(log_dir / TRAFFIC_LOG)
         self.rig = Rig(self._timing)
         self._drivers: list[Driver] = []
         self._instruments: list[Instrument] = []
@@ -90,11 +93,15 @@ class Bench:
         return infos
 
     def exchange(self, command: StepCommand) -> list[DeviceReading]:
-        """Clamp, write, settle and measure. Call it at the wall-clock start of each step."""
+        """Clamp, write, settle and measure. Call it at the wall-clock start of each step, or say how late it is.
+
+        A command that comes after its step has ended is not sent and does not feed the watchdog.
+        """
         began = time.monotonic()
         self._raise_if_stopped()
         demands = self._demands(command, began)
-        self._fed_at = began
+        if self._last_step is None or not self._is_stale(command):
+            self._fed_at = began
         if self._last_step is None and self._timing.watchdog_s is not None:
             in_background(self._watch, self._timing.watchdog_s)
         self._last_step = self._traffic.step = command.step
@@ -155,6 +162,9 @@ class Bench:
                 f"make it at least {1.5 * wall_step_s:g} s"
             )
 
+    def _is_stale(self, command: StepCommand) -> bool:
+        return command.late_s >= (self._timing.wall_step_s or inf)
+
     def _demands(self, command: StepCommand, began: float) -> dict[str, Demand]:
         """A refused command reaches no device and does not feed the watchdog."""
         if self._last_step is not None and command.step <= self._last_step:
@@ -162,7 +172,7 @@ class Bench:
         columns = (command.p_set_kw, command.q_set_kvar, command.available_kw, command.v_pu)
         if any(len(column) != len(self._drivers) for column in columns):
             raise BenchError(f"Refused step {command.step}: the bench has {len(self._drivers)} started devices")
-        demands = {}
+        demands, stale = {}, self._is_stale(command)
         for driver, *row in zip(self._drivers, *columns, strict=True):
             p_kw, q_kvar, available_kw, v_pu = map(float, row)
             if not all(map(isfinite, (p_kw, q_kvar, available_kw))):
@@ -170,11 +180,13 @@ class Bench:
                     f"Refused step {command.step}: the command for {driver.name} is not finite "
                     f"(P {p_kw} kW, Q {q_kvar} kvar, available {available_kw} kW)"
                 )
-            demands[driver.name] = Demand(command.step, began, p_kw, q_kvar, available_kw, v_pu)
+            demands[driver.name] = Demand(command.step, began, command.late_s, stale, p_kw, q_kvar, available_kw, v_pu)
         return demands
 
     def _level(self, instrument: Instrument, demands: Mapping[str, Demand]) -> float:
         demand = demands[instrument.inverter]
+        if demand.stale:
+            return nan
         if instrument.quantity == "voltage":
             return demand.v_pu
         return demand.available_kw / self._plants[instrument.inverter].kw
@@ -195,7 +207,10 @@ class Bench:
         while (left_s := self._fed_at + watchdog_s - time.monotonic()) > 0:
             if self._stopped.wait(left_s):
                 return
-        self._begin_release(f"The watchdog released the devices, because no setpoint came for {watchdog_s:g} s")
+        reason = f"The watchdog released the devices, because no setpoint came in time for {watchdog_s:g} s"
+        self._begin_release(reason)
+        if self.stop_reason == reason:
+            self._on_watchdog(reason)
 
     def _begin_release(self, reason: str | None = None) -> None:
         with self._release_lock:

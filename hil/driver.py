@@ -24,7 +24,8 @@ log = logging.getLogger(__name__)
 
 _LONGEST_BACKOFF_S = 10.0
 _UNPACED_POLL_S = 1.0  # how often a dry run at full speed reads a real device
-_JITTER = 0.95  # of the minimum interval, so that a step of exactly that length does not drift
+_JITTER = 0.995  # of the minimum interval, so that a step of exactly that length does not drift
+_PATIENCE_SHARE = 0.05  # of a step: a longer wait for that interval would leave the device no time to settle
 _REQUESTS_PER_STEP = 6
 
 
@@ -32,6 +33,8 @@ _REQUESTS_PER_STEP = 6
 class Demand:
     step: int
     began: float  # monotonic
+    late_s: float
+    stale: bool  # its step had ended when it came
     p_kw: float
     q_kvar: float
     available_kw: float
@@ -85,6 +88,7 @@ class Driver:
         self._cycle: _Cycle | None = None
         self._previous = (0.0, 0.0)  # where the ramps start
         self._commanded_at = -inf
+        self._commanded_in_run_s = -inf  # the same moment, from the start of the run's first step
         self._held = (nan, nan, nan)  # P, Q and the step of the last good measurement
         self._failures = 0
         self._last_error = ""
@@ -151,7 +155,7 @@ class Driver:
             quality, problem = Quality.LOST, self._last_error
         elif quality is None:
             quality, problem = Quality.LATE, "it did not answer within the step"
-        if self.mode != "dry_run":
+        if self.mode != "dry_run" and quality is not Quality.SKIPPED:  # a skipped step neither is a fault nor ends one
             self.bad_steps = self.bad_steps + 1 if problem else 0
         if problem and not self.problem:
             log.warning("%s at step %d: %s", self.label, demand.step, problem)
@@ -219,13 +223,18 @@ class Driver:
 
     def _command_and_measure(self, cycle: _Cycle) -> tuple[Quality, str | None]:
         q_before_var = self._previous[1]
-        rejection = None
+        rejection, skipped = None, self._must_skip(cycle)
         try:
-            if not self._command(cycle):
+            if skipped:
+                self._session.traffic.record(self.name, "skipped", late_s=round(cycle.demand.late_s, 4))
+                if self.device.needs_arming:
+                    self.device.resurvey()  # or the measurement could be another device's
+            elif not self._command(cycle):
                 return Quality.LATE, "its command was out of date before it could be written"
         except Rejected as error:
             self.device.needs_arming, rejection = True, str(error)
-        self._settle(cycle.demand)
+        if not skipped:
+            self._settle(cycle.demand)
         measurement = self.device.measure()
         self._note(cycle, "measured", measurement.p_w, measurement.q_var)
         cycle.values["v_measured_v"] = measurement.v_v
@@ -238,9 +247,20 @@ class Driver:
             return Quality.DRY_RUN, None
         if measurement.problem:
             return Quality.BAD_MEASUREMENT, measurement.problem
+        if skipped:
+            return Quality.SKIPPED, None
         if rejection or timer_problem:
             return Quality.WRITE_REJECTED, rejection or timer_problem
         return self._judge(cycle, measurement, q_before_var)
+
+    def _ready_at(self) -> float:
+        return self._commanded_at + _JITTER * self.device.survey.profile.min_interval_s
+
+    def _must_skip(self, cycle: _Cycle) -> bool:
+        """Steps follow each other closely while a run catches up after an overrun."""
+        too_soon = self._ready_at() > cycle.demand.began + _PATIENCE_SHARE * self._timing.device_step_s
+        is_second_try = cycle.clamped is not None
+        return cycle.demand.stale or (too_soon and self._clock is None and not is_second_try)
 
     def _command(self, cycle: _Cycle) -> bool:
         device, demand, per_kw = self.device, cycle.demand, self._w_per_plant_kw
@@ -250,16 +270,19 @@ class Driver:
             if found and not found.problem:
                 self._previous = (found.p_w, found.q_var)
         if self._clock is None:
-            self._sleep_until(self._commanded_at + _JITTER * device.survey.profile.min_interval_s)
-        if time.monotonic() > demand.began + (self._timing.wall_step_s or inf):
+            self._sleep_until(self._ready_at())
+        into_step_s = time.monotonic() - demand.began + demand.late_s
+        if into_step_s > (self._timing.wall_step_s or inf):
             return False
+        in_run_s = demand.step * self._timing.device_step_s + into_step_s
+        elapsed_s = min(max(in_run_s - self._commanded_in_run_s, 0), self._timing.device_step_s)
         # Emulators ramp in simulated time, so that their results do not depend on the speed of the run.
-        interval_s = self._timing.step_s if self.mode == "emulated" else self._timing.device_step_s
+        interval_s = self._timing.step_s if self.mode == "emulated" else elapsed_s
         cycle.clamped = clamped = cycle.clamped or self._limits.clamp(
             demand.p_kw * per_kw, demand.q_kvar * per_kw, self._previous, interval_s, demand.available_kw * per_kw
         )
         self._note(cycle, "clamped", *clamped)
-        self._commanded_at = time.monotonic()
+        self._commanded_at, self._commanded_in_run_s = time.monotonic(), in_run_s
         written = device.command(*clamped)
         self._previous = clamped
         if self.mode != "dry_run":

@@ -25,6 +25,7 @@ class StepCommand:
     q_set_kvar: Collection[float]
     available_kw: Collection[float]
     v_pu: Collection[float]
+    late_s: float = 0.0  # how long ago the step began on the wall clock
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,8 @@ class Quality(IntEnum):
     WRITE_REJECTED = 5  # the device refused a write or did not keep its revert timer
     LOST = 6  # no connection, no reply, or another device; held
     INSTRUMENT_FAULT = 7  # measured, but the device's grid or PV simulator missed its command
+    SKIPPED = 8  # measured, but the setpoint was not sent: it came after its step, or too soon after the last
+    SIMULATED = 9  # set by the bridge: the device has given no measurement yet
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,8 @@ from hil.errors import BenchRefusal
 
 log = logging.getLogger(__name__)
 
+TRAFFIC_LOG = "device_traffic.jsonl"
+
 
 class TrafficLog:
     def __init__(self, path: Path | None = None, listener: Callable[[dict[str, Any]], None] | None = None) -> None:

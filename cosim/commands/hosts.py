@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from cosim import sources
+from cosim import interrupts, sources
 from cosim.commands.options import Arm, Out, Overrides, Overwrite, ScenarioArgument
 from cosim.console import closing_summary, progress_bar, say
 from cosim.errors import RunFailed, RunFolderError
@@ -50,6 +50,8 @@ def federate(
     draft, endpoint = sources.read(scenario, overrides or ()), _endpoint("--broker", broker)
     if name is Part.BRIDGE and not draft.scenario.hil.devices:
         raise ScenarioError([Problem("hil.devices", "the scenario lists no device, so it needs no bridge")])
+    if arm and name is not Part.BRIDGE:
+        raise ScenarioError([Problem("--arm", "only the bridge writes to devices; give --arm to `federate bridge`")])
     if name is not Part.GRID:
         _run_part(name.value, draft, endpoint, out, arm=arm)
         return
@@ -85,10 +87,12 @@ def _run_part(name: str, draft: sources.Draft, endpoint: Endpoint, out: Path | N
         except OSError as error:
             raise RunFolderError(f"cannot write to {folder}: {error.strerror}") from None
         say(f"The {name} {'listens on' if name == 'broker' else 'joins'} {endpoint.host}:{endpoint.port}")
-        with progress_bar(name) as on_progress:
+        if name == "broker" and not endpoint.host.startswith("127."):
+            say("Warning: whoever reaches that address can read the run, and join it to send setpoints.", error=True)
+        with interrupts.held(raise_after=False), progress_bar(name) as on_progress:
             outcome = federation.run(Job(case, endpoint, folder, armed=arm), on_progress)
-    for message in outcome.unreleased:
-        say(f"WARNING: {message}", error=True)
+            for message in outcome.unreleased:
+                say(f"WARNING: {message}", error=True)
     if outcome.bad_input:
         raise ScenarioError([Problem(name, outcome.cause or "")])
     if outcome.status == "interrupted":
