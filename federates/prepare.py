@@ -12,11 +12,9 @@ from federates.case import Case, Inputs
 from federates.user_class import UserClassError, check_user_class
 from feeders.circuit import Circuit, some_of, suggestion
 from feeders.errors import FeederError
-from feeders.flow import Flow
 from feeders.layout import Inverter, Layout, Voltage
 from feeders.master import open_feeder
 from feeders.network import network_arrays
-from feeders.plant import Plant
 from scenario.errors import Problem, ScenarioError
 from scenario.profiles.build import build_profile
 from scenario.profiles.profile import Profile
@@ -63,10 +61,9 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
     with found.at():
         layout = circuit.layout(inverters, voltages)
         rated_kw = (np.array([item.kw for item in items], dtype=np.float64) for items in (layout.loads, inverters))
-        inputs = Inputs(*profiles, *rated_kw)  # type: ignore[call-arg, arg-type]
-        with found.at("controller.model"):
-            model_arrays = _model_arrays(scenario, circuit, layout)
-        _check_convergence(circuit, layout, inputs)
+        inputs = Inputs(*profiles, *rated_kw)  # type: ignore[arg-type]
+        circuit.solve_at(inputs.at(0).load_kw)
+        model_arrays = _model_arrays(scenario, circuit, layout)
     if found:
         raise ScenarioError(found)
 
@@ -184,25 +181,15 @@ def _model_arrays(scenario: Scenario, circuit: Circuit, layout: Layout) -> dict[
     if scenario.controller.policy not in _NEEDS_MODEL:
         return {}
     if scenario.controller.model == "unbalanced":
-        return network_arrays(circuit, layout, line_amps)
+        return network_arrays(circuit, layout, line_amps, automatic=scenario.feeder.controls == "auto")
     from feeders.radial import reduce_to_single_phase
 
-    # The circuit's own engine is at no load by now, and the reduction reads the loads' ratings.
+    # The circuit's own engine has had its loads changed by now, and the reduction reads the loads' ratings.
     dss = open_feeder(scenario.feeder.model, scenario.feeder.commands).dss
     if circuit.takes_over_pv:
         dss.Text.Command("batchedit pvsystem..* enabled=no")
     monitored, loads = [voltage.name for voltage in layout.voltages], [load.name for load in layout.loads]
     return reduce_to_single_phase(dss, [unit.bus for unit in layout.inverters], monitored, loads, line_amps)
-
-
-def _check_convergence(circuit: Circuit, layout: Layout, inputs: Inputs) -> None:
-    plant, load_kw, idle = Plant(circuit.dss, layout), inputs.at(0).load_kw, np.zeros(len(layout.inverters))
-    plant.set_loads(load_kw)
-    if plant.solve(idle, idle).flow is Flow.UNCONVERGED:
-        raise FeederError(
-            f"the power flow does not converge at the first step's load of {load_kw.sum():.0f} kW, with the inverters "
-            "off. Lower profiles.load, or look for loads whose kV or kW is wrong and for a missing ground"
-        )
 
 
 def _sha256(path: Path) -> str:

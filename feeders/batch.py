@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from feeders.layout import Load
+
 _SET = 0
 _KEEP_ADMITTANCE = 2  # the engine's AvoidFullRecalc flag, which is what its one-load setters do
 
 
-class LoadBatch:
+class Batch:
     """OpenDSSDirect.py does not wrap its engine's batch functions, so this calls them through its bindings."""
 
     def __init__(self, dss: Any, names: Sequence[str]) -> None:
@@ -39,3 +41,15 @@ class LoadBatch:
             return np.zeros(0, dtype=np.complex128)
         values = self._api.get_float64_array(self._lib.Alt_CEBatch_Get_TotalPowers, self._handles, self._count)
         return np.asarray(values).view(np.complex128)
+
+
+class LoadBatch(Batch):
+    """A feeder's own loads, which keep their power factor. One with no rated kW has none, and keeps its kvar."""
+
+    def __init__(self, dss: Any, loads: Sequence[Load]) -> None:
+        super().__init__(dss, [load.name for load in loads])
+        self._kvar_per_kw = np.array([load.kvar / load.kw if load.kw else 0.0 for load in loads])
+        self._fixed_kvar = np.array([0.0 if load.kw else load.kvar for load in loads])
+
+    def set_kw(self, kw: NDArray[np.float64]) -> None:
+        self.set_power(kw, kw * self._kvar_per_kw + self._fixed_kvar)

@@ -117,7 +117,7 @@ def idle_secondaries(elements: list[Element], buses: dict[str, Bus], in_use: set
 def _grounded_buses(elements: list[Element]) -> set[str]:
     """Buses whose zone has a grounded winding, source, reactor or wire."""
     zone = _zones(elements)
-    grounded = set()
+    grounded: set[str] = set()
     for element in elements:
         if element.kind == "capacitor" or (element.kind == "line" and element.nodes.min() >= 0):
             continue
@@ -134,8 +134,8 @@ def read_buses(dss: Any, elements: list[Element], energised: np.ndarray) -> dict
     volts = np.where(energised, as_complex(dss.Circuit.YNodeVArray()), 0)
     phasors: dict[str, dict[int, complex]] = {}
     for node, phasor in zip(node_order(dss), volts.tolist(), strict=True):
-        bus, _, number = node.rpartition(".")
-        phasors.setdefault(bus, {})[int(number)] = phasor
+        bus, _, phase = node.rpartition(".")
+        phasors.setdefault(bus, {})[int(phase)] = phasor
     grounded = _grounded_buses(elements)
     buses = {}
     for number, name in enumerate(dss.Circuit.AllBusNames()):

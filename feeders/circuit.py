@@ -15,7 +15,7 @@ from feeders.layout import Inverter, Layout, Load, Regulator, Voltage
 from feeders.master import Feeder
 
 MAX_NODES = 200_000
-_PLAUSIBLE_PU = (0.75, 1.3)
+_PLAUSIBLE_PU = (0.65, 1.55)  # capacitors and taps that were set for full load raise an idle feeder a long way
 _KM_PER_UNIT = {0: 0.0, 1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
 _INVERTER_CONTROLS = ("InvControl", "ExpControl")
 
@@ -63,13 +63,26 @@ class Circuit:
         self.inverter_controls = [f"{kind}.{name}" for kind in _INVERTER_CONTROLS for name in enabled_names(dss, kind)]
         self.pv_systems = [_describe_pv(dss) for _ in dss.PVsystems]  # name, bus, kW, kVA
         make_ready(dss, takes_over_pv)
-        nothing = np.zeros(len(self.loads))
-        LoadBatch(dss, [load.name for load in self.loads]).set_power(nothing, nothing)
-        dss.Solution.SolveNoControl()
+        self._batch = LoadBatch(dss, self.loads)
+        self._solve(np.zeros(len(self.loads)))
         self.elements = passive_elements(dss)
         self.energised = energised_nodes(self.elements, dss.Circuit.NumNodes())
         self.buses = read_buses(dss, self.elements, self.energised)
         self._check_supply()
+
+    def _solve(self, load_kw: np.ndarray) -> bool:
+        self.load_kw = load_kw
+        self._batch.set_kw(load_kw)
+        self.dss.Solution.SolveNoControl()
+        return self.dss.Solution.Converged()
+
+    def solve_at(self, load_kw: np.ndarray) -> None:
+        """Leave the circuit solved at this load, with no inverters."""
+        if not self._solve(load_kw):
+            raise FeederError(
+                f"the power flow does not converge at the first step's load of {load_kw.sum():.0f} kW, with the "
+                "inverters off. Lower profiles.load, or look for loads whose kV or kW is wrong and for a missing ground"
+            )
 
     def _check_supply(self) -> None:
         dead = [name for name, bus in self.buses.items() if not any(bus.phasors_v.values())]

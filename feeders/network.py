@@ -13,6 +13,7 @@ from feeders.circuit import Circuit
 from feeders.elements import Element, active_element, active_nodes, as_complex, node_order
 from feeders.layout import GROUND, Layout, Voltage
 from feeders.plant import read_controls, set_capacitor
+from feeders.relays import Relay, read_relays
 
 _VA_BASE = 1e6
 # For each OpenDSS load model, the exponents of P and Q in the voltage. Models 4 and 8 carry their own.
@@ -37,13 +38,16 @@ class _Nodes:
         return ends, self.base_v[ends[:, 0]] / np.array([voltage.base_v for voltage in voltages])
 
 
-def network_arrays(circuit: Circuit, layout: Layout, line_amps: Mapping[str, float]) -> dict[str, np.ndarray]:
+def network_arrays(
+    circuit: Circuit, layout: Layout, line_amps: Mapping[str, float], *, automatic: bool = False
+) -> dict[str, np.ndarray]:
     nodes = _Nodes(circuit)
     taps, capacitors = read_controls(circuit.dss, layout)
     legs = [leg for inverter in layout.inverters for leg in inverter.legs]
     meter_nodes, meter_scale = nodes.pairs(layout.voltages)
     inverter_nodes, inverter_scale = nodes.pairs(legs)
     return {
+        "start_load_kw": circuit.load_kw,
         "taps": taps,
         "capacitors": capacitors,
         "meter_nodes": meter_nodes,
@@ -54,21 +58,17 @@ def network_arrays(circuit: Circuit, layout: Layout, line_amps: Mapping[str, flo
         **_sources(circuit, nodes),
         **_consumers(circuit, layout, nodes),
         **_line_rows(circuit, nodes, line_amps),
+        **_relay_rows(read_relays(circuit.dss, circuit.elements, layout) if automatic else [], layout, nodes),
         **_admittance(circuit, layout, nodes, capacitors),
     }
 
 
 def _admittance(circuit: Circuit, layout: Layout, nodes: _Nodes, states: np.ndarray) -> dict[str, np.ndarray]:
     """Entries, each with two tags that name the tap or capacitor step that scales it (0 for none)."""
-    tags_by_winding: dict[str, dict[int, int]] = {}
-    for tag, regulator in enumerate(layout.regulators, start=1):
-        tags_by_winding.setdefault(f"transformer.{regulator.transformer}", {})[regulator.winding - 1] = tag
     parts = []
     for element in circuit.elements:
         if element.kind != "capacitor":
-            size = len(element.nodes)
-            windings = tags_by_winding.get(element.name)
-            tags = np.array([windings.get(t, 0) for t in element.terminal]) if windings else np.zeros(size, np.intp)
+            tags = _tap_tags(element, layout)
             parts.append((element, 1.0, tags, tags))
     for tag, (element, share) in enumerate(_capacitor_steps(circuit, layout, states), start=1 + len(layout.regulators)):
         parts.append((element, share, np.full(len(element.nodes), tag), np.zeros(len(element.nodes), np.intp)))
@@ -91,6 +91,37 @@ def _admittance(circuit: Circuit, layout: Layout, nodes: _Nodes, states: np.ndar
     }
 
 
+def _tap_tags(element: Element, layout: Layout) -> np.ndarray:
+    """For each conductor. A tap scales the rows and the columns of its winding."""
+    tags = np.zeros(len(element.nodes), dtype=np.intp)
+    for tag, regulator in enumerate(layout.regulators if element.kind == "transformer" else (), start=1):
+        if element.name == f"transformer.{regulator.transformer}":
+            tags[element.terminal == regulator.winding - 1] = tag
+    return tags
+
+
+def _relay_rows(relays: list[Relay], layout: Layout, nodes: _Nodes) -> dict[str, np.ndarray]:
+    places, values, tags = [], [], []
+    signals = [(relay.element, signal) for relay in relays for pair in relay.pairs for signal in pair]
+    for row, (element, signal) in enumerate(signals):
+        columns, tap_tags = nodes.number[element.nodes], _tap_tags(element, layout)
+        by_current = signal.amps * element.admittance[signal.conductor]
+        for conductor in np.flatnonzero(columns >= 0):
+            column = columns[conductor]
+            places += [(row, column)] * 2
+            values += [part[conductor] * nodes.base_v[column] for part in (signal.volts, by_current)]
+            tags += [(0, 0), (tap_tags[signal.conductor], tap_tags[conductor])]
+    return {
+        "relay_places": np.array(places, dtype=np.intp).reshape(-1, 2),
+        "relay_values": np.array(values, dtype=np.complex128),
+        "relay_tags": np.array(tags, dtype=np.intp).reshape(-1, 2),
+        "relay_of_pair": np.array([n for n, relay in enumerate(relays) for _ in relay.pairs], dtype=np.intp),
+        "relay_offset": np.array([relay.offset for relay in relays], dtype=np.float64),
+        "relay_position": np.array([relay.position for relay in relays], dtype=np.intp),
+        "relay_settings": np.array([relay.settings for relay in relays], dtype=np.float64).reshape(-1, 6),
+    }
+
+
 def _capacitor_steps(circuit: Circuit, layout: Layout, states: np.ndarray) -> Iterator[tuple[Element, float]]:
     """Each bank with all steps closed, once for each step, with that step's share."""
     dss = circuit.dss
@@ -110,7 +141,7 @@ def _capacitor_steps(circuit: Circuit, layout: Layout, states: np.ndarray) -> It
 
 
 def _sources(circuit: Circuit, nodes: _Nodes) -> dict[str, np.ndarray]:
-    """Norton currents, from the no-load solution: what an element's admittance does not explain of its current."""
+    """Norton currents, from the present solution: what an element's admittance does not explain of its current."""
     dss = circuit.dss
     volts = np.append(as_complex(dss.Circuit.YNodeVArray()), 0)
     amps = np.zeros(nodes.count + 1, dtype=np.complex128)
@@ -120,7 +151,7 @@ def _sources(circuit: Circuit, nodes: _Nodes) -> dict[str, np.ndarray]:
         np.add.at(amps, nodes.number[element.nodes], norton)
     return {
         "source_current": (amps * nodes.base_v)[:-1] / _VA_BASE,
-        "no_load_voltage": volts[:-1][circuit.energised] / nodes.base_v[:-1],
+        "start_voltage": volts[:-1][circuit.energised] / nodes.base_v[:-1],
     }
 
 

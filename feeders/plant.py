@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from feeders.batch import LoadBatch
+from feeders.batch import Batch, LoadBatch
 from feeders.circuit import make_ready
 from feeders.elements import node_order
 from feeders.flow import Flow
@@ -56,11 +56,9 @@ class Plant:
         legs = [leg for inverter in layout.inverters for leg in inverter.legs]
         self._leg_count = np.array([len(inverter.legs) for inverter in layout.inverters])
         self._owner = np.repeat(np.arange(len(layout.inverters)), self._leg_count)
-        self._loads = LoadBatch(dss, [load.name for load in layout.loads])
-        self._legs = LoadBatch(dss, [_add_leg(dss, number, leg) for number, leg in enumerate(legs)])
-        # A load with no rated kW has no profile to follow, and keeps its kvar.
-        self._kvar_per_kw = np.array([load.kvar / load.kw if load.kw else 0.0 for load in layout.loads])
-        self._fixed_kvar = np.array([0.0 if load.kw else load.kvar for load in layout.loads])
+        self._first_legs = np.cumsum(self._leg_count) - self._leg_count
+        self._loads = LoadBatch(dss, layout.loads)
+        self._legs = Batch(dss, [_add_leg(dss, number, leg) for number, leg in enumerate(legs)])
         dss.Solution.Convergence(_TOLERANCE_PU)
         dss.Solution.BuildYMatrix(2, True)
         places = {GROUND: 0} | {name: place for place, name in enumerate(node_order(dss), start=1)}
@@ -70,7 +68,7 @@ class Plant:
         self.taps, self.capacitors = self._read_controls()
 
     def set_loads(self, load_kw: Floats) -> None:
-        self._loads.set_power(load_kw, load_kw * self._kvar_per_kw + self._fixed_kvar)
+        self._loads.set_kw(load_kw)
 
     def set_controls(self, taps: Floats, capacitors: Floats) -> None:
         transformer = self.dss.Transformers
@@ -97,14 +95,14 @@ class Plant:
             v_pu = np.full(len(self._layout.voltages), np.nan)
             totals = (np.nan, np.nan, np.nan)
             return Solution(Flow.UNCONVERGED, v_pu, unknown, unknown, unknown, *totals, self.taps, self.capacitors)
-        delivered = -self._legs.drawn_kva()
+        delivered = -np.add.reduceat(self._legs.drawn_kva(), self._first_legs)
         exported_kw, exported_kvar = self.dss.Circuit.TotalPower()
         return Solution(
             flow=flow,
             v_pu=self._meter.read_pu(node_volts),
-            inverter_v_pu=np.bincount(self._owner, self._leg_meter.read_pu(node_volts)) / self._leg_count,
-            p_kw=np.bincount(self._owner, delivered.real),
-            q_kvar=np.bincount(self._owner, delivered.imag),
+            inverter_v_pu=np.add.reduceat(self._leg_meter.read_pu(node_volts), self._first_legs) / self._leg_count,
+            p_kw=delivered.real,
+            q_kvar=delivered.imag,
             substation_kw=-exported_kw,
             substation_kvar=-exported_kvar,
             losses_kw=self.dss.Circuit.Losses()[0] / 1000,

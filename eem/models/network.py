@@ -21,7 +21,8 @@ class Network:
     y_tags: Ints  # two for each entry, into (1, each tap's change, each capacitor step's state), which multiply it
     y_is_source: NDArray[np.bool_]
     source_current: Complexes
-    no_load_voltage: Complexes
+    start_load_kw: Floats
+    start_voltage: Complexes  # at that load, with the inverters off
     taps: Floats  # at which y_values were taken
     capacitors: Floats
     meter_nodes: Ints
@@ -37,6 +38,14 @@ class Network:
     load_shape: Floats  # see LoadResponse
     line_places: Ints  # entries of the matrix from node voltages to currents, as fractions of their limits
     line_values: Complexes
+    # The relays of controls that switch by themselves; see RelayMeters. The matrix gives two signals for each pair.
+    relay_places: Ints
+    relay_values: Complexes
+    relay_tags: Ints
+    relay_of_pair: Ints
+    relay_offset: Floats
+    relay_position: Ints  # into the taps, then the capacitor steps
+    relay_settings: Floats  # half band, step, lowest and highest position, most steps at once, delay
 
 
 class LoadResponse:

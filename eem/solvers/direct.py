@@ -55,7 +55,7 @@ def add_step(program: ConeProgram, local: LocalProblem, weight: float) -> Block:
     if kinked.any():
         sites = np.flatnonzero(kinked)
         site_rating = np.bincount(step.site, rating[:count])
-        surplus = program.variables(weight * step.surplus_price * site_rating[sites])
+        surplus = program.variables(np.multiply(weight * step.surplus_price, site_rating[sites]))
         program.a.add(program.at_most(np.zeros(len(sites))), surplus, -1.0)
         rows = program.at_most(site_load[sites] / site_rating[sites])
         program.a.add(rows, surplus, -1.0)

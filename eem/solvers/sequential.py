@@ -1,168 +1,180 @@
-"""Solve a step on a nonlinear grid model: linearise, solve, and linearise again until the prediction holds.
-
-Few voltage limits ever bind, so the local problem carries only a working set, to which broken ones are added. A *limit*
-is numbered as its voltage for an upper bound, and that plus the number of voltages for a lower one.
-"""
+"""Solve a step on a nonlinear grid model: linearise, solve, and linearise again until the prediction holds."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from eem.problem import KW_PER_MW, Dispatch, Floats, Linearisation, SolverError, State, Status, StepProblem
 from eem.solvers.direct import solve_directly
+from eem.solvers.interior_point import solve_structured
 from eem.solvers.local import LocalProblem, LocalSolution, localise
+from eem.solvers.working_set import WorkingSet, excess_over_limits
 
-# In squared per-unit voltage, which moves twice as far as the voltage.
-_VIOLATION_TOLERANCE = 1e-4
-_PREDICTION_TOLERANCE = 4e-4
+_CLEARLY_INFEASIBLE = 4e-3  # in squared voltage; below it, the next step tries the hard limits first
 _LINE_TOLERANCE = 1e-3
-_MAX_LINEARISATIONS = 12
+_LARGE_FLEET = 30
+_FREE_LINEARISATIONS, _MAX_LINEARISATIONS = 3, 12
 _MAX_ROUNDS = 40
-_LIMITS_PER_ROUND = 8
+_MOST_BEND = 10.0
+
+
+class Tolerances(NamedTuple):
+    v2: float  # a violation in squared per-unit voltage, which moves twice as far as the voltage
+    cost: float  # as a share of the value of the fleet's whole output
 
 
 def solve_local(local: LocalProblem) -> LocalSolution | None:
-    try:
+    """By the quickest path that succeeds. None where the limits cannot be met."""
+    if not np.isfinite(local.slope.sum() + local.row_slopes.sum() + local.row_room.sum()):
+        raise SolverError("the problem's data are not finite")
+    if len(local.step.site) >= _LARGE_FLEET and not len(local.line_current):
+        with suppress(SolverError):
+            return solve_structured(local)
+    with suppress(SolverError):
         return solve_directly(local)
-    except SolverError:
-        if not np.isfinite(local.slope.sum() + local.row_slopes.sum() + local.row_room.sum()):
-            raise
-        from eem.solvers.statement import solve_plainly
+    from eem.solvers.statement import solve_plainly
 
-        return solve_plainly(local)
+    return solve_plainly(local)
 
 
 class SequentialSolver:
-    """``reach`` is how far the whole fleet can move each squared voltage."""
+    def __init__(
+        self, linearise: Callable[[Floats, Floats, Floats], Linearisation], working: WorkingSet, tolerances: Tolerances
+    ) -> None:
+        self._linearise, self._working, self._tolerance = linearise, working, tolerances
+        self._last_kw = np.zeros(1)
+        self._bend = 1.0  # how much more the cost has been seen to curve than the losses explain
 
-    def __init__(self, linearise: Callable[[Floats, Floats, Floats], Linearisation], reach: Floats) -> None:
-        self._linearise = linearise
-        level = np.floor(np.log(np.maximum(reach, 1e-5)) / np.log(3))
-        self._group = np.unique(np.concatenate([2 * level, 2 * level + 1]), return_inverse=True)[1]
-        self._working = np.zeros(0, dtype=np.intp)
-        self._start_kw = np.zeros(0)
-        self._elastic = False
+    def start_kw(self, problem: StepProblem) -> Floats:
+        """The last solution, with the inverters that were not curtailed at their new sun."""
+        return np.clip(self._last_kw, *_bounds_kw(problem))
 
     def solve(self, problem: StepProblem) -> Dispatch:
-        count = len(problem.site)
-        lower = np.concatenate([problem.p_min_kw, problem.q_min_kvar]) / KW_PER_MW
-        upper = np.concatenate([problem.p_max_kw, problem.q_max_kvar]) / KW_PER_MW
-        calm = np.clip(0, lower, upper)
-        start = np.clip(self._start_kw / KW_PER_MW, lower, upper) if len(self._start_kw) else calm
-        point, linear = self._approach(problem, calm, start)
-        settled = False
+        lower, upper = _bounds_kw(problem)
+        point_kw, linear = self._approach(problem, np.clip(0, lower, upper), self.start_kw(problem))
+        working, settled = self._working, False
         for iteration in range(_MAX_LINEARISATIONS):
-            # Later rounds are held ever closer to their start, so that they cannot cycle.
-            local = localise(problem, linear, point)
-            if iteration > 2:
+            local = localise(problem, linear, point_kw / KW_PER_MW)
+            local = replace(
+                local, curvature=self._bend * local.curvature, directions=self._bend**0.5 * local.directions
+            )
+            if iteration >= _FREE_LINEARISATIONS:
+                # Later rounds are held ever closer to their start, so that they cannot cycle.
                 stiffness = 0.01 * 2.0**iteration * problem.price_scale * KW_PER_MW / np.tile(problem.s_max_kva, 2)
                 local = replace(local, curvature=local.curvature + stiffness)
-            solution, predicted = self._solve_with_all_limits(local, linear)
-            target = np.clip(solution.x, lower, upper)
-            point, linear = self._approach(problem, point, target)
-            settled = point is target and self._holds(problem, linear, predicted)
+            solution, predicted_v2 = self._solve_with_all_limits(local, linear)
+            multiplier = np.bincount(working.limits, solution.row_multiplier, len(working.weight)) * working.weight
+            v2_multiplier = np.subtract(*multiplier.reshape(2, -1))
+            target_kw, before = np.clip(solution.x * KW_PER_MW, lower, upper), linear
+            point_kw, linear = self._approach(problem, point_kw, target_kw)
+            if point_kw is not target_kw:
+                continue
+            v2_error = np.abs(linear.v2 - predicted_v2)
+            cost_error = self._learn_curvature(local, solution, before, linear)
+            if working.elastic:
+                accurate = v2_error.max() < 10 * self._tolerance.v2
+            else:
+                accurate = cost_error + np.abs(v2_multiplier) @ v2_error / local.fleet_value < self._tolerance.cost
+            settled = accurate and self._limits_hold(problem, linear, predicted_v2)
             if settled:
                 break
-        broken = _excess(problem, linear.v2).max() > 2 * _VIOLATION_TOLERANCE or _line_excess(linear) > _LINE_TOLERANCE
-        status = Status.INFEASIBLE if broken and self._elastic else Status.OPTIMAL if settled else Status.INEXACT
-        multiplier = np.bincount(self._working, solution.row_multiplier, minlength=len(self._group))
-        self._remember(problem, linear, point, upper, status)
+        p_kw, q_kvar = point_kw.reshape(2, -1)
+        self._last_kw = np.append(np.where(problem.p_max_kw - p_kw < 1e-4 * problem.s_max_kva, np.inf, p_kw), q_kvar)
         return Dispatch(
-            p_kw=point[:count] * KW_PER_MW,
-            q_kvar=point[count:] * KW_PER_MW,
-            status=status,
+            p_kw=p_kw,
+            q_kvar=q_kvar,
+            status=self._conclude(problem, linear, settled),
             v2=linear.v2,
             substation_kw=linear.substation_kw,
             losses_kw=linear.losses_kw,
-            v2_multiplier=np.subtract(*multiplier.reshape(2, -1)),
+            v2_multiplier=v2_multiplier,
             s2_multiplier=solution.s2_multiplier,
         )
 
-    def _approach(self, problem: StepProblem, origin: Floats, target: Floats) -> tuple[Floats, Linearisation]:
+    def _approach(self, problem: StepProblem, origin_kw: Floats, target_kw: Floats) -> tuple[Floats, Linearisation]:
         """The target, or where it has no power flow, a point part of the way there."""
         for attempts_left in range(3, -1, -1):
-            try:
-                p_kw, q_kvar = (target * KW_PER_MW).reshape(2, -1)
-                return target, self._linearise(problem.load_kw, p_kw, q_kvar)
-            except SolverError:
-                target = (origin + target) / 2 if attempts_left > 1 else origin.copy()
+            with suppress(SolverError):
+                return target_kw, self._linearise(problem.load_kw, *target_kw.reshape(2, -1))
+            target_kw = (origin_kw + target_kw) / 2 if attempts_left > 1 else origin_kw.copy()
         raise SolverError("the controller's model has no power flow for this load")
 
     def _solve_with_all_limits(self, local: LocalProblem, linear: Linearisation) -> tuple[LocalSolution, Floats]:
-        problem, size = local.step, len(linear.v2)
-        excess = _excess(problem, linear.v2)
-        self._add_worst(excess, 0.0)
+        """Add the limits that a solution breaks until it breaks none. Gives its predicted squared voltages too."""
+        working, size = self._working, len(linear.v2)
+        excess = excess_over_limits(local.step, linear.v2)
+        working.add_broken(excess, 0.0)
         for _ in range(_MAX_ROUNDS):
-            working = self._working
-            slopes = linear.v2_slopes(working % size) * np.where(working < size, 1.0, -1.0)[:, None]
-            groups = np.unique(self._group[working], return_inverse=True)[1] if self._elastic else None
-            solution = solve_local(replace(local, row_slopes=slopes, row_room=-excess[working], row_group=groups))
-            if solution is None and self._elastic:
+            limits, weight = working.limits, working.weight[working.limits]
+            slopes = linear.v2_slopes(limits % size) * np.where(limits < size, weight, -weight)[:, None]
+            groups = np.unique(working.group[limits], return_inverse=True)[1] if working.elastic else None
+            solution = solve_local(
+                replace(local, row_slopes=slopes, row_room=-weight * excess[limits], row_group=groups)
+            )
+            if solution is None and working.elastic:
                 raise SolverError("the inverters' own limits leave no setpoint")
             if solution is None:
-                self._elastic = True
+                working.elastic = True
                 continue
-            predicted = linear.v2 + linear.v2_change(solution.x - local.point)
-            if not self._add_worst(_excess(problem, predicted), _VIOLATION_TOLERANCE / 2):
-                return solution, predicted
+            predicted_v2 = linear.v2 + linear.v2_change(solution.x - local.point)
+            if not working.add_broken(excess_over_limits(local.step, predicted_v2), self._tolerance.v2 / 2):
+                return solution, predicted_v2
         raise SolverError("the set of binding voltage limits did not settle")
 
-    def _allowed(self, excess: Floats) -> Floats | float:
-        """For each limit, the violation that its group has to put up with."""
-        if not self._elastic:
-            return 0.0
-        worst = np.zeros(self._group.max() + 1)
-        np.maximum.at(worst, self._group[self._working], excess[self._working])
-        return worst[self._group]
+    def _limits_hold(self, problem: StepProblem, linear: Linearisation, predicted_v2: Floats) -> bool:
+        working = self._working
+        allowed = working.allowed(excess_over_limits(problem, predicted_v2))
+        # Where a limit is lost anyway, a small share more or less of its violation is not worth another round.
+        beyond = working.beyond(excess_over_limits(problem, linear.v2), 1.05 * allowed)
+        return bool(beyond.max() < self._tolerance.v2 and (working.elastic or _line_excess(linear) < _LINE_TOLERANCE))
 
-    def _add_worst(self, excess: Floats, tolerance: float) -> bool:
-        beyond = excess - self._allowed(excess)
-        beyond[self._working] = 0
-        broken = np.flatnonzero(beyond > tolerance)
-        if not len(broken):
-            return False
-        # Neighbours break together, and one of them is enough. So take the worst of each stretch of the feeder.
-        stretches = np.array_split(broken, min(len(broken), _LIMITS_PER_ROUND + len(self._working) // 2))
-        self._working = np.concatenate([self._working, [part[beyond[part].argmax()] for part in stretches]])
-        return True
+    def _learn_curvature(
+        self, local: LocalProblem, solution: LocalSolution, before: Linearisation, after: Linearisation
+    ) -> float:
+        """Gives how wrong the local problem was about its answer's cost, which is about the most another could gain.
 
-    def _holds(self, problem: StepProblem, linear: Linearisation, predicted: Floats) -> bool:
-        allowed = self._allowed(_excess(problem, predicted))
-        return bool(
-            np.abs(linear.v2 - predicted).max() < _PREDICTION_TOLERANCE
-            and (_excess(problem, linear.v2) - allowed).max() < _VIOLATION_TOLERANCE
-            and (self._elastic or _line_excess(linear) < _LINE_TOLERANCE)
-        )
+        Loads that change with voltage bend the cost too, and an answer that ignores them overshoots again and again.
+        """
+        step, dx = local.step, solution.x - local.point
+        demand_mw = (after.substation_kw - before.substation_kw) / KW_PER_MW + dx[: len(step.site)].sum()
+        seen = step.demand_price * demand_mw + step.v2_price @ (after.v2 - before.v2) - local.slope @ dx
+        expected = (local.curvature @ dx**2 + np.square(local.directions @ dx).sum()) / 2
+        error = abs(seen - expected) / local.fleet_value
+        ratio = seen / expected if error > self._tolerance.cost / 2 and expected > 0 else 0.95
+        self._bend = min(max(self._bend * min(max(ratio, 0.5), 3.0), 1.0), _MOST_BEND)
+        return error
 
-    def _remember(
-        self,
-        problem: StepProblem,
-        linear: Linearisation,
-        point: Floats,
-        upper: Floats,
-        status: Status,
-    ) -> None:
-        """Start the next step from here: uncurtailed inverters at their new sun, and the limits that nearly bind."""
-        count = len(problem.site)
-        self._start_kw = point * KW_PER_MW
-        self._start_kw[:count][upper[:count] - point[:count] < 1e-4 * problem.s_max_kva / KW_PER_MW] = np.inf
-        excess = _excess(problem, linear.v2)
-        room = (self._allowed(excess) - excess)[self._working]
-        binding = np.count_nonzero(room < _VIOLATION_TOLERANCE)
-        nearest = np.argsort(room, kind="stable")[: 2 * binding + _LIMITS_PER_ROUND]
-        self._working = self._working[nearest]
-        self._elastic = status is Status.INFEASIBLE
+    def _conclude(self, problem: StepProblem, linear: Linearisation, settled: bool) -> Status:
+        working = self._working
+        excess = excess_over_limits(problem, linear.v2)
+        was_elastic = working.elastic
+        working.prune(excess, self._tolerance.v2)
+        working.elastic = bool(was_elastic and excess[working.limits].max(initial=0.0) > _CLEARLY_INFEASIBLE)
+        worst = excess.reshape(2, -1)[:, : working.monitored].max()
+        if (worst > 2 * self._tolerance.v2 or _line_excess(linear) > _LINE_TOLERANCE) and (settled or was_elastic):
+            return Status.INFEASIBLE
+        return Status.OPTIMAL if settled else Status.INEXACT
 
     def snapshot(self) -> State:
-        return {"working": self._working, "start_kw": self._start_kw, "elastic": np.array(self._elastic)}
+        return {
+            "working": self._working.limits,
+            "last_kw": self._last_kw,
+            "elastic": np.array(self._working.elastic),
+            "bend": np.array(self._bend),
+        }
 
     def restore(self, state: State) -> None:
-        self._working, self._start_kw, self._elastic = state["working"], state["start_kw"], bool(state["elastic"])
+        self._working.limits, self._working.elastic = state["working"], bool(state["elastic"])
+        self._last_kw, self._bend = state["last_kw"], float(state["bend"])
 
 
-def _excess(problem: StepProblem, v2: Floats) -> Floats:
-    return np.concatenate([v2 - problem.v2_max, problem.v2_min - v2])
+def _bounds_kw(problem: StepProblem) -> tuple[Floats, Floats]:
+    return np.concatenate([problem.p_min_kw, problem.q_min_kvar]), np.concatenate(
+        [problem.p_max_kw, problem.q_max_kvar]
+    )
 
 
 def _line_excess(linear: Linearisation) -> float:
