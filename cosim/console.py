@@ -120,4 +120,5 @@ def closing_summary(result: "Result") -> str:
         ]
     lines += [f"WARNING: {message}" for message in summary["unreleased"]]
     lines += [f"Note: {note}" for note in summary["notes"]]
+    lines += [result.verdict] if result.verdict else []
     return "\n".join([*lines, f"Run folder: {result.folder}"])

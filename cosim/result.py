@@ -27,6 +27,7 @@ class Result:
         self.folder = folder
         self.summary = read_summary(folder)
         self.layout: dict[str, Any] = read_json(folder / LAYOUT)
+        self.verdict: str | None = None  # for the closing summary; validation.json has the lasting one
         self._journal = None
         if not self.summary["tables_written"]:
             try:

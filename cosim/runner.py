@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from cosim.result import Result
 
 _PARTS = ("controller", "grid", "player", "broker")  # the slowest to start comes first
+_BRIEF_REPLAY_VOLTAGES = 300_000
 
 
 class Interrupted(KeyboardInterrupt):
@@ -67,7 +68,8 @@ def start(
         with interrupts.held(), run_folder.claimed(folder, overwrite=overwrite):
             recording.open_folder(folder, draft.scenario, case)
             outcome = federation.run(Job(case, broker or Endpoint(), folder, armed=arm), on_progress)
-            return _conclude(folder, outcome, report)
+            result = _close(folder, outcome)
+    return _conclude(result, outcome, report)
 
 
 def carry_on(
@@ -92,7 +94,9 @@ def _carry_on(folder: Path, arm: bool, report: bool, on_progress: Callable[[Prog
     if summary["steps"] == summary["steps_planned"]:  # only the closing is left, which needs no device
         with interrupts.held():
             recording.reopen_folder(folder, summary["steps"])
-            return _conclude(folder, Outcome(unreleased=summary["unreleased"]), report)
+            outcome = Outcome(unreleased=summary["unreleased"])
+            result = _close(folder, outcome)
+        return _conclude(result, outcome, report)
     if summary["policy"] == recording.OUTSIDE_POLICY:
         raise RunFolderError("this run had an outside controller, whose state cannot be brought back")
     modes = {device["mode"] for device in summary["devices"]} if summary["steps"] else set()
@@ -111,7 +115,8 @@ def _carry_on(folder: Path, arm: bool, report: bool, on_progress: Callable[[Prog
         with interrupts.held():
             recording.reopen_folder(folder, summary["steps"])
             outcome = federation.run(Job(case, Endpoint(), folder, summary["steps"], arm), on_progress)
-            return _conclude(folder, outcome, report)
+            result = _close(folder, outcome)
+    return _conclude(result, outcome, report)
 
 
 def _parts(draft: sources.Draft) -> tuple[str, ...]:
@@ -120,15 +125,29 @@ def _parts(draft: sources.Draft) -> tuple[str, ...]:
     return (*_PARTS, "bridge") if draft.scenario.hil.devices else _PARTS
 
 
-def _conclude(folder: Path, outcome: Outcome, report: bool) -> "Result":
+def _close(folder: Path, outcome: Outcome) -> "Result":
     from cosim.recording import close_folder
     from cosim.result import load
 
     close_folder(folder, outcome)
     result = load(folder)
+    if outcome.status == "complete" and interrupts.pending():
+        raise Interrupted(result)
+    return result
+
+
+def _conclude(result: "Result", outcome: Outcome, report: bool) -> "Result":
+    from cosim.evidence import write_evidence
+
     if outcome.bad_input:
         raise ScenarioError([Problem("run", outcome.cause or "")])
-    if outcome.status == "interrupted" or (outcome.status == "complete" and interrupts.pending()):
+    # A run that has failed must end promptly, and a long replay can wait for the `report` command.
+    brief = result.summary["steps"] * len(result.layout["voltages"]) <= _BRIEF_REPLAY_VOLTAGES
+    if report and (outcome.status == "complete" or brief):
+        result.verdict = write_evidence(result)
+    elif report:
+        result.verdict = f'Not validated yet: run eem-cosim report "{result.folder}"'
+    if outcome.status == "interrupted":
         raise Interrupted(result)
     if outcome.status == "failed":
         raise RunFailed("\n".join([outcome.cause or "", *outcome.unreleased]), result)

@@ -41,7 +41,7 @@ class Coordinator:
         self._wait = 0
 
     def observe(self, readings: Floats | None) -> None:
-        """The model stands at the measured positions. A relay that rests where its model would move is only followed."""
+        """The model stands at the measured positions. A relay at rest where its model would move is only followed."""
         self._measured = self._state.flow.positions
         self._wait = max(self._wait - 1, 0)
         if readings is not None:

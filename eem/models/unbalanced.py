@@ -59,5 +59,7 @@ class UnbalancedModel:
         )
 
     def restore(self, state: State) -> None:
-        for part in filter(None, (self._state, self._solver, self._coordinator)):
-            part.restore(state)
+        self._state.restore(state)
+        self._solver.restore(state)
+        if self._coordinator:
+            self._coordinator.restore(state)

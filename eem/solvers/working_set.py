@@ -55,7 +55,8 @@ class WorkingSet:
             return False
         # Neighbours break together, and the worst of them stands for the rest.
         broken = broken[np.argsort(-beyond[broken], kind="stable")]
-        signatures, chosen = self._signature[broken], []
+        signatures = self._signature[broken]
+        chosen: list[int] = []
         while len(broken) and len(chosen) < self._batch:
             chosen.append(broken[0])
             distinct = signatures @ signatures[0] < _ALIKE
