@@ -84,10 +84,7 @@ def _add_curvature(program: ConeProgram, x: Ints, diagonal: Floats, directions: 
 
 
 def _add_bounds(program: ConeProgram, x: Ints, local: LocalProblem) -> None:
-    step = local.step
-    rating_kva = np.concatenate([step.s_max_kva, step.s_max_kva])
-    lower = np.concatenate([step.p_min_kw, step.q_min_kvar]) / rating_kva
-    upper = np.concatenate([step.p_max_kw, step.q_max_kvar]) / rating_kva
+    lower, upper = local.unit_bounds
     fixed = upper - lower < 1e-9
     below, above = ~fixed & (upper < 1), ~fixed & (lower > -1)
     program.a.add(program.equal_to(upper[fixed]), x[fixed], 1.0)

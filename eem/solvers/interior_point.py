@@ -46,9 +46,10 @@ def solve_structured(local: LocalProblem) -> LocalSolution | None:
     count, rows = len(local.step.site), len(local.row_room)
     weight = count / local.fleet_value
     rating = np.tile(local.step.s_max_kva, 2) / KW_PER_MW
-    v, row_dual, disc_dual = _minimise(_scaled_program(local, rating, weight), count, local.row_group is not None)
-    if local.row_group is None and v[-1] > 1e-6 * _ROW_SCALE:
+    found = _minimise(_scaled_program(local, rating, weight), count, local.row_group is not None)
+    if found is None or (local.row_group is None and found[0][-1] > 1e-6 * _ROW_SCALE):
         return None
+    v, row_dual, disc_dual = found
     return LocalSolution(
         x=v[: 2 * count] * rating,
         row_multiplier=row_dual[:rows] * _ROW_SCALE / weight,
@@ -78,6 +79,7 @@ def _scaled_program(local: LocalProblem, rating: Floats, weight: float) -> _Prog
     linear[:count] += step.p_price
     prices = [GROUP_VIOLATION_PRICE] * groups + [_HARD_PRICE if local.row_group is None else WORST_VIOLATION_PRICE]
     surplus_price = weight * step.surplus_price
+    lower, upper = local.unit_bounds
     extra = rows.shape[1] - 2 * count
     return _Program(
         cost=np.concatenate(
@@ -87,14 +89,22 @@ def _scaled_program(local: LocalProblem, rating: Floats, weight: float) -> _Prog
         directions=np.pad(np.sqrt(weight) * local.directions * rating, ((0, 0), (0, extra))),
         kink=np.clip(site_load[step.site] / rating[:count], -1, 2),
         kink_price=np.maximum(alone * surplus_price * rating[:count], 1e-6),
-        lower=np.concatenate([step.p_min_kw, step.q_min_kvar]) / (rating * KW_PER_MW) - _ROOM,
-        upper=np.concatenate([step.p_max_kw, step.q_max_kvar]) / (rating * KW_PER_MW) + _ROOM,
+        lower=lower - _ROOM,
+        upper=upper + _ROOM,
         rows=rows,
         room=np.concatenate([room, (site_load / site_rating)[shared], np.zeros(groups)]),
     )
 
 
-def _minimise(program: _Program, n: int, expect_violation: bool) -> tuple[Floats, Floats, Floats]:
+def _proves_infeasible(program: _Program, row_dual: Floats, n: int) -> bool:
+    """Whether no inverter can make this weighted sum of the voltage limits hold (Farkas)."""
+    weights = row_dual * (program.rows[:, -1] != 0)
+    slope = (weights @ program.rows)[: 2 * n]
+    within_bounds = np.minimum(slope * program.lower, slope * program.upper).reshape(2, n).sum(axis=0)
+    return bool(np.maximum(within_bounds, -np.hypot(slope[:n], slope[n:])).sum() > weights @ program.room)
+
+
+def _minimise(program: _Program, n: int, expect_violation: bool) -> tuple[Floats, Floats, Floats] | None:
     """Gives v, and the multipliers of the rows and of (p^2 + q^2 - 1) / 2 <= 0. t stands for max(0, p - kink)."""
     size, dense = len(program.cost), np.vstack([program.rows, program.directions])
     lower, rows = np.pad(program.lower, (0, size - 2 * n)), len(program.rows)
@@ -132,6 +142,8 @@ def _minimise(program: _Program, n: int, expect_violation: bool) -> tuple[Floats
             and max(np.abs(primal_residual).max(), dual_error) < _RESIDUAL
         ):
             return v, dual[row], dual[disc]
+        if not expect_violation and _proves_infeasible(program, dual[row], n):
+            return None
 
         # Each inverter's block, with t eliminated, as its Cholesky factor [[l_p, 0], [l_qp, l_q]].
         w = dual / slack

@@ -36,6 +36,15 @@ class LocalProblem:
     row_group: Ints | None = None
 
     @property
+    def unit_bounds(self) -> tuple[Floats, Floats]:
+        """On x per unit of each rating. One that the rating implies is moved away, or it would share its multiplier."""
+        step = self.step
+        rating_kva = np.concatenate([step.s_max_kva, step.s_max_kva])
+        lower = np.concatenate([step.p_min_kw, step.q_min_kvar]) / rating_kva
+        upper = np.concatenate([step.p_max_kw, step.q_max_kvar]) / rating_kva
+        return np.where(lower > -1, lower, -1.2), np.where((upper < 1) | (lower >= 1), upper, 1.2)
+
+    @property
     def fleet_value(self) -> float:
         return self.step.price_scale * float(self.step.s_max_kva.sum()) / KW_PER_MW
 

@@ -36,10 +36,8 @@ def solve_plainly(local: LocalProblem) -> LocalSolution | None:
         cp.norm(cp.hstack([current.real + slopes.real @ dx, current.imag + slopes.imag @ dx])) <= 1 + line_excess
         for current, slopes in zip(local.line_current, local.line_slopes, strict=True)
     ]
-    bounds = [
-        x >= np.concatenate([step.p_min_kw, step.q_min_kvar]) / KW_PER_MW,
-        x <= np.concatenate([step.p_max_kw, step.q_max_kvar]) / KW_PER_MW,
-    ]
+    lower, upper = local.unit_bounds
+    bounds = [x >= lower * np.tile(s_max, 2), x <= upper * np.tile(s_max, 2)]
     problem = cp.Problem(cp.Minimize(cost / local.fleet_value), [rating, *voltages, *lines, *bounds])
     try:
         problem.solve(solver=cp.CLARABEL)

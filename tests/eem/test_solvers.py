@@ -1,0 +1,107 @@
+"""The two fast solver paths against the plain CVXPY statement, on seeded random problems."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from eem.problem import SolverError, StepProblem
+from eem.solvers import sequential
+from eem.solvers.direct import solve_directly
+from eem.solvers.interior_point import solve_structured
+from eem.solvers.local import LocalProblem
+from eem.solvers.statement import solve_plainly
+
+PATHS = [solve_directly, solve_structured]
+
+
+def random_problem(seed, room=0.01, lines=0):
+    random = np.random.default_rng(seed)
+    count, rows = random.integers(1, 14), random.integers(1, 12)
+    s_max = random.uniform(20, 900, count)
+    site = np.unique(random.integers(0, count, count), return_inverse=True)[1]
+    sun = s_max * random.uniform(0, 1, count) * (random.random(count) > 0.1)
+    site_load = np.bincount(site, sun) * random.uniform(0, 1.3, site.max() + 1)
+    p_min = np.where((np.bincount(site, sun) < site_load)[site], sun, 0)
+    grid_price, feed_in_price = [(0.3, 0.15), (0.1, 0.15), (-0.05, 0.1), (0.3, 0.0), (0.2, -0.1)][seed % 5]
+    step = StepProblem(
+        load_kw=np.zeros(0),
+        p_min_kw=p_min,
+        p_max_kw=sun,
+        q_min_kvar=-s_max * random.choice([1, 0.4], count),
+        q_max_kvar=s_max * random.choice([1, 0.2], count),
+        s_max_kva=s_max,
+        site=site,
+        site_load_kw=site_load,
+        grid_price=grid_price,
+        feed_in_price=feed_in_price,
+        v2_min=np.zeros(0),
+        v2_max=np.zeros(0),
+        v2_price=np.zeros(0),
+        s2_price=random.uniform(0, 0.1, count) * (random.random(count) > 0.5),
+    )
+    return LocalProblem(
+        step=step,
+        point=np.append(p_min, np.zeros(count)) / 1000,
+        slope=random.normal(0, 0.02, 2 * count),
+        curvature=random.uniform(0.02, 0.1, 2 * count),
+        directions=random.normal(0, 0.1, (random.choice([1, 2 * count]), 2 * count)),
+        row_slopes=random.normal(0.03, 0.05, (rows, 2 * count)),
+        row_room=room * random.uniform(0.1, 1, rows),
+        line_current=0.6 * np.exp(6j * random.random(lines)),
+        line_slopes=random.normal(0, 2, (lines, 2 * count)) + 1j * random.normal(0, 2, (lines, 2 * count)),
+    )
+
+
+def assert_alike(found, expected):
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-3)
+    np.testing.assert_allclose(found.row_multiplier, expected.row_multiplier, rtol=0.02, atol=5e-3)
+    np.testing.assert_allclose(found.s2_multiplier, expected.s2_multiplier, rtol=0.02, atol=5e-3)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_fast_paths_agree_with_the_plain_statement(seed):
+    local = random_problem(seed)
+    expected = solve_plainly(local)
+    for path in PATHS:
+        assert_alike(path(local), expected)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_line_limits_agree_and_hold(seed):
+    local = random_problem(seed, lines=3)
+    found = solve_directly(local)
+    assert_alike(found, solve_plainly(local))
+    assert np.abs(local.line_current + local.line_slopes @ (found.x - local.point)).max() < 1 + 1e-6
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_impossible_limits_are_seen_and_broken_least(seed):
+    hard = random_problem(seed, room=-10.0)
+    assert [path(hard) for path in (*PATHS, solve_plainly)] == [None] * 3
+    groups = np.arange(len(hard.row_room)) % 3
+    elastic = replace(hard, row_room=hard.row_room / 100, row_group=groups)
+
+    def violation(solution):
+        excess = np.maximum(elastic.row_slopes @ (solution.x - elastic.point) - elastic.row_room, 0)
+        return 10 * excess.max() + sum(excess[groups == group].max() for group in set(groups))
+
+    least = violation(solve_plainly(elastic))
+    assert [violation(path(elastic)) for path in PATHS] == pytest.approx([least] * 2, abs=1e-4)
+
+
+def test_the_plain_statement_takes_over_when_the_direct_path_fails(monkeypatch):
+    local = random_problem(0)
+    expected = solve_directly(local)
+
+    def broken(_):
+        raise SolverError("broken")
+
+    monkeypatch.setattr(sequential, "solve_directly", broken)
+    assert_alike(sequential.solve_local(local), expected)
+
+
+def test_data_that_are_not_finite_are_a_solver_error():
+    local = random_problem(0)
+    with pytest.raises(SolverError, match="not finite"):
+        sequential.solve_local(replace(local, slope=local.slope * np.nan))

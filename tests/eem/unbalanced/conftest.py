@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+
+from eem.policies.dispatching import step_problem
+from eem.problem import Measurement
+from federates.grid_loop import GridLoop
+from federates.policy_choice import build_model
+from federates.prepare import prepare
+from scenario.loading import load_scenario
+
+# A loop, a regulator, a delta secondary, a centre-tapped service, a generator, and every load model.
+AWKWARD = """
+new circuit.awkward basekv=12.47 pu=1.01 bus1=src mvasc3=300 mvasc1=280
+new transformer.reg phases=3 buses=[src a] conns=[wye wye] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.5 %loadloss=0.1
+new regcontrol.reg transformer=reg winding=2 vreg=121 band=2 ptratio=60 ctprim=200 r=2 x=3
+new linecode.oh nphases=3 r1=0.5 x1=0.6 r0=1.1 x0=1.7 c1=9 c0=4 units=km
+new line.ab bus1=a bus2=b linecode=oh length=3 units=km
+new line.bc bus1=b bus2=c linecode=oh length=4 units=km
+new line.cd bus1=c bus2=d linecode=oh length=3 units=km
+new line.bd bus1=b bus2=d linecode=oh length=12 units=km
+new transformer.dd phases=3 buses=[c plant] conns=[delta delta] kvs=[12.47 0.48] kvas=[900 900] xhl=4
+new transformer.ct phases=1 windings=3 buses=[d.2 home.1.0 home.0.2] kvs=[7.2 0.12 0.12] kvas=[100 100 100]
+~ xhl=2 xht=2 xlt=1.4 %rs=[0.6 1.2 1.2] %noloadloss=0.2 %imag=0.5
+new capacitor.bank bus1=d kv=12.47 kvar=300
+new capcontrol.bank capacitor=bank element=line.cd terminal=2 type=voltage ptratio=60 on=116 off=125
+new load.m1 bus1=b kv=12.47 kw=500 kvar=200 model=1 vmaxpu=1.0
+new load.m2 bus1=c.1 phases=1 kv=7.2 kw=200 kvar=90 model=2
+new load.m3 bus1=c.2.3 phases=1 conn=delta kv=12.47 kw=150 kvar=70 model=3
+new load.m4 bus1=d.3 phases=1 kv=7.2 kw=180 kvar=80 model=4 cvrwatts=0.8 cvrvars=3 vminpu=0.8 vmaxpu=1.2
+new load.m5 bus1=plant conn=delta kv=0.48 kw=300 kvar=150 model=5
+new load.m8 bus1=d.1 phases=1 kv=7.2 kw=120 kvar=50 model=8 zipv=[0.3 0.3 0.4 0.5 0.2 0.3 0.5]
+new load.low bus1=d kv=14 kw=100 kvar=30 model=1
+new load.home bus1=home.1.2 phases=2 kv=0.208 kw=30 kvar=8
+new generator.mill bus1=b.1 phases=1 kv=7.2 kw=100 kvar=20
+set voltagebases=[12.47 0.48 0.208]
+calcvoltagebases
+"""
+
+
+class Rig:
+    """The controller's model beside the OpenDSS plant."""
+
+    def __init__(self, scenario, **overrides):
+        self.case = case = prepare(load_scenario(scenario, overrides))
+        self.setup = case.setup(case.fleet())
+        self.model = build_model(case, self.setup)
+        self.grid = GridLoop(case)
+        self.plant = self.grid.plant
+
+    def problem(self, step=0):
+        return step_problem(self.setup, self.case.inputs.at(step), self.setup.average_pu, self.setup.inverters.kva)
+
+    def apply(self, p_kw, q_kvar, step=0):
+        return self.grid.step(self.case.inputs.at(step), {"p_set_kw": np.array(p_kw), "q_set_kvar": np.array(q_kvar)})
+
+    def observe(self, result):
+        self.model.observe(Measurement(**{name: result[name] for name in Measurement.__dataclass_fields__}))
+
+
+@pytest.fixture
+def rig():
+    return Rig
+
+
+@pytest.fixture
+def awkward(tmp_path):
+    (tmp_path / "awkward.dss").write_text(AWKWARD)
+    return {
+        "feeder": {"model": str(tmp_path / "awkward.dss")},
+        "inverters": [
+            {"name": "wye", "bus": "d", "kw": 3000},
+            {"name": "single", "bus": "c.1", "kw": 700},
+            {"name": "delta", "bus": "plant", "kw": 600},
+            {"name": "service", "bus": "home.1.2", "kw": 70},
+        ],
+        "profiles": {"load": 0.6, "pv": 0.95},
+        "limits": {"average": [0.97, 1.03], "instant": [0.96, 1.04]},
+        "controller": {"policy": "dem"},
+    }
