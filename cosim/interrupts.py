@@ -32,11 +32,15 @@ def held(*, raise_after: bool = True) -> Iterator[None]:
 @contextmanager
 def allowed() -> Iterator[None]:
     """Inside, an interrupt is raised at once. An import that is cut short may raise anything else in its place."""
+    global _pending
     with _section(holding=False):
         try:
             if _pending:
                 raise KeyboardInterrupt
             yield
+        except KeyboardInterrupt:
+            _pending = _pending or _in_main_thread()  # raised by a handler of the user's own
+            raise
         except Exception as error:
             if _pending and getattr(error, "result", None) is None:
                 raise KeyboardInterrupt from None

@@ -1,6 +1,7 @@
 """Run a scenario, or carry on with a broken run."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -65,11 +66,10 @@ def start(
 
         case = draft.prepare()
         folder = run_folder.new_folder(draft.scenario.name) if out is None else Path(out).expanduser().absolute()
-        with interrupts.held(), run_folder.claimed(folder, overwrite=overwrite):
+        with interrupts.held(raise_after=False), run_folder.claimed(folder, overwrite=overwrite):
             recording.open_folder(folder, draft.scenario, case)
             outcome = federation.run(Job(case, broker or Endpoint(), folder, armed=arm), on_progress)
-            result = _close(folder, outcome)
-    return _conclude(result, outcome, report)
+            return _conclude(folder, outcome, report)
 
 
 def carry_on(
@@ -92,11 +92,9 @@ def _carry_on(folder: Path, arm: bool, report: bool, on_progress: Callable[[Prog
     if summary["status"] == "complete" and summary["tables_written"]:
         return broken
     if summary["steps"] == summary["steps_planned"]:  # only the closing is left, which needs no device
-        with interrupts.held():
+        with interrupts.held(raise_after=False):
             recording.reopen_folder(folder, summary["steps"])
-            outcome = Outcome(unreleased=summary["unreleased"])
-            result = _close(folder, outcome)
-        return _conclude(result, outcome, report)
+            return _conclude(folder, Outcome(unreleased=summary["unreleased"]), report)
     if summary["policy"] == recording.OUTSIDE_POLICY:
         raise RunFolderError("this run had an outside controller, whose state cannot be brought back")
     modes = {device["mode"] for device in summary["devices"]} if summary["steps"] else set()
@@ -112,11 +110,10 @@ def _carry_on(folder: Path, arm: bool, report: bool, on_progress: Callable[[Prog
             before, now = summary["input_hashes"], case.input_hashes
             changed = [name for name in before | now if before.get(name) != now.get(name)] or [run_folder.SCENARIO]
             raise RunFolderError(f"cannot resume, because {', '.join(changed)} changed since the run began")
-        with interrupts.held():
+        with interrupts.held(raise_after=False):
             recording.reopen_folder(folder, summary["steps"])
             outcome = federation.run(Job(case, Endpoint(), folder, summary["steps"], arm), on_progress)
-            result = _close(folder, outcome)
-    return _conclude(result, outcome, report)
+            return _conclude(folder, outcome, report)
 
 
 def _parts(draft: sources.Draft) -> tuple[str, ...]:
@@ -125,29 +122,26 @@ def _parts(draft: sources.Draft) -> tuple[str, ...]:
     return (*_PARTS, "bridge") if draft.scenario.hil.devices else _PARTS
 
 
-def _close(folder: Path, outcome: Outcome) -> "Result":
+def _conclude(folder: Path, outcome: Outcome, report: bool) -> "Result":
+    """Call it with interrupts held. Only a complete run's report, which may take long, can be cut short."""
+    from cosim.evidence import write_evidence
     from cosim.recording import close_folder
     from cosim.result import load
 
     close_folder(folder, outcome)
     result = load(folder)
-    if outcome.status == "complete" and interrupts.pending():
-        raise Interrupted(result)
-    return result
-
-
-def _conclude(result: "Result", outcome: Outcome, report: bool) -> "Result":
-    from cosim.evidence import write_evidence
-
     if outcome.bad_input:
         raise ScenarioError([Problem("run", outcome.cause or "")])
     # A run that has failed must end promptly, and a long replay can wait for the `report` command.
     brief = result.summary["steps"] * len(result.layout["voltages"]) <= _BRIEF_REPLAY_VOLTAGES
-    if report and (outcome.status == "complete" or brief):
-        result.verdict = write_evidence(result)
-    elif report:
+    if report:
         result.verdict = f'Not validated yet: run eem-cosim report "{result.folder}"'
-    if outcome.status == "interrupted":
+    if report and outcome.status == "complete":
+        with suppress(KeyboardInterrupt), interrupts.allowed():
+            result.verdict = write_evidence(result)
+    elif report and brief:
+        result.verdict = write_evidence(result)
+    if outcome.status == "interrupted" or (outcome.status == "complete" and interrupts.pending()):
         raise Interrupted(result)
     if outcome.status == "failed":
         raise RunFailed("\n".join([outcome.cause or "", *outcome.unreleased]), result)

@@ -145,8 +145,8 @@ class Federation:
             case "failed":
                 raise _Stop(f"the {child.name} {report['message']}", bad_input=report["kind"] == "input")
             case "ended" if not child.done and child.phase != "failed":
-                when = f"near step {child.step}" if child.step >= 0 else "before the first step"
-                raise _Stop(f"the {child.name} {child.describe_exit()} {when}")
+                step = self._children.get("grid", child).step
+                raise _Stop(f"the {child.name} {child.describe_exit()}" + f" near step {step}" * (step >= 0))
 
     def _note(self, child: Child, report: Report) -> None:
         match report["event"]:

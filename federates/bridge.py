@@ -1,5 +1,6 @@
 """The bridge federate: sends setpoints to lab inverters, and hands the grid what they measurably gave."""
 
+import json
 import logging
 import time
 from dataclasses import asdict, replace
@@ -10,7 +11,7 @@ from typing import Any
 from federates.errors import BadInput, Failure
 from federates.job import Job
 from federates.lifeline import Lifeline
-from federates.link import ACTUAL, DELIVERED, MEASUREMENTS, SETPOINTS, Link, joined
+from federates.link import ACTUAL, DELIVERED, SETPOINTS, Link, joined
 from federates.pacing import Pacer
 from hil.bench import Bench, BenchError, BenchRefusal, DeviceReading, PlantRating, StepCommand
 from hil.readings import READING_FIELDS, Quality
@@ -60,8 +61,8 @@ def run(job: Job, lifeline: Lifeline) -> None:
     try:
         devices = [asdict(info) for info in bench.start()]
         lifeline.report("devices", devices=devices, release_timeout_s=bench.release_timeout_s)
-        # The grid hears the setpoints only through the bridge. With both links, HELICS spins while a device settles.
-        with joined("bridge", job, lifeline, publishes=[DELIVERED], reads=[ACTUAL, SETPOINTS, MEASUREMENTS]) as link:
+        # The three subscribe in a ring. Any shorter loop makes HELICS spin while it waits for the third.
+        with joined("bridge", job, lifeline, publishes=[DELIVERED], reads=[ACTUAL, SETPOINTS]) as link:
             link.advance(job.first_step - 1)
             link.publish(DELIVERED, job.first_step - 1, {}, {"devices": devices})
             _exchange_steps(link, bench, job, lifeline, traffic, [device["mode"] for device in devices])
@@ -87,7 +88,7 @@ def _exchange_steps(
             p_set_kw=setpoints.numbers("p_set_kw", count)[chosen],
             q_set_kvar=setpoints.numbers("q_set_kvar", count)[chosen],
             available_kw=link.read(ACTUAL, step).numbers("available_kw", count)[chosen],
-            v_pu=link.read(MEASUREMENTS, step - 1).fields["inverter_v_pu"][chosen],
+            v_pu=_voltages(link, step - 1) if job.drives_grid_simulator else [nan] * len(chosen),
         )
         if step == job.first_step:
             lifeline.report("writing")
@@ -97,6 +98,16 @@ def _exchange_steps(
         timing["bridge_ms"] = 1000 * (time.perf_counter() - began)
         fields: dict[str, Any] = {**setpoints.fields, **timing, "devices": list(map(_row, readings, modes))}
         link.publish(DELIVERED, step, fields, traffic.note())
+
+
+def _voltages(link: Link, step: int) -> list[float]:
+    """At the devices' inverters. The grid tells them before it publishes that step, so the wait is short."""
+    while not (text := link.hear(0.001)):
+        pass
+    told = json.loads(text)
+    if told["step"] != step:
+        raise Failure(f"was told the voltages of step {told['step']}, not of step {step}")
+    return told["v_pu"]
 
 
 def _row(reading: DeviceReading, mode: str) -> list[float]:

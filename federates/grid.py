@@ -63,6 +63,8 @@ def run(job: Job, lifeline: Lifeline) -> None:
                 journal.append(commands | told | result | timing)
                 if bridged:
                     _keep_traffic(frame, job.folder)
+                if job.drives_grid_simulator:
+                    _tell_voltages(link, job, step, result)
                 link.publish(MEASUREMENTS, step, {name: result[name] for name in _MEASURED})
                 if step % ACKNOWLEDGE_EVERY == 0 and step + ACKNOWLEDGE_EVERY < case.steps:
                     link.tell("player", str(step))
@@ -85,6 +87,10 @@ def _checked(frame: Frame, fields: Fields) -> dict[str, Any]:
         raise FrameError(f"step {frame.step}: solver_status must be a whole number from 0 to {max(Status):d}")
     defaults = {"solver_status": Status.UNOPTIMISED, "p_sent_kw": known["p_set_kw"], "q_sent_kvar": known["q_set_kvar"]}
     return defaults | known
+
+
+def _tell_voltages(link: Link, job: Job, step: int, result: Mapping[str, Any]) -> None:
+    link.tell("bridge", json.dumps({"step": step, "v_pu": result["inverter_v_pu"][job.case.device_inverters].tolist()}))
 
 
 def _keep_traffic(frame: Frame, folder: Path) -> None:
@@ -137,6 +143,8 @@ def _shake_hands(link: Link, job: Job, last: Mapping[str, Any], lifeline: Lifeli
         for inverter, device in zip(case.device_inverters, devices, strict=True):
             for name, values in limits.items():
                 values[inverter] = min(values[inverter], device[name], key=abs)
+    if job.drives_grid_simulator:
+        _tell_voltages(link, job, step, last)
     link.publish(MEASUREMENTS, step, {name: last[name] for name in _MEASURED} | limits, _names(case))
 
 

@@ -46,6 +46,10 @@ class Job:
             "steps": self.case.steps,
         }
 
+    @property
+    def drives_grid_simulator(self) -> bool:
+        return any(instrument["quantity"] == "voltage" for instrument in self.case.settings["hil"]["instruments"])
+
     def for_broker(self) -> BrokerJob:
         names = tuple(name for name in SLOTS if name != "bridge" or self.case.device_inverters)
         return BrokerJob(self.broker, names, self.terms, self.case.settings["run"]["start_timeout_s"])

@@ -25,6 +25,9 @@ SETPOINTS = "controller/setpoints"
 DELIVERED = "bridge/delivered"
 MEASUREMENTS = "grid/measurements"
 
+# Freeing a federate can wait for the others for good, so each is kept until its process ends.
+_federates: list[h.HelicsFederate] = []
+
 
 class Link:
     def __init__(self, name: str, job: Job, lifeline: Lifeline, publishes: Sequence[str], reads: Sequence[str]) -> None:
@@ -45,6 +48,7 @@ class Link:
         # Halves the timing messages, and loses nothing where every federate acts in every step.
         h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_RESTRICTIVE_TIME_POLICY, True)
         self._federate = federate = h.helicsCreateValueFederate(name, info)
+        _federates.append(federate)
         self._watch = Watch(name, h.helicsFederateGetCore(federate), job, lifeline) if broker.across_hosts else None
         self._outputs = {
             topic: h.helicsFederateRegisterGlobalPublication(federate, topic, h.HELICS_DATA_TYPE_RAW, "")

@@ -7,6 +7,7 @@ needs no second port, and an outside controller is watched without doing anythin
 import json
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -45,7 +46,8 @@ class _Question:
                 answer = execute(query)
                 code = answer["error"]["code"] if isinstance(answer, dict) and "error" in answer else None
                 if code in (None, 404):
-                    self.answer, self._polls_unanswered = None if code else answer, 0
+                    self.answer = None if code or isinstance(answer, str) else answer
+                    self._polls_unanswered = 0
             time.sleep(_POLL_S)
 
 
@@ -68,9 +70,11 @@ def referee(broker: h.HelicsBroker, job: BrokerJob, lifeline: Lifeline) -> None:
         if failed.is_set():
             time.sleep(_LINGER_S)
             with suppress(h.HelicsException):
-                h.helicsBrokerGlobalError(broker, 1, lifeline.cause)  # all that an outside controller listens to
+                # For an outside controller. Unlike the others, this binding does not encode its text.
+                h.helicsBrokerGlobalError(broker, 1, lifeline.cause.encode(errors="replace"))
             time.sleep(_POLL_S)
 
+    warnings.filterwarnings("ignore", "This function will return a JSON")  # the answer of a federate that has left
     concluded, failed = threading.Event(), threading.Event()
     h.helicsBrokerSetGlobal(broker, TERMS, json.dumps(job.terms))
     lifeline.before_exit(close)
