@@ -7,12 +7,13 @@ from collections.abc import Sequence
 
 import typer
 
-from cosim.commands import evidence, hil, hosts, runs
+from cosim.commands import evidence, hil, hosts, init, runs
 from cosim.commands.guard import guarded
 
 _COMMANDS = (
     runs.run,
     runs.check,
+    init.init,
     runs.examples,
     runs.resume,
     evidence.validate,
