@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import typer
 
-from cosim.commands import evidence, hil, hosts, init, runs
+from cosim.commands import evidence, hil, hosts, init, runs, studies
 from cosim.commands.guard import guarded
 
 _COMMANDS = (
@@ -16,6 +16,8 @@ _COMMANDS = (
     init.init,
     runs.examples,
     runs.resume,
+    studies.compare,
+    studies.sweep,
     evidence.validate,
     evidence.report,
     evidence.export,

@@ -10,7 +10,7 @@ import numpy as np
 
 from federates.case import Case, Inputs
 from federates.user_class import UserClassError, check_user_class
-from feeders.circuit import Circuit, some_of, suggestion
+from feeders.circuit import Circuit, holds_voltage, some_of, suggestion
 from feeders.errors import FeederError
 from feeders.layout import Inverter, Layout, Voltage
 from feeders.master import open_feeder
@@ -79,7 +79,7 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
         model_arrays=model_arrays,
         module_folders=tuple(module_folders),
         input_hashes=hashes,
-        fingerprint=_fingerprint(scenario, hashes),
+        fingerprint=fingerprint(scenario, hashes),
         notes=(*circuit.notes, *(note for profile in profiles for note in profile.notes)),
     )
 
@@ -100,7 +100,7 @@ def _place_inverters(scenario: Scenario, circuit: Circuit, found: _Findings) -> 
             (f"inverters[{i}].bus", u.name, u.bus, u.kw, u.kva, u.overload) for i, u in enumerate(scenario.inverters)
         ]
     else:
-        specs = [("inverters", name, bus, kw, kva, 1.0) for name, bus, kw, kva in circuit.pv_systems if kw > 0 < kva]
+        specs = [("inverters", name, bus, kw, kva, 1.0) for name, bus, kw, kva in circuit.controllable_pv()]
     if not specs and not scenario.is_guessed("inverters"):
         cause = "the feeder has no enabled PVSystem" if circuit.takes_over_pv else "there is none"
         found.append(Problem("inverters", f'{cause}; list at least one, such as {{name: pv1, bus: "19", kw: 500}}'))
@@ -154,6 +154,11 @@ def _check_other_equipment(scenario: Scenario, circuit: Circuit, found: _Finding
     if circuit.inverter_controls:
         names = some_of(circuit.inverter_controls)
         circuit.notes.append(f"{names} would fight the controller over the voltage, so it is switched off.")
+    if scenario.controller.policy in _NEEDS_MODEL and (holding := holds_voltage(circuit.dss)):
+        circuit.notes.append(
+            f"Generator {some_of(holding)} holds its voltage. The controller's model takes its kvar as constant, "
+            "so it overrates what the inverters can do nearby."
+        )
     if circuit.pv_systems and not circuit.takes_over_pv:
         circuit.notes.append(
             f"The model's {len(circuit.pv_systems)} PVSystems keep the constant output that it gives them; "
@@ -197,7 +202,7 @@ def _sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _fingerprint(scenario: Scenario, hashes: dict[str, str]) -> str:
+def fingerprint(scenario: Scenario, hashes: dict[str, str]) -> str:
     """Files count by their content, as their paths differ from host to host."""
     settings = scenario.model_dump(mode="json", exclude={"run": True, "feeder": {"model"}})
     for section, name in (key.split(".") for key in hashes if key in SOURCE_KEYS):

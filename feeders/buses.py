@@ -52,9 +52,12 @@ class Bus:
         nodes = (f"{self.name}.{first}", f"{self.name}.{second}")
         return Voltage(f"{self.name}.{first}-{second}", nodes, self.base_v * (2 if centre_tapped else math.sqrt(3)))
 
+    def phasor_v(self, voltage: Voltage) -> complex:
+        high, low = (0j if node == GROUND else self.phasors_v[int(node.rpartition(".")[2])] for node in voltage.nodes)
+        return high - low
+
     def no_load_pu(self, voltage: Voltage) -> float:
-        high, low = (0 if node == GROUND else self.phasors_v[int(node.rpartition(".")[2])] for node in voltage.nodes)
-        return abs(high - low) / voltage.base_v
+        return abs(self.phasor_v(voltage)) / voltage.base_v
 
 
 def _components(links: Iterable[tuple[_Item, _Item]]) -> dict[_Item, _Item]:
@@ -72,8 +75,8 @@ def _components(links: Iterable[tuple[_Item, _Item]]) -> dict[_Item, _Item]:
     return {item: root(item) for item in list(parent)}
 
 
-def energised_nodes(elements: list[Element], node_count: int) -> np.ndarray:
-    """True for each node that a closed path joins to a source."""
+def energised_nodes(elements: list[Element], node_count: int, *, by_induction: bool = True) -> np.ndarray:
+    """True for each node that a closed path joins to a source, or ``by_induction`` the coupling between wires."""
     source = -2
     links = []
     for element in elements:
@@ -82,10 +85,11 @@ def energised_nodes(elements: list[Element], node_count: int) -> np.ndarray:
             links += [(node, source) for node in nodes if node >= 0]
             continue
         rows, columns = np.nonzero(np.abs(element.admittance) > _OPEN_SIEMENS)
+        across = by_induction or element.kind != "line"
         links += [
             (nodes[row], nodes[column])
             for row, column in zip(rows.tolist(), columns.tolist(), strict=True)
-            if row < column and nodes[row] >= 0 and nodes[column] >= 0
+            if (row < column if across else 2 * (column - row) == len(nodes)) and nodes[row] >= 0 <= nodes[column]
         ]
     roots = _components(links)
     return np.array([node in roots and roots[node] == roots.get(source) for node in range(node_count)])
@@ -112,6 +116,13 @@ def idle_secondaries(elements: list[Element], buses: dict[str, Bus], in_use: set
     return [
         name for name, root in zone.items() if root not in serving and not buses[name].grounded and buses[name].phases
     ]
+
+
+def supply_buses(elements: list[Element], in_use: set[str]) -> set[str]:
+    """The source's side of the substation transformer, if nothing is served there."""
+    zone = _zones(elements)
+    supply = {bus for bus, root in zone.items() if root == zone[elements[0].buses[0]]}
+    return set() if supply & in_use or len(supply) == len(zone) else supply
 
 
 def _grounded_buses(elements: list[Element]) -> set[str]:

@@ -17,6 +17,7 @@ from feeders.master import Feeder
 MAX_NODES = 200_000
 _PLAUSIBLE_PU = (0.65, 1.55)  # capacitors and taps that were set for full load raise an idle feeder a long way
 _KM_PER_UNIT = {0: 0.0, 1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
+_HOLDS_VOLTAGE = 3  # a generator's model
 _INVERTER_CONTROLS = ("InvControl", "ExpControl")
 
 
@@ -52,6 +53,21 @@ def make_ready(dss: Any, takes_over_pv: bool) -> None:
             dss.CktElement.Enabled(False)
 
 
+def rebuild(dss: Any) -> None:
+    """Bring the admittance matrix into line with the loads as they are now set.
+
+    The first solution of a circuit with a voltage-holding generator does that for each load, but not for the matrix.
+    From then on the difference would be drawn as power that no element accounts for.
+    """
+    if not dss.YMatrix.SolutionInitialized() and holds_voltage(dss):
+        dss.Solution.SolveNoControl()
+    dss.Solution.BuildYMatrix(2, False)
+
+
+def holds_voltage(dss: Any) -> list[str]:
+    return [generator.Name() for generator in dss.Generators if generator.Model() == _HOLDS_VOLTAGE]
+
+
 class Circuit:
     def __init__(self, feeder: Feeder, *, takes_over_pv: bool = False) -> None:
         self.dss = dss = feeder.dss
@@ -67,12 +83,21 @@ class Circuit:
         self._solve(np.zeros(len(self.loads)))
         self.elements = passive_elements(dss)
         self.energised = energised_nodes(self.elements, dss.Circuit.NumNodes())
-        self.buses = read_buses(dss, self.elements, self.energised)
+        # A conductor beyond an open fuse is still part of the network, through its neighbours, but supplies nobody.
+        self._supplied = energised_nodes(self.elements, dss.Circuit.NumNodes(), by_induction=False)
+        self.buses = read_buses(dss, self.elements, self._supplied)
+        self._isolated_pv = {name for name, bus, *_ in self.pv_systems if not self._is_supplied(bus)}
         self._check_supply()
+
+    def _is_supplied(self, connection: str) -> bool:
+        name, *numbers = connection.split(".")
+        phasors_v = self.buses[name].phasors_v if name in self.buses else {}
+        return all(phasors_v.get(int(number)) for number in numbers if number in ("1", "2", "3"))
 
     def _solve(self, load_kw: np.ndarray) -> bool:
         self.load_kw = load_kw
         self._batch.set_kw(load_kw)
+        rebuild(self.dss)
         self.dss.Solution.SolveNoControl()
         return self.dss.Solution.Converged()
 
@@ -92,9 +117,35 @@ class Circuit:
             raise FeederError(f"OpenDSS finds no solution even at no load: {cause}")
         if dead:
             self.notes.append(f"{isolated}, so they are not monitored.")
-        unserved = [load.Name() for load in self.dss.Loads if not self.energised[active_nodes(self.dss)[0]]]
+        buses = self.buses.values()
+        phases = [f"{bus.name}.{node}" for bus in buses for node in (1, 2, 3) if bus.phasors_v.get(node) == 0]
+        if opened := [name for name in phases if any(self.buses[name.rpartition(".")[0]].phasors_v.values())]:
+            self.notes.append(
+                f"{len(opened)} phases have no path to the source ({some_of(opened)}) and are not monitored."
+            )
+        if self._isolated_pv:
+            names = sorted(self._isolated_pv)
+            self.notes.append(f"{len(names)} PVSystems are on isolated nodes and give nothing ({some_of(names)}).")
+        unserved = [load.Name() for load in self.dss.Loads if not self._supplied[active_nodes(self.dss)[0]]]
         if unserved:
             self.notes.append(f"{len(unserved)} loads are on isolated nodes and draw nothing ({some_of(unserved)}).")
+
+    def has_controls(self) -> bool:
+        """Whether any regulator or capacitor would switch by itself."""
+        return any(enabled_names(self.dss, kind) for kind in ("RegControl", "CapControl"))
+
+    def controllable_pv(self) -> list[tuple[str, str, float, float]]:
+        """The model's PVSystems that have a rating and a path to the source."""
+        return [pv for pv in self.pv_systems if pv[2] > 0 < pv[3] and pv[0] not in self._isolated_pv]
+
+    def other_converters(self) -> list[str]:
+        """The enabled generators, storage, machines and current sources, as ``class.name``."""
+        names = [f"isource.{name}" for name in enabled_names(self.dss, "Isource")]
+        more = self.dss.Circuit.FirstPCElement()
+        while more:
+            names.append(self.dss.CktElement.Name().lower())
+            more = self.dss.Circuit.NextPCElement()
+        return [name for name in dict.fromkeys(names) if not name.startswith(("load.", "vsource."))]
 
     def connect(self, bus: str) -> tuple[Voltage, ...]:
         """The legs of an inverter at "19" (all phases), "114.1" or "799.1.2" (between two)."""
@@ -132,10 +183,9 @@ class Circuit:
     def default_buses(self, inverters: Sequence[Inverter]) -> set[str]:
         """All but the idle, ungrounded secondaries."""
         in_use = {load.bus for load in self.loads} | {inverter.site for inverter in inverters}
-        more = self.dss.Circuit.FirstPCElement()
-        while more:
+        for name in self.other_converters():
+            self.dss.Circuit.SetActiveElement(name)
             in_use.add(self.dss.CktElement.BusNames()[0].partition(".")[0].lower())
-            more = self.dss.Circuit.NextPCElement()
         idle = idle_secondaries(self.elements, self.buses, in_use)
         if idle:
             self.notes.append(
@@ -157,10 +207,14 @@ class Circuit:
         self._check_bases(voltages)
         return voltages
 
+    def wrong_bases(self, voltages: Iterable[Voltage]) -> dict[str, float]:
+        """The buses whose base cannot be right, each with its no-load voltage in pu."""
+        levels = ((voltage.bus, self.buses[voltage.bus].no_load_pu(voltage)) for voltage in voltages)
+        return {bus: v_pu for bus, v_pu in levels if not _PLAUSIBLE_PU[0] < v_pu < _PLAUSIBLE_PU[1]}
+
     def _check_bases(self, voltages: Sequence[Voltage]) -> None:
-        levels = {voltage.bus: self.buses[voltage.bus].no_load_pu(voltage) for voltage in voltages}
-        wrong = [bus for bus, v_pu in levels.items() if not _PLAUSIBLE_PU[0] < v_pu < _PLAUSIBLE_PU[1]]
-        if wrong:
+        levels = self.wrong_bases(voltages)
+        if wrong := list(levels):
             base_kv = self.buses[wrong[0]].base_v * 3**0.5 / 1000
             raise FeederError(
                 f"a voltage base is missing or wrong at {some_of(wrong)}: with no load, bus {wrong[0]} is at "

@@ -4,7 +4,7 @@ The keys are the fields of the controller's ``Network``. Voltages are per unit o
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ _VA_BASE = 1e6
 # For each OpenDSS load model, the exponents of P and Q in the voltage. Models 4 and 8 carry their own.
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
 _GENERATORS = ("generator", "pvsystem", "storage")
+_CONSTANT_POWER = (0, 0, 0, 0, 0, 0, 0.05, 0.1, 10, 0)
 
 
 class _Nodes:
@@ -69,9 +70,9 @@ def _admittance(circuit: Circuit, layout: Layout, nodes: _Nodes, states: np.ndar
     for element in circuit.elements:
         if element.kind != "capacitor":
             tags = _tap_tags(element, layout)
-            parts.append((element, 1.0, tags, tags))
-    for tag, (element, share) in enumerate(_capacitor_steps(circuit, layout, states), start=1 + len(layout.regulators)):
-        parts.append((element, share, np.full(len(element.nodes), tag), np.zeros(len(element.nodes), np.intp)))
+            parts.append((element, tags, tags))
+    for tag, element in enumerate(_capacitor_steps(circuit, layout, states), start=1 + len(layout.regulators)):
+        parts.append((element, np.full(len(element.nodes), tag), np.zeros(len(element.nodes), np.intp)))
 
     def flatten(by_row: list[np.ndarray], by_column: list[np.ndarray]) -> np.ndarray:
         rows = np.concatenate([values.repeat(len(values)) for values in by_row])
@@ -80,13 +81,13 @@ def _admittance(circuit: Circuit, layout: Layout, nodes: _Nodes, states: np.ndar
 
     conductors = [element.nodes for element, *_ in parts]
     places = nodes.number[flatten(conductors, conductors)]
-    siemens = np.concatenate([share * element.admittance.ravel() for element, share, *_ in parts])
+    siemens = np.concatenate([element.admittance.ravel() for element, *_ in parts])
     is_source = np.repeat([part[0].kind == "vsource" for part in parts], [len(each) ** 2 for each in conductors])
     keep = (places >= 0).all(axis=1) & (siemens != 0)
     return {
         "y_places": places[keep],
         "y_values": (siemens * nodes.base_v[places].prod(axis=1) / _VA_BASE)[keep],
-        "y_tags": flatten([part[2] for part in parts], [part[3] for part in parts])[keep],
+        "y_tags": flatten([part[1] for part in parts], [part[2] for part in parts])[keep],
         "y_is_source": is_source[keep],
     }
 
@@ -122,22 +123,23 @@ def _relay_rows(relays: list[Relay], layout: Layout, nodes: _Nodes) -> dict[str,
     }
 
 
-def _capacitor_steps(circuit: Circuit, layout: Layout, states: np.ndarray) -> Iterator[tuple[Element, float]]:
-    """Each bank with all steps closed, once for each step, with that step's share."""
-    dss = circuit.dss
-    if not states.all():
-        for name, steps in layout.capacitors.items():
-            set_capacitor(dss, name, [1] * steps)
-        dss.Solution.BuildYMatrix(2, False)
+def _capacitor_steps(circuit: Circuit, layout: Layout, states: np.ndarray) -> list[Element]:
+    """Each step of each bank, as the engine builds it alone. That need not be its share of the rated kvar."""
+    dss, banks = circuit.dss, layout.capacitors
+    found = {}
+    for step in range(max(banks.values(), default=0)):
+        closed = {name: [int(number == step) for number in range(steps)] for name, steps in banks.items()}
+        if len(states) > len(banks) or not states.all():
+            for name, alone in closed.items():
+                set_capacitor(dss, name, alone)
+            dss.Solution.BuildYMatrix(2, False)
+        for name in banks:
+            dss.Capacitors.Name(name)
+            found[name, step] = active_element(dss)
     remaining = iter(states)
-    for name, steps in layout.capacitors.items():
-        dss.Capacitors.Name(name)
-        bank = active_element(dss)
-        kvar = np.array(
-            dss.Properties.Value("kvar").strip("[] ").replace(",", " ").split() if steps > 1 else [1], float
-        )
-        yield from ((bank, share) for share in kvar / kvar.sum())
+    for name, steps in banks.items():
         set_capacitor(dss, name, [int(next(remaining)) for _ in range(steps)])
+    return [found[name, step] for name, steps in banks.items() for step in range(steps)]
 
 
 def _sources(circuit: Circuit, nodes: _Nodes) -> dict[str, np.ndarray]:
@@ -160,7 +162,7 @@ def _leg_conductors(phases: int, conductors: int, delta: bool) -> list[tuple[int
 
 
 def _consumers(circuit: Circuit, layout: Layout, nodes: _Nodes) -> dict[str, np.ndarray]:
-    """One row for each leg of each load, and of each generator that the scenario does not control."""
+    """One row for each leg of each load, and of each generator or machine that the scenario does not control."""
     dss = circuit.dss
     rows: list[tuple[Any, ...]] = []
 
@@ -179,13 +181,18 @@ def _consumers(circuit: Circuit, layout: Layout, nodes: _Nodes) -> dict[str, np.
     for owner, (load, active) in enumerate(zip(layout.loads, dss.Loads, strict=True)):
         per_kw, fixed_kva = (complex(1, load.kvar / load.kw), 0j) if load.kw else (0j, 1j * load.kvar)
         add(active.IsDelta(), active.kV(), owner, per_kw, fixed_kva, _load_shape(dss))
-    more = dss.Circuit.FirstPCElement()
-    while more:
-        if dss.CktElement.Name().partition(".")[0].lower() in _GENERATORS:
+    volts = np.append(as_complex(dss.Circuit.YNodeVArray()), 0)
+    for name in circuit.other_converters():
+        dss.Circuit.SetActiveElement(name)
+        kind, places, drawn_kva = name.partition(".")[0], active_nodes(dss), as_complex(dss.CktElement.Powers())
+        if kind in _GENERATORS and dss.Properties.Value("model") == "1":
             delta = dss.Properties.Value("conn").lower() in ("delta", "ll")
-            drawn_kva = complex(as_complex(dss.CktElement.Powers()).sum())
-            add(delta, float(dss.Properties.Value("kv")), -1, 0j, drawn_kva, (0, 0, 0, 0, 0, 0, 0.05, 0.1, 10, 0))
-        more = dss.Circuit.NextPCElement()
+            add(delta, float(dss.Properties.Value("kv")), -1, 0j, complex(drawn_kva.sum()), _CONSTANT_POWER)
+            continue
+        # Whatever else there is draws, at each conductor, the power that it does in the present solution.
+        for place, kva in zip(places, drawn_kva, strict=True):
+            if (node := nodes.number[place]) >= 0 and abs(volts[place]) > 0:
+                rows.append(((node, -1), nodes.base_v[node] / abs(volts[place]), -1, 0j, kva / 1000, _CONSTANT_POWER))
     ends, scale, owners, per_kw_mva, fixed_mva, shapes = zip(*rows, strict=True) if rows else ([],) * 6
     return {
         "load_nodes": np.array(ends, dtype=np.intp).reshape(-1, 2),

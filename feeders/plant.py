@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feeders.batch import Batch, LoadBatch
-from feeders.circuit import make_ready
+from feeders.circuit import holds_voltage, make_ready, rebuild
 from feeders.elements import node_order
 from feeders.flow import Flow
 from feeders.layout import GROUND, Layout, Voltage
@@ -65,6 +65,7 @@ class Plant:
         self._node_count = len(places)
         self._meter, self._leg_meter = _Meter(list(layout.voltages), places), _Meter(legs, places)
         self._diverged = False
+        self._holds_voltage = bool(holds_voltage(dss))
         self.taps, self.capacitors = self._read_controls()
 
     def set_loads(self, load_kw: Floats) -> None:
@@ -120,6 +121,8 @@ class Plant:
         if self._diverged:
             self.node_volts()[:] = 0
             self.dss.YMatrix.SolutionInitialized(False)
+        if self._holds_voltage and not self.dss.YMatrix.SolutionInitialized():
+            rebuild(self.dss)
         flow = self._attempt(move_controls)
         if flow is Flow.UNCONVERGED:
             solution.Convergence(_LOOSE_TOLERANCE_PU)

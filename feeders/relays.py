@@ -92,7 +92,7 @@ def _capacitor_relays(dss: Any, elements: dict[str, Element], layout: Layout) ->
         if control.Mode() == _KVAR_CONTROL and on > off:
             per_var = 4 * _KVAR_HALF_BAND / (1000 * (on - off))
             unused = np.zeros(len(element.nodes), dtype=np.complex128)
-            pairs = [(Signal(_across(element, 1, c)), Signal(unused, -1j * per_var, int(c))) for c in terminal]
+            pairs = [(Signal(_across(element, 1, int(c))), Signal(unused, -1j * per_var, int(c))) for c in terminal]
             yield Relay(position, element, pairs, (_KVAR_HALF_BAND, *travel), 1 + per_var * 500 * (on + off))
         if control.Mode() != _VOLTAGE_CONTROL:
             on, off = (control.Vmin(), control.Vmax()) if control.UseVoltOverride() else (0, 0)

@@ -1,0 +1,56 @@
+"""Trial power flows through the steps that the scenario will have, with no controller."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from feeders.circuit import Circuit
+from feeders.flow import Flow
+from feeders.layout import Layout
+from feeders.plant import Plant
+from scenario.profiles.build import build_profile
+from scenario.schema import Scenario
+
+_NODE_SOLUTIONS = 50_000  # in one trial: a large feeder is tried at fewer steps
+_FEWEST_STEPS = 6
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """The lowest and highest that each monitored voltage was."""
+
+    low_pu: np.ndarray
+    high_pu: np.ndarray
+
+    def of(self, chosen: np.ndarray) -> tuple[float, float]:
+        return float(self.low_pu[chosen].min()), float(self.high_pu[chosen].max())
+
+
+class Pilot:
+    """Takes over the circuit's engine. ``scenario`` gives the times and the profiles."""
+
+    def __init__(self, circuit: Circuit, layout: Layout, scenario: Scenario) -> None:
+        steps = range(scenario.time.steps)
+        load, sun = (
+            np.array([*map(build_profile(scenario, key, [item.name for item in items]).at, steps)])
+            for key, items in (("profiles.load", layout.loads), ("profiles.pv", layout.inverters))
+        )
+        load_kw = load * [item.kw for item in layout.loads]
+        count = min(max(_NODE_SOLUTIONS // len(circuit.energised), _FEWEST_STEPS), len(steps))
+        extremes = [load_kw.sum(axis=1).argmin(), load_kw.sum(axis=1).argmax(), sun.sum(axis=1).argmax()]
+        tried = np.union1d(np.linspace(0, steps[-1], count).astype(int), extremes)
+        self._load_kw, self._sun = load_kw[tried], sun[tried]
+        self._plant = Plant(circuit.dss, layout)
+        self._start = self._plant.taps, self._plant.capacitors
+
+    def envelope(self, load_scale: float, kw: np.ndarray, kva: np.ndarray, *, automatic: bool) -> Envelope | None:
+        """With plants of these sizes at unity power factor. None if a step has no settled solution."""
+        self._plant.set_controls(*self._start)
+        v_pu = []
+        for load_kw, sun in zip(self._load_kw, self._sun, strict=True):
+            self._plant.set_loads(load_scale * load_kw)
+            solution = self._plant.solve(np.minimum(sun * kw, kva), np.zeros(len(kw)), move_controls=automatic)
+            if solution.flow is not Flow.CONVERGED:
+                return None
+            v_pu.append(solution.v_pu)
+        return Envelope(np.min(v_pu, axis=0), np.max(v_pu, axis=0))

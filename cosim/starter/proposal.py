@@ -1,0 +1,187 @@
+"""Choose a feeder's inverters, load, controls and limits, so that the limits can be kept but only by control."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosim.starter.bases import open_with_bases
+from cosim.starter.pilot import Envelope, Pilot
+from feeders.buses import supply_buses
+from feeders.circuit import Circuit
+from feeders.errors import FeederError
+from feeders.layout import Inverter
+from feeders.siting import weak_sites
+from scenario.loading import load_scenario
+
+STANDARD_PU = (0.95, 1.05)
+START, STEP_S, WINDOW_S = "11:30", 30, 600
+OVERLOAD = 1.1
+MOST_PV_PER_LOAD = 1.5  # at noon, the reverse flow is then about the rated load
+_PLANTS = 3
+_LARGE_NODES = 2000
+_LOAD_SCALES = (1.0, 0.8, 0.6, 0.4, 0.2)
+_MARGIN_PU = 0.005  # between the voltages with no PV and the limits
+_INSTANT_ROOM_PU = 0.02
+_OVERSHOOT_PU = 0.02  # how far proposed plants would go beyond the upper limit, uncontrolled
+_WORTHWHILE_PU = 0.003
+_UNSOLVED_PU = 0.5  # below this, OpenDSS has turned the loads into impedances
+_SIZINGS = 5
+
+Band = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Operation:
+    load_scale: float
+    automatic: bool
+    envelope: Envelope  # with no PV
+
+
+@dataclass(frozen=True)
+class Proposal:
+    commands: tuple[str, ...]
+    steps: int
+    load_kw: float
+    load_scale: float
+    has_controls: bool
+    automatic: bool
+    from_feeder: bool
+    inverters: tuple[Inverter, ...]
+    rise_pu_per_kw: dict[str, float]  # at each proposed plant's bus
+    unlit_pu: Band  # the voltages with no PV
+    uncontrolled_pu: Band | None  # None where the power flow then fails
+    average_pu: Band
+    supply_buses: tuple[str, ...]  # these two kinds are not monitored
+    baseless_buses: tuple[str, ...]
+
+    @property
+    def instant_pu(self) -> Band:
+        return round(self.average_pu[0] - _INSTANT_ROOM_PU, 3), round(self.average_pu[1] + _INSTANT_ROOM_PU, 3)
+
+
+def propose(model: str) -> Proposal:
+    """Raises FeederError."""
+    circuit, commands = open_with_bases(model)
+    own = [Inverter(*pv, 1.0, circuit.connect(pv[1])) for pv in circuit.controllable_pv()]
+    monitored = circuit.default_buses(own)
+    baseless = circuit.wrong_bases(voltage for name in monitored for voltage in circuit.buses[name].voltages())
+    sites = {} if own else weak_sites(circuit, monitored - set(baseless), _PLANTS)
+    inverters = own or [Inverter(f"pv_{bus}", bus, 1, 1, OVERLOAD, circuit.connect(bus)) for bus in sites]
+    if not inverters:
+        circuit.voltages(monitored)  # names a wrong base, if that is the cause
+        raise FeederError("no bus is energised, so there is nowhere to put an inverter")
+    layout = circuit.layout(inverters, circuit.voltages(monitored - set(baseless)))
+    supply = supply_buses(circuit.elements, {load.bus for load in layout.loads} | {unit.site for unit in inverters})
+    watched = np.array([voltage.bus not in supply for voltage in layout.voltages])
+
+    steps = (2 if len(circuit.energised) > _LARGE_NODES else 6) * WINDOW_S // STEP_S
+    time = {"start": START, "step_s": STEP_S, "steps": steps}
+    has_controls = circuit.has_controls()
+    pilot = Pilot(
+        circuit, layout, load_scenario({"feeder": {"model": model}, "inverters": "from_feeder", "time": time})
+    )
+    operation = _operation(pilot, circuit, len(inverters), watched, has_controls)
+    unlit_pu = operation.envelope.of(watched)
+    low, high = _band_around(unlit_pu)
+
+    def uncontrolled(kw: np.ndarray, kva: np.ndarray) -> Band | None:
+        envelope = pilot.envelope(operation.load_scale, kw, kva, automatic=operation.automatic)
+        return envelope.of(watched) if envelope else None
+
+    load_kw = sum(max(load.kw, 0) for load in layout.loads)
+    if own:
+        uncontrolled_pu = uncontrolled(*np.array([(unit.kw, unit.kva) for unit in own]).T)
+    else:
+        sizes_kw, uncontrolled_pu = _sizes(np.array([*sites.values()]), load_kw, high - unlit_pu[1], high, uncontrolled)
+        inverters = [replace(unit, kw=kw, kva=kw) for unit, kw in zip(inverters, sizes_kw.tolist(), strict=True)]
+    high = _binding(high, unlit_pu, uncontrolled_pu)
+    envelope = operation.envelope
+    beyond = (envelope.low_pu < low + _MARGIN_PU) | (envelope.high_pu > high - _MARGIN_PU)
+    supply_is_beyond = bool((beyond & ~watched).any())
+    return Proposal(
+        commands=commands,
+        steps=steps,
+        load_kw=load_kw,
+        load_scale=operation.load_scale,
+        has_controls=has_controls,
+        automatic=operation.automatic,
+        from_feeder=bool(own),
+        inverters=tuple(inverters),
+        rise_pu_per_kw=sites,
+        unlit_pu=unlit_pu,
+        uncontrolled_pu=uncontrolled_pu,
+        average_pu=(low, high),
+        supply_buses=tuple(sorted(supply)) if supply_is_beyond else (),
+        baseless_buses=tuple(sorted(baseless)),
+    )
+
+
+def _operation(pilot: Pilot, circuit: Circuit, inverters: int, watched: np.ndarray, has_controls: bool) -> Operation:
+    """The heaviest load at which no voltage is low. Controls act, unless they hunt or do far worse than at rest."""
+    dark = np.zeros(inverters)
+
+    def excess_pu(operation: Operation) -> float:
+        low, high = operation.envelope.of(watched)
+        return max(STANDARD_PU[0] - low, 0) + max(high - STANDARD_PU[1], 0)
+
+    tried = []
+    for scale in _LOAD_SCALES:
+        found = [
+            Operation(scale, automatic, envelope)
+            for automatic in ((True, False) if has_controls else (False,))
+            if (envelope := pilot.envelope(scale, dark, dark, automatic=automatic))
+            and envelope.of(watched)[0] > _UNSOLVED_PU
+        ]
+        if found:
+            tried.append(min(found, key=lambda operation: excess_pu(operation) - 0.02 * operation.automatic))
+            if tried[-1].envelope.of(watched)[0] >= STANDARD_PU[0] + _MARGIN_PU:
+                return tried[-1]
+    if not tried:
+        raise FeederError(
+            f"the power flow does not converge, or the voltage collapses, even at {_LOAD_SCALES[-1]:g} of the noon "
+            f"load (the loads are rated {sum(load.kw for load in circuit.loads):,.0f} kW in all). Look for loads "
+            "whose kV or kW is wrong, for line lengths in the wrong unit, and for a missing ground"
+        )
+    least_pu = min(map(excess_pu, tried))
+    return next(operation for operation in tried if excess_pu(operation) <= least_pu + 0.01)
+
+
+def _band_around(unlit_pu: Band) -> Band:
+    """The standard band, widened in hundredths where the feeder needs it."""
+    low, high = math.floor(100 * (unlit_pu[0] - _MARGIN_PU)) / 100, math.ceil(100 * (unlit_pu[1] + _MARGIN_PU)) / 100
+    return min(low, STANDARD_PU[0]), max(high, STANDARD_PU[1])
+
+
+def _binding(high: float, unlit_pu: Band, uncontrolled_pu: Band | None) -> float:
+    """An upper limit that the plants would not reach comes down to where they do, if there is room for that."""
+    if uncontrolled_pu is None or uncontrolled_pu[1] > high + 2 * _WORTHWHILE_PU:
+        return high
+    lowered = math.ceil(200 * max(unlit_pu[1] + _MARGIN_PU, (unlit_pu[1] + uncontrolled_pu[1]) / 2 - 0.005)) / 200
+    return min(lowered, high) if lowered < uncontrolled_pu[1] - _WORTHWHILE_PU else high
+
+
+def _sizes(
+    rise_pu_per_kw: np.ndarray,
+    load_kw: float,
+    room_pu: float,
+    high: float,
+    uncontrolled: Callable[[np.ndarray, np.ndarray], Band | None],
+) -> tuple[np.ndarray, Band | None]:
+    """Larger plants on stronger buses, scaled together by bisection until they overshoot ``high``."""
+    shares = rise_pu_per_kw**-0.5 / (rise_pu_per_kw**-0.5).sum()
+    estimate_kw = (room_pu + _OVERSHOOT_PU) / (shares * rise_pu_per_kw).max()  # leaves out what the plants share
+    least_kw, most_kw = 0.0, MOST_PV_PER_LOAD * load_kw or estimate_kw
+    total_kw, best = most_kw, None
+    for attempt in range(4 * _SIZINGS):
+        sizes_kw = np.array([float(f"{kw:.2g}") for kw in total_kw * shares])
+        reached_pu = uncontrolled(sizes_kw, sizes_kw)
+        overshoot_pu = reached_pu[1] - high if reached_pu else math.inf
+        if reached_pu and (best is None or abs(overshoot_pu - _OVERSHOOT_PU) < best[0]):
+            best = abs(overshoot_pu - _OVERSHOOT_PU), sizes_kw, reached_pu
+        least_kw, most_kw = (total_kw, most_kw) if overshoot_pu < _OVERSHOOT_PU else (least_kw, total_kw)
+        if least_kw == most_kw or (best and (best[0] < _OVERSHOOT_PU / 4 or attempt > _SIZINGS)):
+            break
+        total_kw = (least_kw + most_kw) / 2 if least_kw else min(most_kw / 2, estimate_kw)
+    return best[1:] if best else (sizes_kw, None)

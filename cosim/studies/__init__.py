@@ -1,0 +1,1 @@
+"""Many runs of one scenario: ``compare`` and ``sweep``, here or on a cluster."""

@@ -1,0 +1,98 @@
+"""Run a study's trials on the workers of a Dask scheduler."""
+
+import logging
+import queue
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from cosim import interrupts
+from cosim.errors import RunFolderError, ScenarioError
+from cosim.studies.local import POLL_S, ending_of
+from cosim.studies.parcel import pack_inputs, pack_order, unpack_run
+from cosim.studies.trial import Ending, OnEnding, Trial
+from scenario.errors import Problem
+
+_CONNECT_S = 10
+
+
+@contextmanager
+def connected(address: str) -> Iterator[Any]:
+    """A client. Raises ScenarioError."""
+    try:
+        from distributed import Client
+    except ImportError:
+        message = 'this needs Dask, which is an extra; run: pip install "eem-cosim[cluster]"'
+        raise ScenarioError([Problem("--scheduler", message)]) from None
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # each failure is told once, as a run's cause
+    try:
+        if not address.strip():
+            raise ValueError("the address is empty")  # Dask would start a cluster of its own
+        client = Client(address, timeout=_CONNECT_S, set_as_default=False)
+    except Exception as error:
+        message = f"no Dask scheduler answers at {address} ({error}); give the address that `dask scheduler` prints"
+        raise ScenarioError([Problem("--scheduler", message)]) from None
+    try:
+        yield client
+    finally:
+        with suppress(Exception):
+            client.close()
+
+
+def run_on_cluster(client: Any, trials: Sequence[Trial], on_ending: OnEnding, remark: Callable[[str], None]) -> None:
+    """Ends early on an interrupt. Closing the client then stops the runs that have begun."""
+    done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    waiting = {}
+    with warnings.catch_warnings(action="ignore"):  # of large tasks; scattered data would be lost with its worker
+        parcels: dict[tuple[Any, ...], Any] = {}
+        task = _task()
+        for trial in trials:
+            files = tuple(trial.variant.file_hashes)
+            if files not in parcels:
+                try:
+                    parcels[files] = client.submit(bytes, pack_inputs(trial.variant), pure=False)
+                except OSError as error:
+                    raise ScenarioError([Problem("scenario", f"{error.filename}: {error.strerror}")]) from None
+            future = client.submit(task, pack_order(trial), parcels[files], pure=False)
+            waiting[future] = trial
+            future.add_done_callback(done.put)
+    if not client.nthreads():
+        remark("The scheduler has no worker yet; waiting for one.")
+    with interrupts.held(raise_after=False):
+        while waiting and not interrupts.pending():
+            with suppress(queue.Empty):
+                future = done.get(timeout=POLL_S)
+                trial = waiting.pop(future)
+                on_ending(trial, _fetch(trial, future))
+                future.release()
+
+
+def _fetch(trial: Trial, future: Any) -> Ending:
+    try:
+        answer, packed = future.result()
+    except Exception as error:
+        return Ending("failed", f"the cluster gave no result: {type(error).__name__}: {error}")
+    try:
+        unpack_run(trial, packed)
+    except (OSError, RunFolderError) as error:
+        return Ending("failed", f"the run could not be saved: {error}")
+    return ending_of(trial, answer)
+
+
+def _task() -> Callable[[str, bytes], Any]:
+    """A nested function travels by value, so the scheduler needs no eem-cosim."""
+
+    def eem_cosim_run(order: str, inputs: bytes) -> Any:
+        from distributed import get_worker
+
+        try:
+            from cosim.studies.parcel import run_parcel
+        except ImportError as error:
+            return {"status": "failed", "cause": f"eem-cosim is not installed on the worker ({error})"}, b""
+        worker = get_worker()
+        key = worker.get_current_task()
+        # Dask cannot stop a running task; it only marks it, as it does when the client has gone.
+        return run_parcel(order, inputs, lambda: getattr(worker.state.tasks.get(key), "state", "") != "executing")
+
+    return eem_cosim_run

@@ -1,0 +1,42 @@
+"""A study's own folder, which holds its run folders, its table and its report."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from cosim import run_folder
+from cosim.errors import RunFolderError
+
+REPORT = "report.html"
+COMPARISON, SWEEP = "compare.csv", "sweep.parquet"
+
+
+@contextmanager
+def study_folder(out: Path | None, name: str, table: str) -> Iterator[Path]:
+    """Locked. A report that is there already must be of the same kind of study, as its ``table`` beside it shows."""
+    folder = run_folder.new_folder(name) if out is None else out.expanduser().absolute()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise RunFolderError(f"cannot use {folder} as the study's folder: {error.strerror}") from None
+    if not os.access(folder, os.W_OK):
+        raise RunFolderError(f"cannot write to {folder}; choose another folder")
+    with run_folder.locked(folder):
+        if (folder / run_folder.SUMMARY).exists():
+            raise RunFolderError(f"{folder} already holds a run; choose another folder")
+        if (folder / REPORT).exists() and not (folder / table).exists():
+            raise RunFolderError(f"{folder} has a {REPORT} that this study would replace; choose another folder")
+        yield folder
+
+
+def write_whole(path: Path, write: Callable[[Path], object]) -> None:
+    """Or not at all."""
+    partial = path.with_suffix(".partial")
+    try:
+        write(partial)
+        partial.replace(path)
+    except OSError as error:
+        raise RunFolderError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        partial.unlink(missing_ok=True)

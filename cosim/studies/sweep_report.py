@@ -1,0 +1,113 @@
+"""A sweep's report.html."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from cosim.report.charts import Chart, Points, plain, xy_chart
+from cosim.report.page import Banner, Code, Folded, Part, Section, Table, write_page
+from cosim.studies import measures, spread
+from cosim.studies.folder import REPORT
+from cosim.studies.grid import Axis
+from cosim.studies.measures import Measure
+from cosim.studies.sweep import Group
+from cosim.validation.outcome import counted
+from scenario.errors import listing
+from scenario.loading import dump_scenario
+
+_MOST_IN_LEGEND = 12
+_MOST_FAILURES = 200
+_BARS = "Means, with bars of one standard deviation over the seeds."
+_PLOTTED = {
+    measures.COST: "Cost",
+    measures.WINDOWS_OUT: "Windows out",
+    measures.CURTAILED: "Curtailed (kWh)",
+    measures.LOSSES: "Losses (kWh)",
+}
+
+
+def write_report(groups: Sequence[Group], axes: Sequence[Axis], folder: Path) -> None:
+    runs = [run for group in groups for run in group.runs]
+    unfinished = [(trial, ending) for trial, ending in runs if not ending.complete]
+    banner = Banner(f"{len(runs) - len(unfinished):,} of {counted(len(runs), 'run')} complete", "", "info")
+    if unfinished:
+        banner = Banner(banner.headline, "The others are listed below, and are missing from every mean.", "warn")
+    plotted = [group for group in groups if group.summaries]
+    first: list[Part] = [banner, Table(*spread.means_table(groups)), f"{spread.EXPLANATION} {measures.LEGEND}"]
+    first += [*spread.remarks(groups), *([_trade_off(plotted)] if plotted else [])]
+    failures = [
+        [trial.variant.label, str(trial.scenario.seed), ending.status.replace("_", " "), ending.cause or ""]
+        for trial, ending in sorted(unfinished, key=lambda run: run[1].status != "failed")[:_MOST_FAILURES]
+    ]
+    more = ["sweep.parquet lists the rest."] * (len(unfinished) > _MOST_FAILURES)
+    sections = [
+        Section("", first),
+        *(Section(f"By {axis.key}", _by_axis(plotted, axis)) for axis in axes if axis.key != "seed" and plotted),
+        Section(
+            "Runs not complete", [Table(["Variant", "Seed", "Status", "Cause"], failures), *more] if failures else []
+        ),
+        Section("To repeat the sweep", _provenance(groups, axes)),
+    ]
+    cell = groups[0].cell
+    subtitle = f"{counted(len(groups), 'variant')} \N{MULTIPLICATION SIGN} {counted(len(cell.seeds), 'seed')}"
+    write_page(folder / REPORT, cell.variant.scenario.name, subtitle, sections)
+
+
+def _statistics(groups: Sequence[Group], measure: Measure) -> tuple[list[float], list[float]]:
+    pairs = [spread.mean_and_deviation(spread.values_of(group, measure)) for group in groups]
+    return [mean for mean, _ in pairs], [deviation for _, deviation in pairs]
+
+
+def _hover(chart: Chart, sets: Sequence[Sequence[Group]]) -> Chart:
+    for trace, groups in zip(chart.views[""], sets, strict=True):
+        trace["hovertext"] = [plain(group.cell.variant.label) for group in groups]
+    chart.layout["showlegend"] = 1 < len(sets) <= _MOST_IN_LEGEND
+    return chart
+
+
+def _trade_off(groups: Sequence[Group]) -> Chart:
+    sets = [[group] for group in groups] if len(groups) <= _MOST_IN_LEGEND else [list(groups)]
+    points = []
+    for members in sets:
+        (x, x_spread), (y, y_spread) = (_statistics(members, m) for m in (measures.WINDOWS_OUT, measures.COST))
+        name = ", ".join(members[0].cell.values.values()) if len(members) == 1 else ""
+        points.append(Points(name, x, y, x_spread=x_spread, y_spread=y_spread))
+    caption = f"{_BARS} Lower and further left is better. Hover for the variant."
+    return _hover(xy_chart("Cost against compliance", "Windows out", "Cost", points, caption=caption), sets)
+
+
+def _by_axis(groups: Sequence[Group], axis: Axis) -> list[Part]:
+    """A curve for each combination of the other keys."""
+    if len(axis.values) < 2:
+        return []
+    numbers = axis.numbers()
+    curves: dict[str, list[Group]] = {}
+    for group in sorted(groups, key=lambda group: numbers[group.cell.values[axis.key]] if numbers else 0):
+        others = ", ".join(f"{key}={value}" for key, value in group.cell.values.items() if key != axis.key)
+        curves.setdefault(others, []).append(group)
+    charts: list[Part] = []
+    for measure, y_title in _PLOTTED.items():
+        points = []
+        for name, members in curves.items():
+            typed = [group.cell.values[axis.key] for group in members]
+            means, deviations = _statistics(members, measure)
+            x: Sequence[float] | Sequence[str] = [numbers[value] for value in typed] if numbers else typed
+            points.append(Points(name, x, means, y_spread=deviations, joined=bool(numbers)))
+        chart = xy_chart(y_title, axis.key, y_title, points, caption=_BARS, half_width=True)
+        if numbers and 0 < 30 * min(numbers.values()) <= max(numbers.values()):
+            chart.layout["xaxis"] |= {"type": "log", "tickvals": [*numbers.values()]}
+        charts.append(_hover(chart, [*curves.values()]))
+    return charts
+
+
+def _provenance(groups: Sequence[Group], axes: Sequence[Axis]) -> list[Part]:
+    summaries = [summary for group in groups for summary in group.summaries.values()]
+    hashes = dict.fromkeys(pair for group in groups for pair in group.cell.variant.input_hashes.items())
+    varied = [[axis.key, ",".join(axis.values)] for axis in axes if axis.key != "seed"]
+    return [
+        "sweep.parquet has a row for each run, with its folder. `eem-cosim report FOLDER` validates and plots one run.",
+        Table(["Key", "Values"], [*varied, ["seed", listing(groups[0].cell.seeds, 50)]]),
+        *dict.fromkeys(f"Versions: {', '.join(map(' '.join, summary['versions'].items()))}." for summary in summaries),
+        *[*dict.fromkeys(f"Note: {note}" for summary in summaries for note in summary["notes"])][:_MOST_FAILURES],
+        Table(["Input", "SHA-256"], [*hashes]),
+        Folded("The first variant's scenario", [Code(dump_scenario(groups[0].cell.variant.scenario))]),
+    ]
