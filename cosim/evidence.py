@@ -21,7 +21,7 @@ def write_evidence(result: Result) -> str:
 
 
 def write_both(result: Result, folder: Path) -> Validation:
-    """In one pass over the tables. Raises RunFolderError."""
+    """Raises RunFolderError."""
     from cosim.report.details import Details
     from cosim.report.run_report import write_report
 

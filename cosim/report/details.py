@@ -7,12 +7,14 @@ import numpy as np
 
 from cosim.report.series import Extremes, RunSeries
 from cosim.report.thinning import POINTS, Series, Thinner
-from cosim.validation.blocks import Block
+from cosim.result import Result
+from cosim.validation.blocks import Block, blocks
 from cosim.validation.hardware import tracking_errors
 
 # For all inverters together. It keeps the page small, and the more there are, the coarser each is drawn.
 _POINTS_IN_ALL = 300_000
 _FEWEST_POINTS = 8
+_DECIMALS = 3  # of a kW, or an axis would zoom in on the power flow's tolerance
 _POWERS = ("available_kw", "p_set_kw", "p_kw", "q_set_kvar", "q_kvar")
 _STRESSES = ("unbalance", "line_loading", "transformer_loading")
 
@@ -41,12 +43,12 @@ class Bundle:
 
 class Details:
     def __init__(self, layout: Mapping[str, Any], steps: int) -> None:
-        names = [voltage["name"] for voltage in layout["voltages"]]
+        voltages = layout["voltages"]
         timing = steps, layout["start_s"], layout["step_s"]
         self.layout = layout
         self.series = RunSeries(layout, steps)
-        self.lowest_pu, self.highest_pu = np.full((2, len(names)), np.nan)
-        self.model_error, self.voltage_duals = Extremes(names, *timing), Extremes(names, *timing)
+        self.lowest_pu, self.highest_pu = np.full((2, len(voltages)), np.nan)
+        self.model_error, self.voltage_duals = Extremes(voltages, *timing), Extremes(voltages, *timing)
         self.has_predictions = self.has_duals = False
         self.inverter_duals = Thinner(steps, 1, *timing[1:])
         self.fleet = Bundle(layout, steps, _POWERS)
@@ -63,18 +65,23 @@ class Details:
         self.highest_pu = np.fmax(self.highest_pu, np.fmax.reduce(v_pu))
         self.model_error.add(block["predicted_voltages"] - v_pu)
         self.has_predictions |= bool(np.isfinite(block["predicted_voltages"]).any())
-        self.voltage_duals.add(block["duals"])
         s2_dual = block["inverters.s2_dual"]
-        self.has_duals |= any((np.abs(duals) > 0).any() for duals in (block["duals"], s2_dual))
+        self.has_duals |= bool((s2_dual > 0).any())
         self.inverter_duals.add(s2_dual.max(axis=1, keepdims=True), s2_dual.argmax(axis=1)[:, None])
 
         powers = [block[f"inverters.{name}"] for name in _POWERS]
-        self.inverters.add(powers)
+        self.inverters.add([power.round(_DECIMALS) for power in powers])
         powers[1] = np.minimum(powers[0], powers[1])  # one inverter's spare ceiling is of no use to another
-        self.fleet.add([power.sum(axis=1) for power in powers])
+        self.fleet.add([power.sum(axis=1).round(_DECIMALS) for power in powers])
         self.losses.add([block["steps.losses_kw"], block["steps.predicted_losses_kw"]])
         self.stresses.add([block.get(f"replay.{name}", np.full(len(v_pu), np.nan)) for name in _STRESSES])
         if regulators := len(self.layout["regulators"]):
             self.taps.add([block["controls"][:, :regulators]])
         if self.layout["devices"]:
             self.devices.add([*tracking_errors(block), block["devices.latency_ms"]])
+
+    def read_duals(self, result: Result) -> None:
+        """In a pass of their own, as each wide table that is open takes memory."""
+        for block in blocks(result, ["duals"]):
+            self.voltage_duals.add(block["duals"])
+            self.has_duals |= bool((np.abs(block["duals"]) > 0).any())

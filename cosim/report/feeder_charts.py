@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.report.charts import Chart, Json, axis, band_limits, colour, limit_shapes, packed, plain
 from cosim.report.thinning import POINTS
-from cosim.validation.meters import columns_by_phase
+from cosim.validation.meters import columns_by_phase, phase_label
 
 _BLUE_TO_ORANGE = [[0, "#053061"], [0.25, "#4393c3"], [0.5, "#e6e6e6"], [0.75, "#f1a340"], [1, "#7f3b08"]]
 _MOST_BUSES = 10_000
@@ -62,7 +62,8 @@ def _map(layout: Mapping[str, Any], lowest_pu: np.ndarray, highest_pu: np.ndarra
         },
     ]
     sites = {bus: names for bus, names in _sites(layout).items() if bus in places}
-    traces.append(_at([places[bus] for bus in sites]) | _inverter_marks(list(sites.values()), 2 * size))
+    # Under the buses, whose colours a crowd of marks would hide.
+    traces.insert(1, _at([places[bus] for bus in sites]) | _inverter_marks(list(sites.values()), 2 * size))
     if layout["source_bus"] in places:
         marker = {"symbol": "square-open", "size": 16, "color": "#111827", "line": {"width": 2}}
         source = {"name": "Source", "mode": "markers", "marker": marker, "hoverinfo": "name"}
@@ -97,6 +98,7 @@ def _inverter_marks(names: list[list[str]], size: int) -> Json:
         "hoverinfo": "text",
         "cliponaxis": False,
         "marker": {"symbol": "diamond-open", "size": size, "color": "#111827", "line": {"width": 1.5 if few else 0.6}},
+        "opacity": 1 if few else 0.45,
     }
 
 
@@ -123,12 +125,12 @@ def _profile(layout: Mapping[str, Any], lowest_pu: np.ndarray, highest_pu: np.nd
     names = [voltage["name"] for voltage in layout["voltages"]]
     x = np.array([distances.get(_bus(voltage), 0.0) for voltage in layout["voltages"]])
     traces: list[Json] = []
-    for number, (phase, columns) in enumerate(columns_by_phase(names).items()):
+    for number, (phase, columns) in enumerate(columns_by_phase(layout["voltages"]).items()):
         for sign, v_pu, symbol in ((1, highest_pu, "triangle-up"), (-1, lowest_pu, "triangle-down")):
             kept = columns[_outermost(x[columns], sign * v_pu[columns])]
             traces.append(
                 {
-                    "name": f"Phase {phase}",
+                    "name": phase_label(phase, capital=True),
                     "legendgroup": phase,
                     "showlegend": sign > 0,
                     "x": packed(x[kept]),
@@ -141,7 +143,8 @@ def _profile(layout: Mapping[str, Any], lowest_pu: np.ndarray, highest_pu: np.nd
     legs = {leg["name"]: unit["name"] for unit in layout["inverters"] for leg in unit["legs"]}
     sited = [column for column, name in enumerate(names) if name in legs]
     marks = _inverter_marks([[legs[names[column]]] for column in sited], 13 if len(sited) < 50 else 7)
-    traces.append({"x": packed(x[sited]), "y": packed(highest_pu[sited])} | marks | {"mode": "markers"})
+    if sited:
+        traces.append({"x": packed(x[sited]), "y": packed(highest_pu[sited])} | marks | {"mode": "markers"})
     limits = band_limits(layout)
     frame = {"xaxis": axis(x_title), "yaxis": axis("Voltage (pu)", limits), "shapes": limit_shapes(limits)}
     caption = "Each voltage's highest (\N{BLACK UP-POINTING TRIANGLE}) and lowest (\N{BLACK DOWN-POINTING TRIANGLE})."

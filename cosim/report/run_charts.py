@@ -7,6 +7,7 @@ from cosim.report.charts import COLOURS, GREY, Chart, Dash, Limit, Line, band_li
 from cosim.report.details import Bundle, Details
 from cosim.report.series import Extremes
 from cosim.validation.hardware import MODES, device_modes
+from cosim.validation.meters import phase_label
 from cosim.validation.outcome import Validation
 
 _BLUE, _RED, _GREEN, _ORANGE = (COLOURS[number] for number in (0, 1, 2, 4))
@@ -14,12 +15,12 @@ _DASHES: tuple[Dash, ...] = ("solid", "dash", "dot")
 
 
 def _thinned(span: int, rows: str = "steps") -> str:
-    return f" The lowest and highest of every {span:,} {rows} are drawn." * (span > 1)
+    return f" Thinned to the extremes of every {span:,} {rows}." * (span > 1)
 
 
 def _by_phase(extremes: Extremes, held_until_s: float | None = None) -> list[Line]:
     return [
-        Line(f"Phase {phase}", series, colour(number), width=1.3, held_until_s=held_until_s)
+        Line(phase_label(phase, capital=True), series, colour(number), width=1.3, held_until_s=held_until_s)
         for number, phase in enumerate(extremes.phases)
         for series in (extremes.lowest(phase), extremes.highest(phase))
     ]

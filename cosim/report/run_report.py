@@ -12,6 +12,7 @@ from cosim.report.page import Badge, Banner, Card, Cards, Code, Folded, Part, Se
 from cosim.result import Result
 from cosim.run_folder import SCENARIO
 from cosim.validation.hardware import MODES
+from cosim.validation.meters import phase_label
 from cosim.validation.outcome import Check, Status, Validation, amount, clock, counted
 
 _FINDINGS_SHOWN = 20
@@ -27,7 +28,10 @@ _TONES: dict[Status, Tone] = {
 def write_report(path: Path, result: Result, validation: Validation, details: Details) -> None:
     summary = result.summary
     plotted = summary["steps"] > 0 and all(check.name != "tables" for check in validation.checks)
-    voltages = run_charts.voltage_charts(details) if plotted else []
+    voltages = []
+    if plotted:
+        details.read_duals(result)
+        voltages = run_charts.voltage_charts(details)
     sections = [
         Section("", [*_verdict(summary, result.layout, validation), *voltages[:1]]),
         Section("Checks", _checks(validation)),
@@ -142,7 +146,7 @@ def _model_errors(check: Check) -> list[Part]:
         return [_number(errors[f"{kind}_{unit.lower()}"], unit) for kind in ("mean", "rms", "max")]
 
     rows = [
-        [f"Voltage, phase {phase}", *sizes(errors, "pu"), f"{errors['where']} at {errors['time']}"]
+        [f"Voltage, {phase_label(phase)}", *sizes(errors, "pu"), f"{errors['where']} at {errors['time']}"]
         for phase, errors in check.figures["phases"].items()
     ]
     rows.append(["Losses", *sizes(check.figures["losses"], "kW"), ""])

@@ -1,7 +1,7 @@
 """The thinned series that every report plots of a run."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from cosim.report.thinning import POINTS, Series, Thinner
 from cosim.result import Result
 from cosim.validation.blocks import Block, blocks
-from cosim.validation.meters import WindowRms, columns_by_phase
+from cosim.validation.meters import Voltages, WindowRms, columns_by_phase
 
 ALL = "all"
 
@@ -17,9 +17,9 @@ ALL = "all"
 class Extremes:
     """The lowest and highest of many voltages in each row, for each phase and for ``ALL``, and where they were."""
 
-    def __init__(self, names: Sequence[str], rows: int, start_s: float, every_s: float, points: int = POINTS) -> None:
-        self._names = names
-        self._groups = columns_by_phase(names)
+    def __init__(self, voltages: Voltages, rows: int, start_s: float, every_s: float, points: int = POINTS) -> None:
+        self._names = [voltage["name"] for voltage in voltages]
+        self._groups = columns_by_phase(voltages)
         self.phases = list(self._groups)
         self._thinner = Thinner(rows, 2 * len(self.phases) + 2, start_s, every_s, points)
         self.span = self._thinner.span
@@ -44,12 +44,12 @@ class RunSeries:
     TABLES = ("steps", "voltages")
 
     def __init__(self, layout: Mapping[str, Any], steps: int, points: int = POINTS) -> None:
-        names = [voltage["name"] for voltage in layout["voltages"]]
+        voltages = layout["voltages"]
         start_s, step_s, window_steps = layout["start_s"], layout["step_s"], layout["window_steps"]
         self.end_s = start_s + steps * step_s
-        self.voltages = Extremes(names, steps, start_s, step_s, points)
-        self.windows = Extremes(names, math.ceil(steps / window_steps), start_s, window_steps * step_s, points)
-        self._window_rms = WindowRms(len(names), window_steps, steps)
+        self.voltages = Extremes(voltages, steps, start_s, step_s, points)
+        self.windows = Extremes(voltages, math.ceil(steps / window_steps), start_s, window_steps * step_s, points)
+        self._window_rms = WindowRms(len(voltages), window_steps, steps)
         self._totals = Thinner(steps, 4, start_s, step_s, points)
         self._hours, self._so_far = step_s / 3600, np.zeros(2)
 

@@ -1,6 +1,7 @@
 """Did the feeder and its inverters keep the scenario's limits? Every policy is held to the same ones."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from cosim.figures import INSTANT_TOLERANCE_PU, OVERLOAD_TOLERANCE
 from cosim.validation.blocks import Block
 from cosim.validation.breaches import Breaches, Peak, known
-from cosim.validation.meters import Rms, WindowRms, phase_of
+from cosim.validation.meters import Rms, WindowRms, phases_of
 from cosim.validation.outcome import Check, counted
 from cosim.validation.sites import Sites
 from cosim.windows import WINDOW_TOLERANCE_PU
@@ -19,7 +20,7 @@ class _Band:
 
     def __init__(self, layout: Mapping[str, Any], band: str, tolerance_pu: float) -> None:
         names = [voltage["name"] for voltage in layout["voltages"]]
-        self.breaches = Breaches(layout, names, "pu", [phase_of(name) for name in names])
+        self.breaches = Breaches(layout, names, "pu", phases_of(layout["voltages"]))
         self._low, self._high = layout[band]
         self._tolerance_pu = tolerance_pu
         self.lowest, self.highest = np.inf, -np.inf
@@ -71,8 +72,9 @@ class VoltageLimits:
         if not check.findings:
             return check
         voltages = counted(check.figures["places_out"], "voltage")
-        message = f"The RMS over the whole run is out for {voltages}. Worst: {check.findings[0]}."
-        return Check(check.name, check.status, message, check.figures, check.findings)
+        findings = tuple(replace(finding, time="", first_time="") for finding in check.findings)
+        message = f"The RMS over the whole run is out for {voltages}. Worst: {findings[0]}."
+        return replace(check, message=message, findings=findings)
 
 
 class InverterLimits:
@@ -90,7 +92,7 @@ class InverterLimits:
         self._kva, self._overload = (
             np.array([unit[key] for unit in units], dtype=float) for key in ("kva", "overload")
         )
-        phases = [",".join(phase_of(leg["name"]) for leg in unit["legs"]) for unit in units]
+        phases = [",".join(dict.fromkeys(phases_of(unit["legs"]))) for unit in units]
         self._instant, self._window = (Breaches(layout, names, "kVA", phases) for _ in range(2))
         self._instant_peak, self._window_peak = Peak(), Peak()
         self._window_rms = WindowRms(len(units), layout["window_steps"], steps)

@@ -1,16 +1,30 @@
 """Statistics that are fed a few steps at a time, and keep none of them."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 
+SPLIT = "split"
 _PHASES = {"1": "A", "2": "B", "3": "C"}
+_SPLIT_PHASE_LEG_V = 150
+
+Voltages = Sequence[Mapping[str, Any]]  # as the layout lists them
 
 
-def phase_of(voltage: str) -> str:
-    """Such as A for 114.1 and AB for 799.1-2."""
-    return _letters(voltage.rpartition(".")[2])
+def phases_of(voltages: Voltages) -> list[str]:
+    """Such as A for 114.1 and AB for 799.1-2.
+
+    Nodes 1 and 2 of a 120/240 V service are the halves of one phase, which may be any, so they are called ``SPLIT``.
+    """
+    names = [voltage["name"].rpartition(".") for voltage in voltages]
+    low_voltage = defaultdict(set)
+    for (bus, _, numbers), voltage in zip(names, voltages, strict=True):
+        if voltage["base_v"] < _SPLIT_PHASE_LEG_V * (1 + numbers.count("-")):
+            low_voltage[bus].update(numbers.split("-"))
+    return [SPLIT if low_voltage.get(bus) == {"1", "2"} else _letters(numbers) for bus, _, numbers in names]
 
 
 @cache
@@ -19,8 +33,13 @@ def _letters(numbers: str) -> str:
     return "".join(_PHASES[node] for node in nodes) if set(nodes) <= set(_PHASES) else "other"
 
 
-def columns_by_phase(voltages: Sequence[str]) -> dict[str, np.ndarray]:
-    phases = np.array([phase_of(name) for name in voltages])
+def phase_label(phase: str, *, capital: bool = False) -> str:
+    label = "split-phase" if phase == SPLIT else f"phase {phase}"
+    return label[0].upper() + label[1:] if capital else label
+
+
+def columns_by_phase(voltages: Voltages) -> dict[str, np.ndarray]:
+    phases = np.array(phases_of(voltages))
     in_order = sorted(set(phases.tolist()), key=lambda phase: (len(phase), phase))
     return {phase: np.flatnonzero(phases == phase) for phase in in_order}
 

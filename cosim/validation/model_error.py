@@ -37,7 +37,7 @@ class ModelError:
     def __init__(self, layout: Mapping[str, Any]) -> None:
         self._layout = layout
         self._names = [voltage["name"] for voltage in layout["voltages"]]
-        self._columns = columns_by_phase(self._names)
+        self._columns = columns_by_phase(layout["voltages"])
         self._voltages = {phase: Errors() for phase in self._columns}
         self._losses = Errors()
         self._cost: float | None = None

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from cosim.validation.meters import phase_label
+
 # Only "failed" fails a run. "reported" is a figure with no limit to meet.
 Status = Literal["passed", "failed", "warning", "reported", "not_checked"]
 
@@ -45,7 +47,7 @@ class Finding:
     where: str
     phase: str | None
     step: int
-    time: str
+    time: str  # when the step or window began; empty for the whole run
     value: float | None
     limit: float | None
     size: float | None
@@ -54,12 +56,13 @@ class Finding:
     first_time: str
 
     def __str__(self) -> str:
-        place = f"{self.where} (phase {self.phase})" if self.phase else self.where
+        place = f"{self.where} ({phase_label(self.phase)})" if self.phase else self.where
+        place += f" at {self.time}" if self.time else ""
         if self.value is None or self.limit is None or self.size is None:
-            return f"{place} at {self.time}: no value to compare"
+            return f"{place}: no value to compare"
         side = "above" if self.value > self.limit else "below"
         value, limit, size = (amount(number, self.unit) for number in (self.value, self.limit, self.size))
-        return f"{place} at {self.time}: {value}, {size} {side} {limit}"
+        return f"{place}: {value}, {size} {side} {limit}"
 
 
 @dataclass(frozen=True)

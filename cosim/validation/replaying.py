@@ -10,7 +10,7 @@ import numpy as np
 from cosim.figures import OVERLOAD_TOLERANCE
 from cosim.validation.blocks import Block
 from cosim.validation.breaches import Breaches, Peak, known
-from cosim.validation.meters import phase_of
+from cosim.validation.meters import phases_of
 from cosim.validation.outcome import Check, amount, clock, counted
 from feeders.circuit import some_of
 from feeders.errors import FeederError
@@ -80,7 +80,7 @@ class Replaying:
             self._obstacle = Check("replay", "failed", f"The run cannot be replayed: {error}.")
             return
         names = [voltage["name"] for voltage in layout["voltages"]]
-        self._voltages = Breaches(layout, names, "pu", [phase_of(name) for name in names])
+        self._voltages = Breaches(layout, names, "pu", phases_of(layout["voltages"]))
         self._powers = Breaches(layout, [*_POWERS, "supply less demand"], [*_POWERS.values(), "kW"])
         self._unsolved = Breaches(layout, ["the replay's power flow"], "")
         self._amps = Breaches(layout, [f"line.{name}" for name in limits.line_amps], "A")

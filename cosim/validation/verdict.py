@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.errors import RunFolderError, ScenarioError
 from cosim.result import Result
-from cosim.run_folder import SCENARIO, TABLES
+from cosim.run_folder import SCENARIO
 from cosim.validation.accounts import Accounts, summary_check
 from cosim.validation.blocks import Block, blocks
 from cosim.validation.compliance import InverterLimits, VoltageLimits
@@ -20,6 +20,7 @@ from cosim.validation.replaying import Replaying, profile_files
 from scenario.loading import load_scenario
 from scenario.schema import Scenario
 
+_TABLES = ("steps", "voltages", "inverters", "loads", "predicted_voltages", "controls", "devices", "timing")
 _NEED_NO_TABLE = ("feeder_files",)
 
 
@@ -49,7 +50,7 @@ def validate(result: Result, on_block: Callable[[Block], None] = lambda _: None)
     checks = [completion(summary), *profile_files(scenario, hashes)]
     try:
         with np.errstate(invalid="ignore", over="ignore"):  # a damaged value fails a check; it needs no warning too
-            for block in blocks(result, TABLES):
+            for block in blocks(result, _TABLES):
                 for auditor in auditors:
                     auditor.add(block)
                 on_block(block)

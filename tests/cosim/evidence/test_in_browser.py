@@ -85,7 +85,7 @@ def test_names_stay_text_and_each_inverter_can_be_picked(show, good_run):
     name = result.layout["inverters"][1]["name"]
     figure(page, "Power").locator("select").select_option(label=f"{name} at mid")
     delivered = next(trace for trace in traces(page, "Power") if trace["name"] == "Delivered")
-    assert delivered["y"] == pytest.approx(result.inverters.query("inverter == @name").p_kw.tolist())
+    assert delivered["y"] == pytest.approx(result.inverters.query("inverter == @name").p_kw.tolist(), abs=0.001)
 
     plot = figure(page, "Voltage against distance").locator(".plot")
     plot.evaluate("plot => Plotly.Fx.hover(plot, [{curveNumber: plot.data.length - 1, pointNumber: 0}])")

@@ -6,6 +6,11 @@ from hypothesis import strategies as st
 
 from cosim.report.series import Extremes, RunSeries
 from cosim.report.thinning import Thinner
+from cosim.validation.meters import phases_of
+
+
+def voltages(*names, base_v=7200):
+    return [{"name": name, "base_v": base_v} for name in names]
 
 
 @given(st.integers(1, 400), st.integers(4, 60), st.integers(1, 90), st.integers(0, 1000))
@@ -27,7 +32,7 @@ def test_every_span_keeps_its_extremes_at_their_own_times(rows, points, chunk, s
 def test_an_extreme_keeps_its_node_and_phase():
     v_pu = np.ones((5000, 4))
     v_pu[1234, 2], v_pu[4321, 3] = 1.2, 0.8
-    extremes = Extremes(["a.1", "a.2", "b.1", "c.1-2"], 5000, 0, 1, points=20)
+    extremes = Extremes(voltages("a.1", "a.2", "b.1", "c.1-2"), 5000, 0, 1, points=20)
     extremes.add(v_pu)
     assert extremes.phases == ["A", "B", "AB"]
     highest, lowest = extremes.highest("A"), extremes.lowest()
@@ -36,8 +41,13 @@ def test_an_extreme_keeps_its_node_and_phase():
     assert extremes.highest("B").values.max() == 1
 
 
+def test_the_halves_of_a_split_phase_service_are_not_phases_a_and_b():
+    low_voltage = voltages("home.1", "home.2", "shop.1", "shop.2", "shop.3", base_v=120)
+    assert phases_of(low_voltage + voltages("pole.1", "pole.2")) == ["split", "split", "A", "B", "C", "A", "B"]
+
+
 def test_memory_does_not_grow_with_the_steps():
-    layout = {"voltages": [{"name": f"{bus}.1"} for bus in range(50)], "start_s": 0, "step_s": 1, "window_steps": 3}
+    layout = {"voltages": voltages(*(f"{bus}.1" for bus in range(50))), "start_s": 0, "step_s": 1, "window_steps": 3}
     block = {"voltages": np.ones((250, 50))} | {
         f"steps.{name}": np.ones(250) for name in ("cost", "curtailed_kw", "substation_kw")
     }
