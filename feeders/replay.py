@@ -1,7 +1,7 @@
 """Solve recorded steps again, to check the plant.
 
-Nothing here comes from feeders.plant or feeders.batch, so that a fault in them shows. Inverters are Generators instead
-of negative loads, loads are set one by one, voltages are read by bus, and powers are summed element by element.
+Only the opening of the feeder is shared with feeders.plant, so that a fault there shows. Inverters are Generators
+instead of negative loads, loads are set one by one, voltages are read by bus, and powers are summed by element.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from feeders.circuit import make_ready, read_loads, some_of
+from feeders.circuit import make_ready, read_loads, rebuild, some_of
 from feeders.engine import library
 from feeders.errors import FeederError
 from feeders.layout import GROUND
@@ -61,6 +61,7 @@ class Replay:
         dss.Solution.BuildYMatrix(2, True)
         self._find_voltages()
         self._find_elements()
+        self._has_solution = False
         self._controls = np.full(len(layout["regulators"]) + sum(layout["capacitors"].values()), np.nan)
 
     def solve(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats, controls: Floats) -> Replayed | None:
@@ -71,8 +72,21 @@ class Replay:
         _set_powers(dss.Loads, self._load_numbers, load_kw, load_kw * self._kvar_per_kw + self._constant_kvar)
         shares = (np.repeat(power / self._leg_counts, self._leg_counts) for power in (p_kw, q_kvar))
         _set_powers(dss.Generators, self._leg_numbers, *shares)
+        found = self._attempt(controls) if self._has_solution else None
+        if found is None:
+            # Neither diverged voltages nor a matrix that holds loads far from these are a place to start from.
+            dss._api_util.ffi.buffer(dss.YMatrix.VVector(), 16 * self._node_count)[:] = bytes(16 * self._node_count)
+            dss.YMatrix.SolutionInitialized(False)
+            found = self._attempt(controls, afresh=True)
+        self._has_solution = found is not None
+        return found
+
+    def _attempt(self, controls: Floats, afresh: bool = False) -> Replayed | None:
+        dss = self._dss
         try:
             self._set_controls(controls)
+            if afresh:
+                rebuild(dss)
             for tolerance in _TOLERANCES_PU:
                 dss.Solution.Convergence(tolerance)
                 dss.Solution.SolveSnap()
@@ -80,9 +94,6 @@ class Replay:
                     return found
         except library().DSSException:
             dss.Text.Command("set controlmode=off")  # any command clears the flag that would block later solutions
-        # A diverged solution is no place to start the next one from.
-        dss._api_util.ffi.buffer(dss.YMatrix.VVector(), 16 * self._node_count)[:] = bytes(16 * self._node_count)
-        dss.YMatrix.SolutionInitialized(False)
         return None
 
     def _check_names(self, loads: list[str], legs: list[Mapping[str, Any]]) -> None:

@@ -41,6 +41,7 @@ def test_one_changed_voltage_fails_the_replay(good, step, change_pu):
         ("loads", "farm", np.nan, "replay"),
         ("loads", "shop", 1e6, "replay"),
         ("controls", "tap.reg.2", lambda tap: tap + 0.00625, "replay"),
+        ("controls", "tap.reg.2", 0.0, "replay"),
         ("controls", "capacitor.bank", lambda state: 1 - state, "replay"),
         ("inverters", "q_kvar", lambda kvar: kvar + 20, "replay"),
         ("steps", "substation_kw", lambda kw: kw + 2, "power_balance"),
