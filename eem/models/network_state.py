@@ -71,16 +71,20 @@ class NetworkState:
         self.flow = flow = PowerFlow(network)
         self.monitored = len(network.meter_nodes)
         self.survey = survey(flow, rating_kva)
-        self.v2_correction = np.zeros(self.monitored)
+        self._v2_correction = np.zeros(self.monitored)
         self._slope_range_pu = slope_range_pu
         self._voltage = network.start_voltage
         self._rated_mva = np.full(flow.legs.shape[0], np.inf, dtype=np.complex128)
         self._sensitivity: Sensitivity | None = None
+        self._point: OperatingPoint | None = None  # the last one, for as long as it is true
 
     def set_positions(self, positions: Floats) -> None:
         if np.abs(positions - self.flow.positions).max(initial=0.0) > 1e-9:
             self.flow.set_positions(positions)
             self._rated_mva = np.full_like(self._rated_mva, np.inf)
+
+    def correct(self, v2_error: Floats, gain: float) -> None:
+        self._v2_correction, self._point = self._v2_correction + gain * (v2_error - self._v2_correction), None
 
     def squared_readings(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> Floats:
         """Of the monitored voltages, uncorrected, and of the relays."""
@@ -90,10 +94,14 @@ class NetworkState:
         return self._with_relays(np.abs(self.flow.meters @ self._voltage) ** 2)
 
     def at(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> OperatingPoint:
-        flow = self.flow
-        rated_mva = flow.rated_mva(load_kw, p_kw, q_kvar)
+        rated_mva = self.flow.rated_mva(load_kw, p_kw, q_kvar)
         if (rated_mva != self._rated_mva).any():
             self._solve(rated_mva)
+        self._point = self._point or self._linearised()
+        return self._point
+
+    def _linearised(self) -> OperatingPoint:
+        flow, rated_mva = self.flow, self._rated_mva
         voltage, sensitivity = self._voltage, self._sensitivity
         u, metered = flow.legs @ voltage, flow.meters @ voltage
         if sensitivity is None or np.abs(u - sensitivity.jacobian.leg_voltage).max() > self._slope_range_pu:
@@ -108,7 +116,7 @@ class NetworkState:
             rated_mva=rated_mva,
             metered=metered,
             loss_current=flow.conductance @ voltage,
-            v2=self._with_relays(metered.real**2 + metered.imag**2 + self.v2_correction),
+            v2=self._with_relays(metered.real**2 + metered.imag**2 + self._v2_correction),
         )
 
     def _with_relays(self, v2: Floats) -> Floats:
@@ -116,7 +124,7 @@ class NetworkState:
 
     def _solve(self, rated_mva: Complexes) -> None:
         start, self._voltage = self._voltage, self.flow.network.start_voltage  # where to restart if it diverges
-        self._rated_mva = np.full_like(rated_mva, np.inf)
+        self._rated_mva, self._point = np.full_like(rated_mva, np.inf), None
         self._voltage, self._rated_mva = self.flow.solve(rated_mva, start), rated_mva
 
     def snapshot(self) -> State:
@@ -124,18 +132,18 @@ class NetworkState:
         state = {"positions": flow.positions, "voltage": self._voltage, "rated_mva": self._rated_mva}
         for use, jacobian in (("slopes", self._sensitivity and self._sensitivity.jacobian), ("newton", flow.jacobian)):
             state |= {f"{use}_{name}": getattr(jacobian, name) for name in _JACOBIAN_POINT if jacobian}
-        return state | {"v2_correction": self.v2_correction}
+        return state | {"v2_correction": self._v2_correction}
 
     def restore(self, state: State) -> None:
         flow = self.flow
-        self._sensitivity = None
+        self._sensitivity = self._point = None
         if "slopes_voltage" in state:
             flow.set_positions(state["slopes_positions"])
             self._sensitivity = Sensitivity(flow, flow.factorise(state["slopes_voltage"], state["slopes_rated_mva"]))
         flow.set_positions(state["positions"])
         if "newton_voltage" in state:
             flow.factorise(state["newton_voltage"], state["newton_rated_mva"])
-        self._voltage, self._rated_mva, self.v2_correction = (
+        self._voltage, self._rated_mva, self._v2_correction = (
             state["voltage"],
             state["rated_mva"],
             state["v2_correction"],

@@ -13,6 +13,7 @@ _FULL_CURVATURE_UP_TO = 32  # variables; beyond that, a diagonal and the stronge
 _SIGNATURE_SIZE = 24
 _COLUMNS_AT_ONCE = 64
 _MOST_ROWS_KEPT = 2000
+_ALL_SLOPES_UP_TO = 6000  # inverters x nodes
 
 
 class Sensitivity:
@@ -27,9 +28,15 @@ class Sensitivity:
         if flow.relays:
             self.gradients = sparse.vstack([self.gradients, flow.relays.gradients(jacobian.voltage)], format="csr")
         self._rows: dict[int, Floats] = {}
+        # For a few inverters on a small network, all slopes at once cost less than those that will be asked for.
+        self._all: Floats | None = None
+        if flow.inverter_count * meters.shape[1] <= _ALL_SLOPES_UP_TO:
+            self._all = (self.gradients @ flow.voltage_change(jacobian, np.eye(2 * flow.inverter_count)).T).real.copy()
 
     def v2_slopes(self, rows: Ints) -> Floats:
         """Each row is solved for alone, so that its rounding does not depend on which others were asked for."""
+        if self._all is not None:
+            return self._all[rows]
         meters = self.gradients
         if len(self._rows) > _MOST_ROWS_KEPT:
             self._rows.clear()
@@ -44,6 +51,8 @@ class Sensitivity:
         return slopes
 
     def v2_change(self, change_mw: Floats) -> Floats:
+        if self._all is not None:
+            return self._all @ change_mw
         change = self._flow.voltage_change(self.jacobian, change_mw[None])[0]
         return (self.gradients @ change).real
 

@@ -14,7 +14,7 @@ from eem.solvers.working_set import WorkingSet
 
 # On a large network one more round costs fifty times as much, and load models make its cost too rough to reward it.
 _LARGE_NETWORK_NODES = 2000
-_SMALL = Tolerances(v2=1e-4, cost=1e-5), 0.02
+_SMALL = Tolerances(v2=1e-4, cost=1e-4), 0.04
 _LARGE = Tolerances(v2=5e-4, cost=1e-3), 0.08
 
 
@@ -44,8 +44,7 @@ class UnbalancedModel:
         try:
             if np.isfinite(measurement.v_pu.sum() + measurement.p_kw.sum() + measurement.q_kvar.sum()):
                 modelled = state.squared_readings(measurement.load_kw, measurement.p_kw, measurement.q_kvar)
-                error = measurement.v_pu**2 - modelled[: state.monitored]
-                state.v2_correction = state.v2_correction + self._correction_gain * (error - state.v2_correction)
+                state.correct(measurement.v_pu**2 - modelled[: state.monitored], self._correction_gain)
                 readings = np.sqrt(np.maximum(modelled[state.monitored :], 0))
         finally:
             if self._coordinator:
