@@ -1,6 +1,6 @@
 """Build the policy and the grid model that a case names, importing no others."""
 
-from eem.policies.base import Policy, Setup
+from eem.policies.base import Conditions, Policy, Setup
 from eem.problem import GridModel
 from federates.case import Case
 from federates.user_class import load_user_class
@@ -26,7 +26,13 @@ def build_model(case: Case, setup: Setup) -> GridModel:
 
 
 def build_policy(case: Case, setup: Setup) -> Policy:
-    settings = case.settings["controller"]
+    settings, channel = case.settings["controller"], case.settings["channel"]
+    conditions = Conditions(
+        model_feedback=settings["feedback"] == "model",
+        uncertain=bool(settings["forecast"] != "perfect" or channel["delay_steps"] or channel["loss"]),
+        delay_steps=channel["delay_steps"],
+        voltage_noise_pu=channel["voltage_noise_pu"],
+    )
     match settings["policy"]:
         case "none" | "volt_var":
             from eem.policies.uncontrolled import Uncontrolled
@@ -35,16 +41,20 @@ def build_policy(case: Case, setup: Setup) -> Policy:
         case "dem":
             from eem.policies.deterministic import Deterministic
 
-            return Deterministic(setup, build_model(case, setup))
+            return Deterministic(setup, build_model(case, setup), conditions)
         case "eem":
             from eem.policies.ergodic import Ergodic
 
             step_size = None if settings["step_size"] == "auto" else settings["step_size"]
-            return Ergodic(setup, build_model(case, setup), step_size, settings["feedback"] == "model")
+            return Ergodic(setup, build_model(case, setup), step_size, conditions)
         case "eem_window":
             from eem.policies.windowed import Windowed
 
-            return Windowed(setup, build_model(case, setup), settings["feedback"] == "model")
+            return Windowed(setup, build_model(case, setup), conditions)
+        case "hindsight":
+            from eem.policies.hindsight import Hindsight
+
+            return Hindsight(setup, build_model(case, setup), case.inputs.at, conditions.model_feedback)
         case reference:
             from eem.policies.custom import Custom
 

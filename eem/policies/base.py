@@ -24,7 +24,12 @@ class Fleet:
     load_site: Ints  # for each load; -1 where its bus has no inverter
 
     def site_load_kw(self, load_kw: Floats) -> Floats:
-        return np.bincount(self.load_site + 1, load_kw, minlength=self.site.max() + 2)[1:]
+        return np.bincount(self.load_site + 1, load_kw, minlength=self.site.max() + 2)[1:].astype(np.float64)
+
+    def site_share(self, available_kw: Floats) -> Floats:
+        """Each inverter's share of its site's sun, or in the dark, of its site's rating."""
+        weight = np.nan_to_num(available_kw) + 1e-12 * self.kw
+        return weight / np.bincount(self.site, weight)[self.site]
 
     def surplus_kw(self, p_kw: Floats, load_kw: Floats) -> float:
         return float(np.maximum(np.bincount(self.site, p_kw) - self.site_load_kw(load_kw), 0).sum())
@@ -48,6 +53,16 @@ class Setup:
     steps: int
     window_steps: int
     options: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What an optimising policy knows of its forecasts and of its link to the field."""
+
+    model_feedback: bool = False  # account by the model's voltages, as the paper does, and not by measured ones
+    uncertain: bool = False  # a setpoint may meet another sun and load than it was made for
+    delay_steps: int = 0
+    voltage_noise_pu: float = 0.0
 
 
 @dataclass(frozen=True)

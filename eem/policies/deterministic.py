@@ -1,22 +1,20 @@
 """``dem``: the paper's deterministic scheme, which keeps the tight limits at every step."""
 
-from eem.policies.base import Decision, Forecast, Setup
-from eem.policies.dispatching import dispatch, observe, step_problem
+from eem.policies.base import Conditions, Decision, Forecast, Setup
+from eem.policies.dispatching import Dispatcher
 from eem.problem import GridModel, Measurement, State
 
 
 class Deterministic:
-    def __init__(self, setup: Setup, model: GridModel) -> None:
-        self._setup, self._model = setup, model
+    def __init__(self, setup: Setup, model: GridModel, conditions: Conditions) -> None:
+        self._dispatcher = Dispatcher(setup, model, conditions)
 
     def decide(self, forecast: Forecast, measurement: Measurement | None) -> Decision:
-        setup = self._setup
-        observe(self._model, measurement)
-        problem = step_problem(setup, forecast, setup.average_pu, setup.inverters.kva)
-        return dispatch(self._model, problem, setup.inverters, forecast)
+        self._dispatcher.observe(forecast, measurement)
+        return self._dispatcher.decide(self._dispatcher.tight_problem(forecast), forecast)
 
     def snapshot(self) -> State:
-        return self._model.snapshot()
+        return self._dispatcher.snapshot()
 
     def restore(self, state: State) -> None:
-        self._model.restore(state)
+        self._dispatcher.restore(state)

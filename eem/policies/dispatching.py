@@ -1,11 +1,13 @@
 """What the optimising policies share: a step's problem under the feed-in rule, and the fallback."""
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 
-from eem.policies.base import Decision, Fleet, Forecast, Setup
-from eem.problem import Floats, GridModel, Measurement, SolverError, State, Status, StepProblem
+from eem.policies.base import Conditions, Decision, Fleet, Forecast, Setup
+from eem.policies.uncertainty import Uncertainty
+from eem.problem import Dispatch, Floats, GridModel, Measurement, SolverError, State, Status, StepProblem
 
 _UNCURTAILED = 1e-5  # of the rating; an interior-point solver stops this far inside a bound
 
@@ -35,32 +37,77 @@ def step_problem(setup: Setup, forecast: Forecast, band_pu: tuple[float, float],
     )
 
 
-def observe(model: GridModel, measurement: Measurement | None) -> None:
-    # A model that cannot follow one measurement keeps its old correction. If that matters, its next solve fails.
-    if measurement is not None:
-        with contextlib.suppress(SolverError):
-            model.observe(measurement)
+class Dispatcher:
+    """A grid model, as the policies use it."""
 
+    def __init__(self, setup: Setup, model: GridModel, conditions: Conditions) -> None:
+        self._setup, self._model = setup, model
+        self._uncertainty = Uncertainty(setup, model, 1 + conditions.delay_steps) if conditions.uncertain else None
 
-def dispatch(model: GridModel, problem: StepProblem, fleet: Fleet, forecast: Forecast) -> Decision:
-    try:
-        result = model.solve(problem)
+    def observe(self, forecast: Forecast, measurement: Measurement | None) -> None:
+        """Once in each step, before anything else."""
+        if self._uncertainty:
+            self._uncertainty.errors.note(forecast)
+        # A model that cannot follow one measurement keeps its old correction. If that matters, its next solve fails.
+        if measurement is not None:
+            with contextlib.suppress(SolverError):
+                self._model.observe(measurement)
+
+    def tight_problem(self, forecast: Forecast) -> StepProblem:
+        """Within the average limits."""
+        problem = step_problem(self._setup, forecast, self._setup.average_pu, self._setup.inverters.kva)
+        return self._uncertainty.guarded(problem, forecast) if self._uncertainty else problem
+
+    def loose_problem(self, forecast: Forecast, v2_margin: Floats | None = None) -> StepProblem:
+        """Within the instant limits, less the room that errors need, but never tighter than the average limits."""
+        setup = self._setup
+        problem = step_problem(setup, forecast, setup.instant_pu, setup.inverters.s_max_kva)
+        if self._uncertainty:
+            problem = self._uncertainty.guarded(problem, forecast)
+            v2_margin = np.maximum(self._uncertainty.v2_margin, 0.0 if v2_margin is None else v2_margin)
+        if v2_margin is None:
+            return problem
+        low, high = np.square(setup.average_pu)
+        return replace(
+            problem,
+            v2_max=np.maximum(problem.v2_max - v2_margin[0], high),
+            v2_min=np.minimum(problem.v2_min + v2_margin[1], low),
+        )
+
+    def solve(self, problem: StepProblem) -> Dispatch:
+        """Exactly within the inverters' limits. Raises SolverError."""
+        result = self._model.solve(problem)
         if not np.isfinite(result.p_kw.sum() + result.q_kvar.sum()):
             raise SolverError("the solver returned setpoints that are not finite")
-    except SolverError as error:
-        return safe_decision(fleet, forecast, str(error))
-    uncurtailed = problem.p_max_kw - result.p_kw < _UNCURTAILED * problem.s_max_kva
-    p_kw = np.where(uncurtailed, problem.p_max_kw, np.maximum(result.p_kw, problem.p_min_kw))
-    q_room = np.sqrt(np.maximum(problem.s_max_kva**2 - p_kw**2, 0))
-    q_kvar = np.clip(result.q_kvar, np.maximum(problem.q_min_kvar, -q_room), np.minimum(problem.q_max_kvar, q_room))
-    return Decision(p_kw, q_kvar, result.status, result)
+        uncurtailed = problem.p_max_kw - result.p_kw < _UNCURTAILED * problem.s_max_kva
+        p_kw = np.where(uncurtailed, problem.p_max_kw, np.maximum(result.p_kw, problem.p_min_kw))
+        room = np.sqrt(np.maximum(problem.s_max_kva**2 - p_kw**2, 0))
+        q_kvar = np.clip(result.q_kvar, np.maximum(problem.q_min_kvar, -room), np.minimum(problem.q_max_kvar, room))
+        return replace(result, p_kw=p_kw, q_kvar=q_kvar)
+
+    def decide(self, problem: StepProblem, forecast: Forecast, result: Dispatch | None = None) -> Decision:
+        """``result`` is the problem's solution, if that is known already."""
+        try:
+            result = result or self.solve(problem)
+        except SolverError as error:
+            return safe_decision(self._setup.inverters, forecast, str(error))
+        p_set_kw = self._uncertainty.ceilings(problem, forecast, result) if self._uncertainty else result.p_kw
+        return Decision(p_set_kw, result.q_kvar, result.status, result)
+
+    def snapshot(self) -> State:
+        uncertainty = self._uncertainty.snapshot() if self._uncertainty else {}
+        return nested("model", self._model.snapshot()) | nested("uncertainty", uncertainty)
+
+    def restore(self, state: State) -> None:
+        self._model.restore(unnested("model", state))
+        if self._uncertainty:
+            self._uncertainty.restore(unnested("uncertainty", state))
 
 
 def safe_decision(fleet: Fleet, forecast: Forecast, reason: str) -> Decision:
-    """No export and no reactive power: each site covers its own load at most."""
-    site_sun_kw = np.bincount(fleet.site, forecast.available_kw)
-    share = np.clip(fleet.site_load_kw(forecast.load_kw) / np.maximum(site_sun_kw, 1e-9), 0, 1)
-    p_kw = np.minimum(np.nan_to_num(forecast.available_kw * share[fleet.site]), fleet.kva)
+    """No export and no reactive power: each site covers its own load at most, whatever its sun."""
+    own_use_kw = fleet.site_load_kw(forecast.load_kw)[fleet.site] * fleet.site_share(forecast.available_kw)
+    p_kw = np.clip(np.nan_to_num(own_use_kw), 0, np.minimum(fleet.kva, fleet.p_max_kw))
     return Decision(p_kw, np.zeros_like(p_kw), Status.FALLBACK, note=reason)
 
 

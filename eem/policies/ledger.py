@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eem.policies.base import Setup
+from eem.policies.base import Conditions, Setup
 from eem.problem import Floats, Measurement, State
 
 _SURPRISE_MEMORY_STEPS = 40
@@ -16,16 +16,16 @@ class Ledger:
     expected when it is decided, and as measured once that is known, which is ``delay_steps`` + 1 steps later.
     """
 
-    def __init__(self, setup: Setup, delay_steps: int = 0) -> None:
-        self._setup, self._delay = setup, delay_steps
+    def __init__(self, setup: Setup, conditions: Conditions) -> None:
+        self._setup, self._delay = setup, conditions.delay_steps
         self._voltages = len(setup.voltage_names)
         size = 2 * self._voltages + len(setup.inverters.names)
         self._settled, self._surprise2 = np.zeros(size), np.zeros(size)
-        self._expected = np.full((delay_steps, size), np.nan)
+        self._expected = np.full((self._delay, size), np.nan)
 
     def excess(self, v2: Floats, p_kw: Floats, q_kvar: Floats) -> Floats:
         low, high = self._setup.average_pu
-        return np.concatenate([v2 - high**2, low**2 - v2, (p_kw**2 + q_kvar**2) / self._setup.inverters.kva**2 - 1])
+        return np.hstack([v2 - high**2, low**2 - v2, (p_kw**2 + q_kvar**2) / self._setup.inverters.kva**2 - 1])
 
     def parts(self, excess: Floats) -> list[Floats]:
         """Of the upper voltage limits, the lower ones and the ratings."""
@@ -63,6 +63,11 @@ class Ledger:
     def reserve(self) -> Floats:
         """Credit to leave unspent, as the last steps of a window cannot make up for their own surprises."""
         return _RESERVE_SURPRISES * np.sqrt((1 + self._delay) * self._surprise2)
+
+    @property
+    def v2_surprise(self) -> Floats:
+        """How far above, and how far below, its expected value each squared voltage may well turn out."""
+        return _RESERVE_SURPRISES * np.sqrt(self._surprise2[: 2 * self._voltages]).reshape(2, -1)
 
     def _first(self, step: int) -> int:
         return (step + self._delay) // self._setup.window_steps * self._setup.window_steps

@@ -1,0 +1,117 @@
+"""Setpoints that stay sensible when the sun and the load turn out otherwise than forecast.
+
+More sun on one phase raises that phase and lowers the other two, so each voltage is guarded against an unfavourable mix
+of inverters. Inverters that act alike are grouped, which keeps the work small on a large feeder.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from eem.policies.base import Forecast, Setup
+from eem.policies.forecast_errors import ForecastErrors
+from eem.problem import KW_PER_MW, Dispatch, Floats, GridModel, Ints, Linearisation, SolverError, State, StepProblem
+from eem.solvers.headroom import Claims, share_room
+
+_GROUPS = 12
+_SAMPLED_VOLTAGES = 32
+_DEEPEST_SHADE = 0.2  # the share of the sun that a cloud leaves
+_PRICE_SMOOTHING = 0.3
+
+
+class Uncertainty:
+    """Each step's ceilings leave behind, for the next step, the margins that errors need and what room is worth."""
+
+    def __init__(self, setup: Setup, model: GridModel, lag_steps: int) -> None:
+        self._setup, self._fleet, self._model = setup, setup.inverters, model
+        self.errors = ForecastErrors(setup.inverters, lag_steps)
+        self._group = np.zeros(0, dtype=np.intp)
+        self._room_worth_mw = np.zeros(len(setup.voltage_names))  # of a lower squared voltage
+        self.v2_margin = np.zeros((2, len(setup.voltage_names)))  # below the upper instant limit, and above the lower
+
+    def guarded(self, problem: StepProblem, forecast: Forecast) -> StepProblem:
+        """A site that a cloud could leave short of sun is not curtailed below its load, and room has a price.
+
+        Room is bought under cloud only. In full sun, the reactive power for it would deepen the dip at the next cloud.
+        """
+        shade = self.errors.shade(forecast.available_kw)
+        return replace(
+            problem,
+            p_min_kw=np.clip(self._own_use_kw(forecast), problem.p_min_kw, problem.p_max_kw),
+            v2_price=_export_gain(problem) * min(2 * shade, 1.0) ** 2 * self._room_worth_mw,
+        )
+
+    def ceilings(self, problem: StepProblem, forecast: Forecast, result: Dispatch) -> Floats:
+        """Inverters that are not curtailed may give more than forecast, as far as the instant limits allow."""
+        p_kw = result.p_kw
+        most_kw = np.minimum(np.sqrt(np.maximum(problem.s_max_kva**2 - result.q_kvar**2, 0)), self._fleet.p_max_kw)
+        wanted_kw = np.maximum(most_kw - p_kw, 0) * (p_kw >= forecast.available_kw) * (_export_gain(problem) > 0)
+        try:
+            more_kw = self._granted_kw(wanted_kw, forecast, result)
+        except SolverError:
+            more_kw = np.zeros_like(p_kw)
+        return np.maximum(p_kw + more_kw, np.minimum(self._own_use_kw(forecast), most_kw))
+
+    def _own_use_kw(self, forecast: Forecast) -> Floats:
+        fleet = self._fleet
+        load_kw = fleet.site_load_kw(forecast.load_kw) * (1 + 2 * self.errors.load_rise)
+        at_risk = _DEEPEST_SHADE * np.bincount(fleet.site, forecast.available_kw) < load_kw
+        return (at_risk * load_kw)[fleet.site] * fleet.site_share(forecast.available_kw)
+
+    def _granted_kw(self, wanted_kw: Floats, forecast: Forecast, result: Dispatch) -> Floats:
+        errors, kw = self.errors, self._fleet.kw
+        response = self._response(self._model.linearise(forecast.load_kw, result.p_kw, result.q_kvar))
+        towards = np.hstack([response, -response])  # each upper limit, then each lower one
+        pushes, pulls = np.maximum(towards, 0), np.maximum(-towards, 0)
+        group, group_kw = self._group, np.bincount(self._group, kw)
+        wanted = np.zeros(len(group_kw))
+        np.maximum.at(wanted, group, wanted_kw / kw)
+        all_rise = np.bincount(group, wanted_kw <= 0) == 0
+        low, high = np.square(self._setup.instant_pu)
+        claims = Claims(
+            pushes=pushes,
+            relief=np.minimum(errors.togetherness * (all_rise @ pulls), (wanted > 0) @ pushes),
+            room=np.maximum(np.append(high - result.v2, result.v2 - low), 0),
+            wanted=wanted,
+            likely=np.bincount(group, errors.rise_kw(forecast.available_kw)) / group_kw,
+            rating_mw=group_kw / KW_PER_MW,
+        )
+        granted, worth_mw = share_room(claims)
+
+        lost = np.bincount(group, np.maximum(result.p_kw - (1 - errors.fall) * forecast.available_kw, 0)) / group_kw
+        self.v2_margin = np.maximum(np.minimum(wanted, claims.likely) @ pushes, lost @ pulls).reshape(2, -1)
+        change_mw = np.subtract(*worth_mw.reshape(2, -1)) - self._room_worth_mw
+        self._room_worth_mw = self._room_worth_mw + _PRICE_SMOOTHING * change_mw
+        return np.minimum(wanted_kw, granted[group] * kw)
+
+    def _response(self, linear: Linearisation) -> Floats:
+        """Of every squared voltage to each group's rated power."""
+        rating_mw = self._fleet.kw / KW_PER_MW
+        if not len(self._group):
+            self._group = _alike(linear, len(rating_mw))
+        changes_mw = (np.append(rating_mw * (self._group == each), 0 * rating_mw) for each in np.unique(self._group))
+        return np.array([linear.v2_change(change_mw) for change_mw in changes_mw])
+
+    def snapshot(self) -> State:
+        own = {"group": self._group, "room_worth_mw": self._room_worth_mw, "v2_margin": self.v2_margin}
+        return own | self.errors.snapshot()
+
+    def restore(self, state: State) -> None:
+        self._group, self._room_worth_mw, self.v2_margin = state["group"], state["room_worth_mw"], state["v2_margin"]
+        self.errors.restore(state)
+
+
+def _export_gain(problem: StepProblem) -> float:
+    return max(-problem.p_price - problem.surplus_price, 0.0)
+
+
+def _alike(linear: Linearisation, count: int) -> Ints:
+    """Each inverter's group: that of the nearest of a few inverters, chosen to differ most in their effects."""
+    if count <= _GROUPS:
+        return np.arange(count)
+    rows = np.unique(np.linspace(0, len(linear.v2) - 1, _SAMPLED_VOLTAGES).astype(np.intp))
+    slopes = linear.v2_slopes(rows)[:, :count].T
+    distances = [np.linalg.norm(slopes - slopes[0], axis=1)]
+    for _ in range(_GROUPS - 1):
+        distances.append(np.linalg.norm(slopes - slopes[np.min(distances, axis=0).argmax()], axis=1))
+    return np.unique(np.argmin(distances, axis=0), return_inverse=True)[1]
