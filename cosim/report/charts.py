@@ -206,7 +206,7 @@ def _line_traces(lines: Sequence[Line]) -> list[Json]:
                 trace |= {"mode": "lines+markers", "marker": {"size": 4}}
         trace |= {"x": packed(time_s, exact=True), "y": packed(values)}
         if not line.name:
-            trace |= {"showlegend": False, "hoverinfo": "skip", "mode": "lines"}
+            trace |= {"showlegend": False, "hoverinfo": "skip", "mode": "lines", "connectgaps": True}
         elif where:
             trace["hovertext"] = [plain(name) for name in where]
         if line.fill:

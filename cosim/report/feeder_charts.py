@@ -140,11 +140,13 @@ def _profile(layout: Mapping[str, Any], lowest_pu: np.ndarray, highest_pu: np.nd
                     "marker": {"color": colour(number), "symbol": symbol, "size": 7 if len(names) < POINTS else 4},
                 }
             )
-    legs = {leg["name"]: unit["name"] for unit in layout["inverters"] for leg in unit["legs"]}
-    sited = [column for column, name in enumerate(names) if name in legs]
-    marks = _inverter_marks([[legs[names[column]]] for column in sited], 13 if len(sited) < 50 else 7)
+    sites = _sites(layout)
+    highest_of_bus = {_bus(layout["voltages"][column]): column for column in np.argsort(highest_pu).tolist()}
+    sited = {highest_of_bus[bus]: units for bus, units in sites.items() if bus in highest_of_bus}
+    marks = _inverter_marks(list(sited.values()), 13 if len(sited) < 50 else 7)
     if sited:
-        traces.append({"x": packed(x[sited]), "y": packed(highest_pu[sited])} | marks | {"mode": "markers"})
+        points = {"x": packed(x[list(sited)]), "y": packed(highest_pu[list(sited)])}
+        traces.insert(0, points | marks | {"mode": "markers", "legendrank": 1001})
     limits = band_limits(layout)
     frame = {"xaxis": axis(x_title), "yaxis": axis("Voltage (pu)", limits), "shapes": limit_shapes(limits)}
     caption = "Each voltage's highest (\N{BLACK UP-POINTING TRIANGLE}) and lowest (\N{BLACK DOWN-POINTING TRIANGLE})."

@@ -88,6 +88,6 @@ def test_names_stay_text_and_each_inverter_can_be_picked(show, good_run):
     assert delivered["y"] == pytest.approx(result.inverters.query("inverter == @name").p_kw.tolist(), abs=0.001)
 
     plot = figure(page, "Voltage against distance").locator(".plot")
-    plot.evaluate("plot => Plotly.Fx.hover(plot, [{curveNumber: plot.data.length - 1, pointNumber: 0}])")
+    plot.evaluate("plot => Plotly.Fx.hover(plot, [{curveNumber: 0, pointNumber: 1}])")
     assert plot.locator(".hovertext").text_content() == name
     assert not page.locator("main img, figure a[*|href]").count()
