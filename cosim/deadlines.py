@@ -30,7 +30,7 @@ class Deadlines:
         self._checked = now
         if now < self._trusted_from:
             return None
-        active = [child for child in self._children if not child.done and child.phase != "failed"]
+        active = [child for child in self._children if child.phase != "failed"]
         if any(child.phase == "working" for child in active):  # such as the grid, solving the steps before a resume
             self._began = now
         stuck = next(filter(None, map(self._stuck, active)), None)
@@ -83,7 +83,7 @@ class Deadlines:
     def _stalled(self, active: Sequence[Child]) -> str | None:
         """A stuck part's own host names it sooner. Elsewhere it can only be seen that nothing moves."""
         limit_s = 2 * self._step_limit_s
-        waiting = [child for child in _federates(active) if child.name != "player"]
+        waiting = [child for child in _federates(active) if child.name != "player" and not child.done]
         if waiting and all(child.phase == "waiting" and child.in_phase_s > limit_s for child in waiting):
             return f"the {waiting[0].name} has waited {limit_s:g} s for step {waiting[0].step}, and nothing came"
         return None

@@ -144,7 +144,7 @@ class Federation:
                     self._consequence = (time.monotonic() + _CAUSE_GRACE_S, cause)
             case "failed":
                 raise _Stop(f"the {child.name} {report['message']}", bad_input=report["kind"] == "input")
-            case "ended" if not child.done and child.phase != "failed":
+            case "ended" if child.phase != "failed":
                 step = self._children.get("grid", child).step
                 raise _Stop(f"the {child.name} {child.describe_exit()}" + f" near step {step}" * (step >= 0))
 

@@ -20,6 +20,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 HEARTBEAT_S = 0.2
+_STARTING = ("starting", "joining", "joined")
 _PR_SET_PDEATHSIG = 1
 _STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGHUP") if hasattr(signal, name)]
 
@@ -59,7 +60,10 @@ class Lifeline:
 
     def mark(self, phase: str, step: int = -1) -> None:
         """One of starting, joining, joined, waiting (for a peer), pacing, working and finished."""
+        was_starting = self._state[0] in _STARTING
         self._state = (phase, step, time.monotonic())
+        if was_starting:  # so that a part which has joined is never named as missing
+            self._report_state()
 
     def report(self, event: str, **details: Any) -> None:
         line = json.dumps({"event": event, **details}).encode() + b"\n"
@@ -95,9 +99,12 @@ class Lifeline:
 
     def _beat(self) -> None:
         while True:
-            phase, step, since = self._state
-            self.report("beat", phase=phase, step=step, for_s=time.monotonic() - since)
+            self._report_state()
             time.sleep(HEARTBEAT_S)
+
+    def _report_state(self) -> None:
+        phase, step, since = self._state
+        self.report("beat", phase=phase, step=step, for_s=time.monotonic() - since)
 
     def _await_hangup(self) -> None:
         cause = None

@@ -108,13 +108,11 @@ class Link:
         return h.helicsFederateGetCommand(self._federate)
 
     def leave(self) -> None:
+        """Let the others go on. Disconnecting now and then blocks for good, so the supervisor ends the process."""
         self._lifeline.mark("finished", self._job.case.steps)
+        h.helicsFederateRequestTimeAsync(self._federate, h.HELICS_TIME_MAXTIME)
         if self._watch:
-            # Lets the others go on, while this part stays to hear how the run ends.
-            h.helicsFederateRequestTimeAsync(self._federate, h.HELICS_TIME_MAXTIME)
             self._watch.await_completion()
-        else:
-            h.helicsFederateDisconnect(self._federate)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import time
 from typing import NoReturn
 
 from federates.errors import BadInput, Failure, PeerGone
@@ -20,7 +21,8 @@ def main(name: str) -> NoReturn:
         log_exception()
         lifeline.fail(message, kind)
     lifeline.report("done")
-    lifeline.end(0)
+    while True:  # until the supervisor hangs up, as HELICS may still have this part's frames to deliver
+        time.sleep(3600)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,138 @@
+"""However a run ends, it says why, keeps its steps and leaves no process. ``finish`` checks the last for every command."""
+
+import gc
+import os
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+
+import cosim
+from cosim import recording, sources
+from cosim.supervisor import Federation
+from federates.job import Endpoint, Job
+from federates.journal import JOURNAL, create_journal
+from federates.player import LEAD_STEPS
+from federates.record import journal_fields
+
+BLOCK = "time.sleep(600)"
+
+
+def held_at_step_5(site, code=BLOCK, **sections):
+    place = site(**sections)
+    place.misbehave(5, code)
+    return place, place.start()
+
+
+@pytest.mark.parametrize("name", ["grid", "broker"])
+def test_a_killed_part_is_named(site, name):
+    place, run = held_at_step_5(site)
+    run.until(place.has_reached_mischief)
+    hosts = run.listening_hosts()
+    assert hosts and set(hosts) == {"127.0.0.1"}
+    run.part(name).kill()
+    run.finish(3, f"Error: the {name} was killed by SIGKILL")
+    summary = place.load().summary
+    assert (summary["status"], summary["steps"]) == ("failed", 5) and name in summary["cause"]
+
+
+def test_a_part_that_never_joins_is_named(site):
+    run = site().start()
+    run.part("player").suspend()
+    run.finish(3, "the player never joined")
+
+
+def test_stuck_is_told_from_slow(site):
+    """All at once, as they mostly wait. The slow one holds the interpreter, so it is as silent as a stopped one."""
+    limit = {"run": {"step_timeout_s": 4}}
+    blocked = held_at_step_5(site, **limit)
+    spinning = held_at_step_5(site, "import os; os.nice(19)\nwhile True: pass", **limit)
+    slow = held_at_step_5(site, "ctypes.PyDLL(None).sleep(5)")
+    stopped = held_at_step_5(site, "import signal; signal.raise_signal(signal.SIGSTOP)")
+    blocked[1].finish(3, "the controller is stuck: it is blocked after 4 s on step 5")
+    assert "in decide" in (blocked[0].out / "logs" / "controller.log").read_text()
+    spinning[1].finish(3, "the controller is stuck: it is still computing after 4 s on step 5")
+    stopped[1].finish(3, "the controller is stuck: its process has been stopped")
+    slow[1].finish(0, "the controller is slow", "complete, 40 of 40 steps")
+
+
+def test_ctrl_c_during_start_up(site):
+    place = site()
+    place.misbehave(5, BLOCK)
+    run = place.start()
+    run.part("broker")
+    os.killpg(run.process.pid, signal.SIGINT)
+    run.finish(130, "Interrupted")
+
+
+def test_ctrl_c_while_the_folder_is_closed_loses_nothing(site, unbroken, monkeypatch):
+    def write_tables(*arguments, original=recording.write_tables):
+        signal.raise_signal(signal.SIGINT)
+        original(*arguments)
+
+    monkeypatch.setattr(recording, "write_tables", write_tables)
+    place, before = site(), signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as interrupt:
+            place.run()
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert interrupt.value.result.summary["status"] == "complete"
+    place.assert_same_tables(unbroken)
+
+
+def test_a_killed_supervisor_leaves_nothing_not_even_a_controllers_own_workers(site):
+    # Ending a pool sends SIGTERM to its workers, which the controller must not take for its own.
+    forks = "context = multiprocessing.get_context('fork')\nwith context.Pool(1) as pool: pool.apply(abs, [1])\n"
+    place, run = held_at_step_5(
+        site,
+        forks + "context.Process(target=time.sleep, args=[600]).start()\n" + ("(HERE / 'forked').touch()\n" + BLOCK),
+    )
+    run.until((place.folder / "forked").exists)
+    assert run.part("controller").children()
+    run.part("grid").suspend()
+    run.process.kill()
+    run.finish(-signal.SIGKILL)
+    summary = place.load().summary
+    assert (summary["status"], summary["steps"]) == ("interrupted", 5) and "killed" in summary["cause"]
+
+
+def test_runs_in_threads_agree_and_leak_nothing(site, unbroken):
+    def in_use():
+        gc.collect()
+        return set(threading.enumerate()), psutil.Process().num_fds(), set(psutil.Process().children())
+
+    places, failing = [site(), site()], site()
+    failing.misbehave(2, "import os; os._exit(0)")
+    threads, descriptors, children = in_use()
+    with ThreadPoolExecutor(3) as pool:
+        runs = [pool.submit(place.run) for place in [*places, failing]]
+    with pytest.raises(cosim.RunFailed, match="the controller ended with exit code 0 before its work was done"):
+        runs[-1].result()
+    for place, run in zip(places, runs, strict=False):
+        run.result()
+        place.assert_same_tables(unbroken)
+    after = in_use()
+    assert after[0] <= threads and after[1] <= descriptors and after[2] <= children
+
+
+def test_the_player_runs_only_so_far_ahead(site):
+    place, leads = site(time={"steps": 2000}), []
+    place.misbehave(100, BLOCK)
+    case = sources.read(place.scenario).prepare()
+    (place.out / "logs").mkdir(parents=True)
+    create_journal(place.out / JOURNAL, journal_fields(case))
+
+    def watch(progress):
+        if progress.steps_done == 100:
+            leads.append(federation._children["player"].step - 100)
+            if len(leads) > 6 and leads[-1] > 0:
+                raise RuntimeError("seen enough")
+
+    with Federation(["controller", "grid", "player", "broker"]) as federation:
+        outcome = federation.run(Job(case, Endpoint(), place.out), watch)
+    assert 0 < max(leads) <= LEAD_STEPS
+    assert (outcome.status, outcome.cause) == ("failed", "the supervisor raised RuntimeError: seen enough")
