@@ -22,6 +22,7 @@ _TOLERATED_EXCESS = 1e-3  # in squared voltage
 _WORTH_A_TAP = 0.005
 _VIOLATION_PRICE = 100.0
 _RETRY_STEPS = 10
+_RESOLVE_TURNS = (True, False, True, False, True)
 
 
 @dataclass(frozen=True)
@@ -57,17 +58,30 @@ class Coordinator:
         low, high = relays.quiet_band(self._measured)
         best = self._attempt(problem, self._measured, np.minimum(low, uncontrolled), np.maximum(high, uncontrolled))
 
-        moved = relays.direction(self._measured, best.positions)
-        if moved.any() and (best.excess > _TOLERATED_EXCESS or self._curtails(problem, best)):
-            # Solve again for where they stop, without taking back what made them move.
-            low, high = relays.quiet_band(best.positions)
-            low = np.where(moved < 0, best.readings - MARGIN / 2, np.minimum(low, best.readings))
-            high = np.where(moved > 0, best.readings + MARGIN / 2, np.maximum(high, best.readings))
-            best = min(best, self._attempt(problem, best.positions, low, high), key=_score)
-        elif not self._wait and (best.excess > _TOLERATED_EXCESS or self._curtails(problem, best)):
-            best = self._try_one_step(problem, best, uncontrolled)
+        if best.excess > _TOLERATED_EXCESS or self._curtails(problem, best):
+            if relays.direction(self._measured, best.positions).any():
+                best = self._solve_where_they_stop(problem, best)
+            elif not self._wait:
+                best = self._try_one_step(problem, best, uncontrolled)
         state.set_positions(best.positions)
         return best.dispatch
+
+    def _solve_where_they_stop(self, problem: StepProblem, best: _Outcome) -> _Outcome:
+        """New setpoints may stop them elsewhere. So try by turns with and without keeping what made them move."""
+        relays, latest = self._relays, best
+        for keep_cause in _RESOLVE_TURNS:
+            positions, readings = latest.positions, latest.readings
+            low, high = relays.quiet_band(positions)
+            if keep_cause:
+                moved = relays.direction(self._measured, positions)
+                low = np.where(moved < 0, readings - MARGIN / 2, np.minimum(low, readings))
+                high = np.where(moved > 0, readings + MARGIN / 2, np.maximum(high, readings))
+            latest = self._attempt(problem, positions, low, high)
+            best = min(best, latest, key=_score)
+            nothing_left_to_try = not keep_cause and not relays.direction(positions, latest.positions).any()
+            if best.excess <= _TOLERATED_EXCESS or nothing_left_to_try:
+                break
+        return best
 
     def _try_one_step(self, problem: StepProblem, best: _Outcome, uncontrolled: Floats) -> _Outcome:
         """Either where the dispatch is holding a regulator back, or where a regulator is holding the dispatch back."""

@@ -19,6 +19,7 @@ _LARGE_FLEET = 30
 _FREE_LINEARISATIONS, _MAX_LINEARISATIONS = 3, 12
 _MAX_ROUNDS = 40
 _MOST_BEND = 10.0
+_TINY_MOVE = 1e-3  # of an inverter's rating
 
 
 class Tolerances(NamedTuple):
@@ -73,10 +74,12 @@ class SequentialSolver:
             if point_kw is not target_kw:
                 continue
             v2_error = np.abs(linear.v2 - predicted_v2)
-            cost_error = self._learn_curvature(local, solution, before, linear)
-            if working.elastic:
+            if (np.abs(solution.x - local.point).reshape(2, -1) * KW_PER_MW < _TINY_MOVE * problem.s_max_kva).all():
+                accurate = True  # what error is left comes from a load model that jumps
+            elif working.elastic:
                 accurate = v2_error.max() < 10 * self._tolerance.v2
             else:
+                cost_error = self._learn_curvature(local, solution, before, linear)
                 accurate = cost_error + np.abs(v2_multiplier) @ v2_error / local.fleet_value < self._tolerance.cost
             settled = accurate and self._limits_hold(problem, linear, predicted_v2)
             if settled:
