@@ -156,7 +156,7 @@ class Bench:
         wall_step_s, watchdog_s = self._timing.wall_step_s, self._timing.watchdog_s
         if self._armed and real and wall_step_s is None:
             raise BenchRefusal("Real devices need a run that is paced to the wall clock; set time.speed to 1")
-        if wall_step_s and watchdog_s and watchdog_s < 1.5 * wall_step_s:
+        if wall_step_s and watchdog_s and watchdog_s < round(1.5 * wall_step_s, 6):
             raise BenchRefusal(
                 f"hil.watchdog_s is {watchdog_s:g} s, so it could fire between two steps; "
                 f"make it at least {1.5 * wall_step_s:g} s"

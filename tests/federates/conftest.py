@@ -124,7 +124,7 @@ class Command:
         return [item.laddr.ip for item in sockets if item.status == psutil.CONN_LISTEN]
 
     def finish(self, code, *phrases):
-        """Only a supervisor that was killed may be outlived by its processes, and not for long."""
+        """Also checks that no process is left. Only a supervisor that was killed may be outlived, and not for long."""
         self.descendants()
         assert self.process.wait(PATIENCE_S) == code, self.text
         if code == -signal.SIGKILL:

@@ -1,4 +1,4 @@
-"""However a run ends, it says why, keeps its steps and leaves no process. ``finish`` checks the last for every command."""
+"""However a run ends, it says why, keeps its steps and leaves no process."""
 
 import gc
 import os
