@@ -22,6 +22,7 @@ from scenario.schema import Scenario
 from scenario.sources import SOURCE_KEYS, FileSource
 
 _NEEDS_MODEL = ("dem", "eem", "eem_window", "hindsight")
+_BUNDLED_SCENARIOS = Path(__file__).resolve().parents[1] / "configs"
 
 
 class _Findings(list[Problem]):
@@ -173,7 +174,13 @@ def _build_profiles(
     names = {"profiles.load": loads, "profiles.pv": inverters, "prices.grid": ["price"], "prices.feed_in": ["price"]}
     for key, receivers in names.items():
         source = scenario.source(key)
-        if receivers is not None:
+        if isinstance(source, FileSource) and source.file.parent == _BUNDLED_SCENARIOS and not source.file.exists():
+            message = (
+                f"{source.file.name} holds measured data that is not shipped. Prepare it as docs/paper.md says, and "
+                f"add --set {key}.file=PATH; or copy the scenario out with `eem-cosim examples` and put it beside that"
+            )
+            found.append(Problem(f"{key}.file", message))
+        elif receivers is not None:
             with found.at():
                 profiles.append(build_profile(scenario, key, receivers))
         elif isinstance(source, FileSource) and not source.file.is_file():

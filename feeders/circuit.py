@@ -75,7 +75,7 @@ class Circuit:
             raise FeederError(f"the feeder has {dss.Circuit.NumNodes()} nodes; the limit is {MAX_NODES}")
         self.takes_over_pv = takes_over_pv
         self.notes = list(feeder.notes)
-        self.loads = read_loads(dss)
+        self.loads, self.load_mult = read_loads(dss), dss.Solution.LoadMult()
         self.inverter_controls = [f"{kind}.{name}" for kind in _INVERTER_CONTROLS for name in enabled_names(dss, kind)]
         self.pv_systems = [_describe_pv(dss) for _ in dss.PVsystems]  # name, bus, kW, kVA
         make_ready(dss, takes_over_pv)

@@ -117,17 +117,23 @@ class Plant:
         return np.frombuffer(memory, dtype=np.complex128)
 
     def _solve(self, move_controls: bool) -> Flow:
-        solution = self.dss.Solution
-        if self._diverged:
-            self.node_volts()[:] = 0
-            self.dss.YMatrix.SolutionInitialized(False)
-        if self._holds_voltage and not self.dss.YMatrix.SolutionInitialized():
-            rebuild(self.dss)
+        if not self._diverged:
+            if self._holds_voltage and not self.dss.YMatrix.SolutionInitialized():
+                rebuild(self.dss)
+            if (flow := self._tight_or_loose(move_controls)) is not Flow.UNCONVERGED:
+                return flow
+        # The iteration can fail only because its matrix holds loads far from the present ones, so start afresh.
+        self.node_volts()[:] = 0
+        self.dss.YMatrix.SolutionInitialized(False)
+        rebuild(self.dss)
+        return self._tight_or_loose(move_controls)
+
+    def _tight_or_loose(self, move_controls: bool) -> Flow:
         flow = self._attempt(move_controls)
         if flow is Flow.UNCONVERGED:
-            solution.Convergence(_LOOSE_TOLERANCE_PU)
+            self.dss.Solution.Convergence(_LOOSE_TOLERANCE_PU)
             flow = self._attempt(move_controls)
-            solution.Convergence(_TOLERANCE_PU)
+            self.dss.Solution.Convergence(_TOLERANCE_PU)
         return flow
 
     def _attempt(self, move_controls: bool) -> Flow:

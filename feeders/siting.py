@@ -17,12 +17,14 @@ _DISTINCT = 0.05  # of the first site's sensitivity, which a further site must h
 _LEAK = 1e-10  # keeps a zone with no ground from making the matrix singular
 
 
-def weak_sites(circuit: Circuit, allowed: set[str], most: int) -> dict[str, float]:
+def weak_sites(circuit: Circuit, allowed: set[str], most: int, *, laterals: bool) -> dict[str, float]:
     """Buses at the ends of different branches, weakest first, each with its rise in pu for a kW injected there.
 
-    After the weakest, each is the one whose voltage the plants so far leave most to itself.
+    After the weakest, each is the one whose voltage the plants so far leave most to itself. Only with
+    ``laterals`` may a site have fewer phases than the main feeder.
     """
-    candidates = _candidates([bus for name, bus in circuit.buses.items() if name in allowed and bus.voltages()])
+    live = [bus for name, bus in circuit.buses.items() if name in allowed and bus.voltages()]
+    candidates = _candidates(live, laterals)
     if not candidates:
         return {}
     rise = _rise_pu_per_kw(circuit, candidates)
@@ -36,8 +38,8 @@ def weak_sites(circuit: Circuit, allowed: set[str], most: int) -> dict[str, floa
     return {candidates[number].name: max(float(own[number]), 1e-12) for number in chosen}
 
 
-def _candidates(buses: list[Bus]) -> list[Bus]:
-    """Those with the most phases on the feeder's main level: neither its supply nor its services."""
+def _candidates(buses: list[Bus], laterals: bool) -> list[Bus]:
+    """Those on the feeder's main level: neither its supply nor its services."""
     if not buses:
         return []
     counts = Counter(round(bus.base_v) for bus in buses)
@@ -45,7 +47,7 @@ def _candidates(buses: list[Bus]) -> list[Bus]:
     level = max(base_v for base_v, count in counts.items() if count >= enough)
     main = [bus for bus in buses[1:] if round(bus.base_v) == level] or buses[1:] or buses  # the first is the source
     legs = max(len(bus.voltages()) for bus in main)
-    full = [bus for bus in main if len(bus.voltages()) == legs]
+    full = [bus for bus in main if laterals or len(bus.voltages()) == legs]
     return full[:: -(-len(full) // _MOST_CANDIDATES)]
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,13 +12,15 @@ from cosim.starter.pilot import Envelope, Pilot
 from feeders.buses import supply_buses
 from feeders.circuit import Circuit
 from feeders.errors import FeederError
-from feeders.layout import Inverter
+from feeders.layout import Inverter, Layout
+from feeders.master import open_feeder
 from feeders.siting import weak_sites
 from scenario.loading import load_scenario
 
 STANDARD_PU = (0.95, 1.05)
 START, STEP_S, WINDOW_S = "11:30", 30, 600
 OVERLOAD = 1.1
+NOON_LOAD = 0.5  # of the rating, in the homes profile
 MOST_PV_PER_LOAD = 1.5  # at noon, the reverse flow is then about the rated load
 _PLANTS = 3
 _LARGE_NODES = 2000
@@ -33,20 +36,25 @@ Band = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Operation:
-    load_scale: float
-    automatic: bool
-    envelope: Envelope  # with no PV
+class Setting:
+    """How the feeder is opened and run."""
+
+    model: str
+    bases: tuple[str, ...]  # commands that give it voltage bases
+    settling: tuple[str, ...] = ()  # commands that bring its taps and capacitors to the run's load
+    heaviest_scale: float = _LOAD_SCALES[0]
+    automatic: bool = False
+
+    def open(self) -> Circuit:
+        return Circuit(open_feeder(self.model, self.bases + self.settling), takes_over_pv=True)
 
 
 @dataclass(frozen=True)
 class Proposal:
-    commands: tuple[str, ...]
+    setting: Setting
     steps: int
     load_kw: float
     load_scale: float
-    has_controls: bool
-    automatic: bool
     from_feeder: bool
     inverters: tuple[Inverter, ...]
     rise_pu_per_kw: dict[str, float]  # at each proposed plant's bus
@@ -57,17 +65,53 @@ class Proposal:
     baseless_buses: tuple[str, ...]
 
     @property
+    def needs_control(self) -> bool:
+        (low, high), reached = self.average_pu, self.uncontrolled_pu
+        return reached is None or reached[0] < low - _WORTHWHILE_PU or reached[1] > high + _WORTHWHILE_PU
+
+    @property
     def instant_pu(self) -> Band:
         return round(self.average_pu[0] - _INSTANT_ROOM_PU, 3), round(self.average_pu[1] + _INSTANT_ROOM_PU, 3)
 
 
-def propose(model: str) -> Proposal:
-    """Raises FeederError."""
-    circuit, commands = open_with_bases(model)
+class _Unsolved(FeederError):
+    pass
+
+
+def propose(model: str, keeps_limits: Callable[[Proposal], bool]) -> Proposal:
+    """The model's controls act, unless they hunt or the controller cannot keep the limits then. Raises FeederError."""
+    circuit, bases = open_with_bases(model)
+    if not circuit.has_controls():
+        return _sited(circuit, Setting(model, bases))
+    load_mult, heaviest = circuit.load_mult, _LOAD_SCALES[0]
+    with suppress(_Unsolved):
+        proposal = _sited(circuit, Setting(model, bases, automatic=True))
+        if keeps_limits(proposal):
+            return proposal
+        heaviest = proposal.load_scale
+    settling = (
+        f"Set ControlMode=Static MaxControlIter=100 MaxIterations=100 LoadMult={NOON_LOAD * heaviest * load_mult:.4g}",
+        "Solve",
+        f"Set LoadMult={load_mult:.12g}",
+    )
+    held = Setting(model, bases, settling, heaviest)
+    return _sited(held.open(), held)
+
+
+def _sited(circuit: Circuit, setting: Setting) -> Proposal:
+    """Plants go on single-phase laterals only if the main feeder is too stiff or too well regulated to mind them."""
+    proposal = _propose(circuit, setting, laterals=False)
+    if proposal.from_feeder or proposal.needs_control:
+        return proposal
+    on_laterals = _propose(setting.open(), setting, laterals=True)
+    return on_laterals if on_laterals.needs_control else proposal
+
+
+def _propose(circuit: Circuit, setting: Setting, *, laterals: bool) -> Proposal:
     own = [Inverter(*pv, 1.0, circuit.connect(pv[1])) for pv in circuit.controllable_pv()]
     monitored = circuit.default_buses(own)
     baseless = circuit.wrong_bases(voltage for name in monitored for voltage in circuit.buses[name].voltages())
-    sites = {} if own else weak_sites(circuit, monitored - set(baseless), _PLANTS)
+    sites = {} if own else weak_sites(circuit, monitored - set(baseless), _PLANTS, laterals=laterals)
     inverters = own or [Inverter(f"pv_{bus}", bus, 1, 1, OVERLOAD, circuit.connect(bus)) for bus in sites]
     if not inverters:
         circuit.voltages(monitored)  # names a wrong base, if that is the cause
@@ -78,16 +122,15 @@ def propose(model: str) -> Proposal:
 
     steps = (2 if len(circuit.energised) > _LARGE_NODES else 6) * WINDOW_S // STEP_S
     time = {"start": START, "step_s": STEP_S, "steps": steps}
-    has_controls = circuit.has_controls()
     pilot = Pilot(
-        circuit, layout, load_scenario({"feeder": {"model": model}, "inverters": "from_feeder", "time": time})
+        circuit, layout, load_scenario({"feeder": {"model": setting.model}, "inverters": "from_feeder", "time": time})
     )
-    operation = _operation(pilot, circuit, len(inverters), watched, has_controls)
-    unlit_pu = operation.envelope.of(watched)
+    load_scale, unlit = _load_level(pilot, layout, watched, setting)
+    unlit_pu = unlit.of(watched)
     low, high = _band_around(unlit_pu)
 
     def uncontrolled(kw: np.ndarray, kva: np.ndarray) -> Band | None:
-        envelope = pilot.envelope(operation.load_scale, kw, kva, automatic=operation.automatic)
+        envelope = pilot.envelope(load_scale, kw, kva, automatic=setting.automatic)
         return envelope.of(watched) if envelope else None
 
     load_kw = sum(max(load.kw, 0) for load in layout.loads)
@@ -97,16 +140,13 @@ def propose(model: str) -> Proposal:
         sizes_kw, uncontrolled_pu = _sizes(np.array([*sites.values()]), load_kw, high - unlit_pu[1], high, uncontrolled)
         inverters = [replace(unit, kw=kw, kva=kw) for unit, kw in zip(inverters, sizes_kw.tolist(), strict=True)]
     high = _binding(high, unlit_pu, uncontrolled_pu)
-    envelope = operation.envelope
-    beyond = (envelope.low_pu < low + _MARGIN_PU) | (envelope.high_pu > high - _MARGIN_PU)
+    beyond = (unlit.low_pu < low + _MARGIN_PU) | (unlit.high_pu > high - _MARGIN_PU)
     supply_is_beyond = bool((beyond & ~watched).any())
     return Proposal(
-        commands=commands,
+        setting=setting,
         steps=steps,
         load_kw=load_kw,
-        load_scale=operation.load_scale,
-        has_controls=has_controls,
-        automatic=operation.automatic,
+        load_scale=load_scale,
         from_feeder=bool(own),
         inverters=tuple(inverters),
         rise_pu_per_kw=sites,
@@ -118,34 +158,26 @@ def propose(model: str) -> Proposal:
     )
 
 
-def _operation(pilot: Pilot, circuit: Circuit, inverters: int, watched: np.ndarray, has_controls: bool) -> Operation:
-    """The heaviest load at which no voltage is low. Controls act, unless they hunt or do far worse than at rest."""
-    dark = np.zeros(inverters)
-
-    def excess_pu(operation: Operation) -> float:
-        low, high = operation.envelope.of(watched)
-        return max(STANDARD_PU[0] - low, 0) + max(high - STANDARD_PU[1], 0)
-
-    tried = []
-    for scale in _LOAD_SCALES:
-        found = [
-            Operation(scale, automatic, envelope)
-            for automatic in ((True, False) if has_controls else (False,))
-            if (envelope := pilot.envelope(scale, dark, dark, automatic=automatic))
-            and envelope.of(watched)[0] > _UNSOLVED_PU
-        ]
-        if found:
-            tried.append(min(found, key=lambda operation: excess_pu(operation) - 0.02 * operation.automatic))
-            if tried[-1].envelope.of(watched)[0] >= STANDARD_PU[0] + _MARGIN_PU:
-                return tried[-1]
+def _load_level(pilot: Pilot, layout: Layout, watched: np.ndarray, setting: Setting) -> tuple[float, Envelope]:
+    """The heaviest load at which no voltage is low with no PV, or else about the least far out."""
+    dark, tried = np.zeros(len(layout.inverters)), []
+    for scale in (scale for scale in _LOAD_SCALES if scale <= setting.heaviest_scale):
+        envelope = pilot.envelope(scale, dark, dark, automatic=setting.automatic)
+        if envelope is None:
+            continue
+        low, high = envelope.of(watched)
+        if low >= STANDARD_PU[0] + _MARGIN_PU:
+            return scale, envelope
+        if low > _UNSOLVED_PU:
+            tried.append((STANDARD_PU[0] - low + max(high - STANDARD_PU[1], 0), scale, envelope))
     if not tried:
-        raise FeederError(
+        raise _Unsolved(
             f"the power flow does not converge, or the voltage collapses, even at {_LOAD_SCALES[-1]:g} of the noon "
-            f"load (the loads are rated {sum(load.kw for load in circuit.loads):,.0f} kW in all). Look for loads "
+            f"load (the loads are rated {sum(load.kw for load in layout.loads):,.0f} kW in all). Look for loads "
             "whose kV or kW is wrong, for line lengths in the wrong unit, and for a missing ground"
         )
-    least_pu = min(map(excess_pu, tried))
-    return next(operation for operation in tried if excess_pu(operation) <= least_pu + 0.01)
+    least_pu = min(excess_pu for excess_pu, *_ in tried)
+    return next((scale, envelope) for excess_pu, scale, envelope in tried if excess_pu <= least_pu + 0.01)
 
 
 def _band_around(unlit_pu: Band) -> Band:

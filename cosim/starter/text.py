@@ -40,22 +40,27 @@ def outlook(proposal: Proposal) -> str:
     unlit = f"With no PV the voltages are {_band(proposal.unlit_pu)}."
     if proposal.uncontrolled_pu is None:
         return f"{unlit} With the PV uncontrolled, the power flow does not settle."
-    (low, high), (lowest, highest) = proposal.average_pu, proposal.uncontrolled_pu
-    verdict = "beyond the limits" if highest > high or lowest < low else "so the controller has only losses to save"
+    verdict = "beyond the limits" if proposal.needs_control else "so there is little to do but save losses"
     return f"{unlit} With the PV uncontrolled they are {_band(proposal.uncontrolled_pu)}, {verdict}."
 
 
 def _feeder(proposal: Proposal, model: str) -> list[str]:
-    if proposal.automatic:
+    setting = proposal.setting
+    if setting.automatic:
         controls = "auto # regulators and switched capacitors act; fixed would hold them"
-    elif proposal.has_controls:
-        controls = "fixed # under auto they do not settle, or leave the voltages further out of limits"
+    elif setting.settling:
+        controls = "fixed # in a trial of auto, the controls did not settle or the controller missed the limits"
     else:
         controls = "fixed # the model has no regulator or switched capacitor"
     lines = ["feeder:", f"  model: {_quoted(model)}", f"  controls: {controls}"]
-    if proposal.commands:
-        why = "The model's voltage bases are missing or wrong. These are its sources' and transformers' ratings."
-        lines += [*_comment(why, indent=2), f"  commands: [{', '.join(map(_quoted, proposal.commands))}]"]
+    reasons = {
+        setting.bases: "The model's voltage bases are missing or wrong. These are its equipment's ratings.",
+        setting.settling: "Bring the taps and capacitors to where the noon load would have them.",
+    }
+    if any(reasons):
+        lines.append("  commands:")
+    for commands in filter(None, reasons):
+        lines += [*_comment(reasons[commands], indent=4), *(f"    - {_quoted(command)}" for command in commands)]
     return lines
 
 
@@ -71,7 +76,7 @@ def _inverters(proposal: Proposal) -> list[str]:
         ]
     why = (
         f"The model has no PVSystem to take over, so these are proposed: {share}. They stand at the weakest ends of "
-        "the main feeder, and are sized to take the voltage beyond its limit, but to no more than about "
+        "the feeder, and are sized to take the voltage beyond its limit, but to no more than about "
         f"{MOST_PV_PER_LOAD:g} times the rated load. Line and transformer ratings were not considered."
     )
     return [
@@ -89,7 +94,7 @@ def _why_load(proposal: Proposal) -> str:
     if not proposal.load_kw:
         return "The model has no load that draws active power."
     rated = f"The loads are rated {_figure(proposal.load_kw)} kW, and homes draw about half their rating at noon."
-    return rated + " It is scaled down, as more would leave the voltage too low." * (proposal.load_scale < 1)
+    return rated + " It is scaled down, as more leaves the voltage low or unsettled." * (proposal.load_scale < 1)
 
 
 def _limits(proposal: Proposal) -> list[str]:

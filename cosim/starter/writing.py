@@ -6,12 +6,14 @@ from pathlib import Path
 
 from cosim import sources
 from cosim.errors import RunFolderError, ScenarioError
-from cosim.starter.proposal import propose
+from cosim.starter.proposal import Proposal, propose
+from cosim.starter.rehearsal import keeps_limits
 from cosim.starter.text import outlook, scenario_text
 from feeders.errors import FeederError
 from scenario.errors import Problem
 from scenario.fields import absolute_path
 from scenario.schema import BUNDLED_FEEDERS
+from scenario.yaml_text import parse_yaml
 
 
 def write_starter(feeder: str, out: Path) -> list[str]:
@@ -21,7 +23,7 @@ def write_starter(feeder: str, out: Path) -> list[str]:
     bundled = feeder.lower() in BUNDLED_FEEDERS
     model = feeder.lower() if bundled else str(absolute_path(feeder, Path.cwd()))
     try:
-        proposal = propose(model)
+        proposal = propose(model, _rehearse)
     except FeederError as error:
         raise ScenarioError([Problem("--feeder", str(error))]) from None
     name = "".join(filter(str.isprintable, out.stem)).strip() or "scenario"
@@ -32,16 +34,21 @@ def write_starter(feeder: str, out: Path) -> list[str]:
         out.unlink()
         raise
     total_kw = sum(unit.kw for unit in proposal.inverters)
+    low, high = proposal.average_pu
     origin = "the model's own" if proposal.from_feeder else "proposed"
     mended = ["Note: The model's voltage bases are missing or wrong, so feeder.commands sets them; check that list."]
     return [
-        f"Inverters: {len(proposal.inverters)} ({origin}), {total_kw:,.6g} kW in all. Limits: {{:g}}-{{:g}} pu.".format(
-            *proposal.average_pu
-        ),
+        f"Inverters: {len(proposal.inverters)} ({origin}), {total_kw:,.6g} kW in all. "
+        f"Controls: {case.settings['feeder']['controls']}. Limits: {low:g}-{high:g} pu.",
         outlook(proposal),
-        *(mended if proposal.commands else []),
+        *(mended if proposal.setting.bases else []),
         *(f"Note: {note}" for note in case.notes),
     ]
+
+
+def _rehearse(proposal: Proposal) -> bool:
+    scenario = parse_yaml(scenario_text(proposal, "rehearsal", "model"))[0]
+    return keeps_limits(sources.read(scenario, {"feeder.model": proposal.setting.model}).prepare())
 
 
 def _portable(model: Path, folder: Path) -> str:

@@ -1,14 +1,17 @@
 """A comparison's report.html: cost beside compliance, and then the policies overlaid."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cosim.report.charts import COLOURS, Chart, Dash, Line, Points, band_limits, colour, time_chart, xy_chart
 from cosim.report.page import Badge, Banner, Code, Folded, Part, Section, Table, write_page
-from cosim.report.series import RunSeries, run_series
-from cosim.report.thinning import Series
-from cosim.result import load
+from cosim.report.series import Extremes, RunSeries, run_series
+from cosim.report.thinning import Series, Thinner
+from cosim.result import Result, load, numbers
 from cosim.studies import measures
 from cosim.studies.compare import COLUMNS, NUMERIC, Entry, remarks
 from cosim.studies.folder import REPORT
@@ -29,7 +32,7 @@ def write_report(entries: Sequence[Entry], folder: Path) -> None:
         layout = next(iter(plotted.values())).layout
         series = {policy: run_series(result) for policy, result in plotted.items()}
         first += _trade_offs({policy: result.summary for policy, result in plotted.items()}, series, layout)
-        overlays = _overlays(series, layout)
+        overlays = _overlays(plotted, series)
         steps = scenario.time.steps
         subtitle += f" \N{MIDDLE DOT} {counted(steps, 'step')} of {layout['step_s']:g} s, "
         subtitle += f"{clock(layout, 0)} to {clock(layout, steps)} \N{MIDDLE DOT} seed {scenario.seed}"
@@ -50,7 +53,13 @@ def _banners(entries: Sequence[Entry]) -> list[Part]:
     else:
         banner = Banner("No controller passes validation", "Each run's own report says where and when.", "fail")
     unfinished = [entry for entry in entries if not entry.ending.complete]
-    return [banner, *(Banner(f"{entry.policy}: {entry.cells()[-1]}", entry.verdict, "warn") for entry in unfinished)]
+    return [
+        banner,
+        *(
+            Banner(f"{entry.policy}: {entry.cells()[-1]}", entry.verdict * (entry.ending.status == "failed"), "warn")
+            for entry in unfinished
+        ),
+    ]
 
 
 def _row(entry: Entry) -> list[str | Badge]:
@@ -88,43 +97,51 @@ def _trade_offs(
     ]
 
 
-def _overlays(series: Mapping[str, RunSeries], layout: Mapping[str, Any]) -> list[Section]:
-    def lines(*picks: Callable[[RunSeries], Series], held: bool = False) -> list[Line]:
-        return [
-            Line(policy, pick(run), colour(n), _DASHES[n // len(COLOURS) % 3], held_until_s=run.end_s if held else None)
-            for n, (policy, run) in enumerate(series.items())
-            for pick in picks
-        ]
+def _overlays(results: Mapping[str, Result], series: Mapping[str, RunSeries]) -> list[Section]:
+    reference = "dem" if "dem" in results else next(iter(results))
+    layout, end_s = results[reference].layout, series[reference].end_s
 
-    limits, hint = band_limits(layout), " Click a policy in the legend to hide it."
-    voltages = [
-        time_chart(
-            "Window RMS",
-            "RMS voltage (pu)",
-            lines(lambda run: run.windows.lowest(), lambda run: run.windows.highest(), held=True),
-            limits=limits[:1],
-            caption=f"The lowest and highest RMS over each window of {layout['window_steps'] * layout['step_s']:g} s."
-            + hint,
-        ),
-        time_chart(
-            "Voltage envelope",
-            "Voltage (pu)",
-            lines(lambda run: run.voltages.lowest(), lambda run: run.voltages.highest()),
-            limits=limits,
-            caption=f"The lowest and highest of {len(layout['voltages']):,} monitored voltages in each step.{hint}",
-        ),
+    def chart(title: str, y_title: str, drawn: Iterable[Series], held: bool = False, **options: Any) -> Chart:
+        lines = [
+            Line(policy, each, colour(n), _DASHES[n // len(COLOURS) % 3], held_until_s=end_s if held else None)
+            for n, (policy, each) in enumerate(zip(series, drawn, strict=True))
+        ]
+        return time_chart(title, y_title, lines, **{"half_width": True} | options)
+
+    runs, bands = series.values(), band_limits(layout)
+    voltages: list[Part] = [
+        f"The extremes of {len(layout['voltages']):,} monitored voltages: first their RMS over each window of "
+        f"{layout['window_steps'] * layout['step_s']:g} s, then in each step. Click a policy in a legend to hide it."
     ]
+    sides = [
+        (word, pick, [replace(band, values=[band.values[side]]) for band in bands])
+        for word, pick, side in (("Highest", Extremes.highest, 1), ("Lowest", Extremes.lowest, 0))
+    ]
+    voltages += [
+        chart(f"{word} window RMS", "RMS voltage (pu)", (pick(run.windows) for run in runs), True, limits=limits[:1])
+        for word, pick, limits in sides
+    ]
+    voltages += [
+        chart(f"{word} voltage", "Voltage (pu)", (pick(run.voltages) for run in runs), limits=limits)
+        for word, pick, limits in sides
+    ]
+    extra_costs = (_extra_cost(result, results[reference]) for result in results.values())
     energy = [
-        time_chart("Running cost", "Cost so far", lines(lambda run: run.running_cost), half_width=True),
-        time_chart(
-            "Running curtailment",
-            "Curtailed so far (kWh)",
-            lines(lambda run: run.running_curtailed_kwh),
-            half_width=True,
-        ),
-        time_chart("Substation power", "Import (kW)", lines(lambda run: run.substation_kw)),
+        chart("Running cost", "Cost so far", (run.running_cost for run in runs)),
+        chart(f"Running cost against {reference}", f"Cost so far, less that of {reference}", extra_costs),
+        chart("Running curtailment", "Curtailed so far (kWh)", (run.running_curtailed_kwh for run in runs)),
+        chart("Substation power", "Import (kW)", (run.substation_kw for run in runs)),
     ]
     return [Section("Voltages", voltages), Section("Cost and energy", energy)]
+
+
+def _extra_cost(result: Result, reference: Result) -> Series:
+    own, other = (
+        np.concatenate([numbers(chunk["cost"]) for chunk in run.chunks("steps")]) for run in (result, reference)
+    )
+    thinner = Thinner(len(own), 1, result.layout["start_s"], result.layout["step_s"])
+    thinner.add(np.nancumsum(own - other)[:, None])
+    return thinner.series()
 
 
 def _provenance(entries: Sequence[Entry]) -> list[Part]:

@@ -1,0 +1,84 @@
+import shutil
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import cosim
+from cosim.cli import app
+
+POLICIES = ["mine:Broken", "none", "hindsight", "mine:Capped"]
+QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+
+
+@pytest.fixture(scope="module")
+def compared(lasting_project):
+    out = lasting_project.folder.parent / "out"
+    return out, *lasting_project.call("compare", "--policies", ",".join(POLICIES), "--out", out)
+
+
+def test_a_failed_policy_is_reported_and_loses_no_other(compared):
+    out, code, output = compared
+    table = pd.read_csv(out / "compare.csv").set_index("policy")
+    assert code == 3 and "no good" in output and "Traceback" not in output
+    assert list(table.index) == POLICIES and list(table.status) == ["failed", *["complete"] * 3]
+    assert list(table.folder) == ["mine-Broken", "none", "hindsight", "mine-Capped"]
+    assert pd.isna(table.cost["mine:Broken"]) and "no good" in table.cause["mine:Broken"]
+
+
+def test_the_table_has_each_runs_own_figures_on_identical_inputs(compared):
+    out, _, output = compared
+    table = pd.read_csv(out / "compare.csv").set_index("folder")
+    runs = {name: cosim.load(out / name) for name in table.index[1:]}
+    for name, run in runs.items():
+        pd.testing.assert_frame_equal(run.loads, runs["none"].loads)
+        assert list(run.inverters.available_kw) == [3000, 1500, 3000, 1500]
+        assert table.cost[name] == pytest.approx(run.steps.cost.sum()) and f"{table.cost[name]:.2f}" in output
+    assert table.curtailed_kwh["mine-Capped"] == pytest.approx((2250 + 750) / 60, rel=1e-4)
+    assert list(table.windows_out[1:]) == [2, 0, 0] and list(table.validation_passed[1:]) == [False, True, True]
+
+
+def test_the_report_draws_offline_and_keeps_text_as_text(compared):
+    playwright = pytest.importorskip("playwright.sync_api")
+    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if program is None:
+        pytest.skip("there is no Chromium on PATH")
+    address, troubles = (compared[0] / "report.html").as_uri(), []
+    with playwright.sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=program, args=QUIET).new_page()
+        page.set_default_timeout(120_000)
+        page.on("console", lambda message: message.type == "error" and troubles.append(message.text))
+        page.on("pageerror", troubles.append)
+        page.on("request", lambda sent: sent.url.startswith((address, "data:")) or troubles.append(sent.url))
+        page.goto(address)
+        page.wait_for_selector("body[data-drawn]")
+        assert page.inner_text("h1") == "<img src=x onerror=alert(1)>" and "<b>no good</b>" in page.inner_text("main")
+        assert "mine:Capped, at a cost" in page.locator(".banner").first.inner_text()  # hindsight is no controller
+        points = page.locator(".plot").first.evaluate("plot => plot.data.map(({name, x, y}) => [name, x[0], y[0]])")
+    table = pd.read_csv(compared[0] / "compare.csv")[1:]
+    assert points == [[row.policy, row.windows_out, pytest.approx(row.cost)] for row in table.itertuples()]
+    assert not troubles
+
+
+def test_an_earlier_comparison_is_not_replaced(compared, lasting_project):
+    before = (compared[0] / "compare.csv").read_bytes()
+    words = ["compare", str(lasting_project.scenario), "--policies", "volt_var", "--out"]
+    done = CliRunner().invoke(app, [*words, str(compared[0])])
+    assert done.exit_code == 2 and "--overwrite" in done.output
+    assert (compared[0] / "compare.csv").read_bytes() == before
+    assert "already holds a run" in CliRunner().invoke(app, [*words, str(compared[0] / "none"), "--overwrite"]).output
+
+
+@pytest.mark.parametrize(
+    ("words", "causes"),
+    [
+        (["--policies", "none,den,absent:Class"], ["'den' is not a policy", "there is no module absent"]),
+        (["--policies", "none,none"], ["listed twice"]),
+        (["--policies", "none", "--set", "hil.devices=[{inverter: pv, address: 'rtu://no-such-port'}]"], ["never"]),
+        (["--policies", "none", "--arm"], ["--arm"]),
+    ],
+)
+def test_every_policy_is_checked_before_the_first_runs(project, tmp_path, words, causes):
+    done = CliRunner().invoke(app, ["compare", str(project.scenario), "--out", str(tmp_path / "out"), *words])
+    assert done.exit_code == 2 and all(cause in done.output for cause in causes)
+    assert not (tmp_path / "out").exists()
