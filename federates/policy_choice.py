@@ -25,6 +25,12 @@ def build_model(case: Case, setup: Setup) -> GridModel:
     return model(RadialFeeder(**case.model_arrays), fleet.site)
 
 
+def _switches_by_itself(case: Case) -> bool:
+    """Only the unbalanced model lists the relays."""
+    relays = case.model_arrays.get("relay_position")
+    return case.settings["feeder"]["controls"] == "auto" and (relays is None or len(relays) > 0)
+
+
 def build_policy(case: Case, setup: Setup) -> Policy:
     settings, channel = case.settings["controller"], case.settings["channel"]
     conditions = Conditions(
@@ -32,6 +38,7 @@ def build_policy(case: Case, setup: Setup) -> Policy:
         uncertain=bool(settings["forecast"] != "perfect" or channel["delay_steps"] or channel["loss"]),
         delay_steps=channel["delay_steps"],
         voltage_noise_pu=channel["voltage_noise_pu"],
+        self_switching=_switches_by_itself(case),
     )
     match settings["policy"]:
         case "none" | "volt_var":

@@ -63,6 +63,7 @@ class Conditions:
     uncertain: bool = False  # a setpoint may meet another sun and load than it was made for
     delay_steps: int = 0
     voltage_noise_pu: float = 0.0
+    self_switching: bool = False  # regulators or capacitors switch by themselves
 
 
 @dataclass(frozen=True)

@@ -58,12 +58,9 @@ class Budget:
         problem = self._allowing(forecast, allowed)
         problem = replace(problem, v2_price=problem.v2_price + _PRICE_SHADE * plan.v2_price, s2_price=plan.s2_price)
         result = self._within_limits(problem)
-        if result is None:
-            return None
-        decision = self._book(problem, forecast, result)
-        return replace(decision, v2_dual=plan.v2_price / self._price_share, s2_dual=plan.s2_price)
+        return self._book(problem, forecast, result, plan.v2_price) if result else None
 
-    def unplanned(self, forecast: Forecast) -> Decision:
+    def unplanned(self, forecast: Forecast, v2_price: Floats | float = 0.0) -> Decision:
         """Spend the credit that there is, and repay debts evenly. Where that cannot be done, this is dem's step.
 
         So the instant limits never give way to a debt, and a debt that cannot be repaid winds nothing up.
@@ -73,10 +70,11 @@ class Budget:
         problem, result, repaid = self._dispatcher.tight_problem(forecast), None, 0.0
         for share in () if self.stuck else repayments:
             repaying = self._allowing(forecast, np.maximum(self.credit, share * instalment))
+            repaying = replace(repaying, v2_price=repaying.v2_price + v2_price)
             if result := self._within_limits(repaying):
                 problem, repaid = repaying, share
                 break
-        decision = self._book(problem, forecast, result)
+        decision = self._book(problem, forecast, result, v2_price if result else 0.0)
         unpaid = (repaid * np.minimum(self.credit, 0) - self._earned).max() / self.steps_left
         if unpaid > _NEGLIGIBLE_EXCESS and decision.status is not Status.FALLBACK:
             return replace(decision, status=Status.INFEASIBLE)
@@ -110,11 +108,13 @@ class Budget:
             return None
         return None if result.status is Status.INFEASIBLE else result
 
-    def _book(self, problem: StepProblem, forecast: Forecast, result: Dispatch | None) -> Decision:
+    def _book(
+        self, problem: StepProblem, forecast: Forecast, result: Dispatch | None, v2_price: Floats | float
+    ) -> Decision:
         decision = self._dispatcher.decide(problem, forecast, result)
         self._ledger.expect(self.excess(decision.dispatch) if decision.dispatch else None)
         self.stuck = decision.status in (Status.INFEASIBLE, Status.FALLBACK)
-        return replace(decision, v2_dual=np.zeros_like(problem.v2_price), s2_dual=np.zeros_like(problem.s2_price))
+        return replace(decision, v2_dual=v2_price / self._price_share, s2_dual=problem.s2_price)
 
     def snapshot(self) -> State:
         return self._dispatcher.snapshot() | nested("ledger", self._ledger.snapshot()) | {"stuck": np.array(self.stuck)}

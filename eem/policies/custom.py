@@ -17,6 +17,8 @@ class Custom:
         answer = self._controller.decide(forecast, measurement)
         count = len(self._fleet.names)
         try:
+            if isinstance(answer, np.ndarray) and answer.ndim < 2:
+                raise ValueError  # two inverters' P would pass for a P and a Q
             p_set_kw, q_set_kvar = (np.broadcast_to(np.array(values, dtype=np.float64), count) for values in answer)
         except (TypeError, ValueError):
             raise ValueError(

@@ -9,6 +9,7 @@ from eem.policies.base import Conditions, Decision, Fleet, Forecast, Setup
 from eem.policies.uncertainty import Uncertainty
 from eem.problem import Dispatch, Floats, GridModel, Measurement, SolverError, State, Status, StepProblem
 
+_TOKEN_PRICE = 1e-3  # where both prices are zero, so that sun is not curtailed merely to lower the losses
 _UNCURTAILED = 1e-5  # of the rating; an interior-point solver stops this far inside a bound
 
 
@@ -28,7 +29,7 @@ def step_problem(setup: Setup, forecast: Forecast, band_pu: tuple[float, float],
         s_max_kva=s_max_kva,
         site=fleet.site,
         site_load_kw=site_load_kw,
-        grid_price=forecast.grid_price,
+        grid_price=forecast.grid_price if forecast.grid_price or forecast.feed_in_price else _TOKEN_PRICE,
         feed_in_price=forecast.feed_in_price,
         v2_min=np.full(voltages, band_pu[0] ** 2),
         v2_max=np.full(voltages, band_pu[1] ** 2),

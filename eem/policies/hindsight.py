@@ -8,7 +8,7 @@ from eem.policies.base import Conditions, Decision, Forecast, Setup
 from eem.policies.budgeted import Budget
 from eem.policies.dispatching import nested, step_problem, unnested
 from eem.problem import Floats, GridModel, Measurement, SolverError, State
-from eem.solvers.horizon import Plan, plan
+from eem.solvers.horizon import NO_LIMITS, Plan, plan
 
 _SETTLED_MOVE = 2e-3
 _LINEARISATIONS = 12
@@ -44,7 +44,7 @@ class Hindsight:
         horizon = self._budget.horizon(forecasts, np.ones((1, len(forecasts))), np.ones(1))
         try:
             start_kw = np.array([self._within_average_limits_kw(forecast) for forecast in forecasts])
-            return plan(self._model, horizon, start_kw, np.zeros(0, dtype=np.intp), _SETTLED_MOVE, _LINEARISATIONS)
+            return plan(self._model, horizon, start_kw, NO_LIMITS, _SETTLED_MOVE, _LINEARISATIONS)
         except SolverError:
             return None
 

@@ -7,6 +7,7 @@ from eem.problem import Floats, Measurement, State
 
 _SURPRISE_MEMORY_STEPS = 40
 _RESERVE_SURPRISES = 3.0
+_RESERVE_NOISES = 2.0  # standard deviations
 
 
 class Ledger:
@@ -21,6 +22,9 @@ class Ledger:
         self._voltages = len(setup.voltage_names)
         size = 2 * self._voltages + len(setup.inverters.names)
         self._settled, self._surprise2 = np.zeros(size), np.zeros(size)
+        # Noise of s in v is about 2 s in v2, and adds up over the window.
+        noise = 0.0 if conditions.model_feedback else 2 * conditions.voltage_noise_pu * np.sqrt(setup.window_steps)
+        self._noise_reserve = _RESERVE_NOISES * noise * (np.arange(size) < 2 * self._voltages)
         self._expected = np.full((self._delay, size), np.nan)
 
     def excess(self, v2: Floats, p_kw: Floats, q_kvar: Floats) -> Floats:
@@ -62,7 +66,7 @@ class Ledger:
     @property
     def reserve(self) -> Floats:
         """Credit to leave unspent, as the last steps of a window cannot make up for their own surprises."""
-        return _RESERVE_SURPRISES * np.sqrt((1 + self._delay) * self._surprise2)
+        return np.maximum(_RESERVE_SURPRISES * np.sqrt((1 + self._delay) * self._surprise2), self._noise_reserve)
 
     @property
     def v2_surprise(self) -> Floats:

@@ -1,6 +1,6 @@
 """Several steps at once, coupled by what a window may spend of its average limits.
 
-As in ``sequential.py``, the grid is linearised and only a working set of voltage limits is carried. A *limit* is
+As in ``sequential.py``, the grid is linearised and only a working set of limits is carried. A *limit* is
 numbered as its voltage for an upper bound, and that plus the number of voltages for a lower one.
 """
 
@@ -16,9 +16,11 @@ from eem.solvers.direct import Block, add_step
 from eem.solvers.local import LocalProblem, localise
 
 _VIOLATION_TOLERANCE = 1e-4  # in squared per-unit voltage
-_MAX_ROUNDS = 40
+_MAX_ROUNDS = 60
 _LIMITS_PER_ROUND = 6
-_SPARE_LIMITS = 6
+_DIRECTIONS = 16
+_NEAR = 4e-3
+NO_LIMITS = np.zeros((0, 2), dtype=np.intp)
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Plan:
     v2: Floats
     v2_price: Floats
     s2_price: Floats
-    limits: Ints  # those that bind, or nearly
+    limits: Ints  # those that bind, or nearly: pairs of a step or, counting on, a future, and a limit
 
 
 class _Program(ConeProgram):
@@ -67,11 +69,12 @@ def plan(
     x_kw, found = np.clip(start_kw, lower, upper), None
     for iteration in range(linearisations):
         linear = [model.linearise(step.load_kw, *x.reshape(2, -1)) for step, x in zip(steps, x_kw, strict=True)]
-        local = [localise(*each) for each in zip(steps, linear, x_kw / KW_PER_MW, strict=True)]
+        local = [_sparser(localise(*each)) for each in zip(steps, linear, x_kw / KW_PER_MW, strict=True)]
         if iteration > 6:  # held ever closer to their start, the later rounds cannot cycle
             stiffness = 2e-4 * 2.0**iteration * steps[0].price_scale * KW_PER_MW / rating_kva
             local = [replace(each, curvature=each.curvature + stiffness) for each in local]
-        better = _solve_with_all_limits(horizon, local, linear, limits)
+        carried = [limits[limits[:, 0] == index, 1] for index in range(len(steps) + len(horizon.counts))]
+        better = _solve_with_all_limits(horizon, local, linear, carried)
         if better is None:
             break
         found, before = better, x_kw
@@ -81,24 +84,32 @@ def plan(
     return found
 
 
+def _sparser(local: LocalProblem) -> LocalProblem:
+    """A large fleet keeps only its strongest directions of curvature, which affects the path but not the answer."""
+    if len(local.point) <= 2 * _DIRECTIONS:
+        return local
+    strong, weak = np.split(local.directions[np.argsort(-(local.directions**2).sum(axis=1))], [_DIRECTIONS])
+    return replace(local, directions=strong, curvature=local.curvature + 2 * (weak**2).sum(axis=0))
+
+
 def _solve_with_all_limits(
-    horizon: Horizon, local: list[LocalProblem], linear: list[Linearisation], limits: Ints
+    horizon: Horizon, local: list[LocalProblem], linear: list[Linearisation], carried: list[Ints]
 ) -> Plan | None:
-    v2 = np.array([each.v2 for each in linear])
-    if not len(limits):
-        limits = _worst(_beyond(horizon, v2), _LIMITS_PER_ROUND)
+    """``carried`` has the working set of each step, then of each future."""
+    rated = _overdrawn(horizon, KW_PER_MW * np.array([each.point for each in local]), -_NEAR)
     for _ in range(_MAX_ROUNDS):
-        found = _solve(horizon, local, linear, limits)
+        found = _solve(horizon, local, linear, carried, rated)
         if found is None:
             return None
         beyond = _beyond(horizon, found.v2)
-        room = -beyond[limits]
-        beyond[limits] = 0
-        broken = _worst(beyond, _LIMITS_PER_ROUND + len(limits) // 2)
-        if not len(broken):
-            keep = np.count_nonzero(room < _VIOLATION_TOLERANCE) + _SPARE_LIMITS
-            return replace(found, limits=limits[np.argsort(room, kind="stable")[:keep]])
-        limits = np.concatenate([limits, broken])
+        broken = [_worst(row, limits) for row, limits in zip(beyond, carried, strict=True)]
+        overdrawn = np.setdiff1d(_overdrawn(horizon, found.x_kw, _VIOLATION_TOLERANCE), rated)
+        if not len(overdrawn) and not any(map(len, broken)):
+            near = [limits[row[limits] > -_NEAR] for row, limits in zip(beyond, carried, strict=True)]
+            places = [(index, limit) for index, limits in enumerate(near) for limit in limits]
+            return replace(found, limits=np.array(places, dtype=np.intp).reshape(-1, 2))
+        carried = [np.append(*pair) for pair in zip(carried, broken, strict=True)]
+        rated = np.append(rated, overdrawn)
     raise SolverError("the set of binding voltage limits did not settle")
 
 
@@ -112,66 +123,80 @@ def _over_average(horizon: Horizon, v2: Floats) -> Floats:
 
 
 def _beyond(horizon: Horizon, v2: Floats) -> Floats:
-    """For each limit, its worst violation in any step or, shared among its steps, in any future."""
+    """Each limit's violation: a row for each step, then one for each future, shared among its steps."""
     counts = horizon.counts
     overdrawn = (counts @ _over_average(horizon, v2) - horizon.v2_credit) / counts.sum(axis=1, keepdims=True)
-    return np.maximum(_over_own_limits(horizon, v2).max(axis=0), overdrawn.max(axis=0))
+    return np.vstack([_over_own_limits(horizon, v2), overdrawn])
 
 
-def _worst(beyond: Floats, most: int) -> Ints:
+def _overdrawn(horizon: Horizon, x_kw: Floats, tolerance: float) -> Ints:
+    """The inverters whose apparent power is beyond its credit in some future."""
+    p_kw, q_kvar = np.hsplit(x_kw, 2)
+    owed = horizon.counts @ ((p_kw**2 + q_kvar**2) / horizon.kva**2 - 1) - horizon.s2_credit
+    return np.flatnonzero((owed > tolerance * horizon.counts.sum(axis=1, keepdims=True)).any(axis=0))
+
+
+def _worst(beyond: Floats, carried: Ints) -> Ints:
     """Neighbours break together, and one of them is enough. So take the worst of each stretch of the feeder."""
-    broken = np.flatnonzero(beyond > _VIOLATION_TOLERANCE)
-    stretches = np.array_split(broken, min(len(broken), most)) if len(broken) else []
-    return np.array([part[beyond[part].argmax()] for part in stretches], dtype=np.intp)
+    broken = beyond > _VIOLATION_TOLERANCE
+    broken[carried] = False
+    if not broken.any():
+        return carried[:0]
+    stretches = np.array_split(np.flatnonzero(broken), min(int(broken.sum()), _LIMITS_PER_ROUND))
+    return np.array([part[beyond[part].argmax()] for part in stretches])
 
 
-def _solve(horizon: Horizon, local: list[LocalProblem], linear: list[Linearisation], limits: Ints) -> Plan | None:
-    v2 = np.array([each.v2 for each in linear])
-    size, counts = v2.shape[1], horizon.counts
-    sign = np.where(limits < size, 1.0, -1.0)
-    slopes = [each.v2_slopes(limits % size) * sign[:, None] for each in linear]
+def _slopes(linear: Linearisation, limits: Ints) -> Floats:
+    size = len(linear.v2)
+    return linear.v2_slopes(limits % size) * np.where(limits < size, 1.0, -1.0)[:, None]
+
+
+def _solve(
+    horizon: Horizon, local: list[LocalProblem], linear: list[Linearisation], carried: list[Ints], rated: Ints
+) -> Plan | None:
+    v2, counts = np.array([each.v2 for each in linear]), horizon.counts
     weights = horizon.chances @ counts
-    scale = 1 / (weights.mean() * local[0].fleet_value)
-    program = _Program()
-    blocks = [
-        add_step(program, replace(each, row_slopes=rows, row_room=room), scale * weight)
-        for each, rows, room, weight in zip(
-            local, slopes, -_over_own_limits(horizon, v2)[:, limits], weights, strict=True
-        )
-    ]
+    scale = 1 / (weights.mean() * max(each.fleet_value for each in local))
+    program, blocks = _Program(), []
+    for step, (limits, over) in enumerate(zip(carried, _over_own_limits(horizon, v2), strict=False)):
+        limited = replace(local[step], row_slopes=_slopes(linear[step], limits), row_room=-over[limits])
+        blocks.append(add_step(program, limited, scale * weights[step]))
 
-    at_zero = _over_average(horizon, v2)[:, limits] - [
-        rows @ each.point for rows, each in zip(slopes, local, strict=True)
-    ]
-    budgets = []
-    for count in counts:
-        share = count / count.sum()
-        budgets.append(program.at_most(horizon.v2_credit[limits] / count.sum() - share @ at_zero))
-        for step in np.flatnonzero(count):
-            program.a.add_block(budgets[-1], blocks[step].variables, share[step] * slopes[step] * blocks[step].rating)
-    ratings = [_add_ratings(program, horizon, count, blocks) for count in counts]
+    budgets, over = [], _over_average(horizon, v2)
+    for count, limits in zip(counts, carried[len(local) :], strict=True):
+        slopes = {step: count[step] * _slopes(linear[step], limits) for step in np.flatnonzero(count).tolist()}
+        room = horizon.v2_credit[limits] - count @ over[:, limits]
+        room += sum(rows @ local[step].point for step, rows in slopes.items())
+        budgets.append(program.at_most(room / count.sum()))
+        for step, rows in slopes.items():
+            program.a.add_block(budgets[-1], blocks[step].variables, rows * blocks[step].rating / count.sum())
+    ratings = [_add_ratings(program, horizon, count, blocks, rated) for count in counts]
 
     solution = program.solve(1e-6)
     if solution is None:
         return None
     x = np.array([solution.primal[block.variables] * block.rating for block in blocks])
-    v2_price = (1 / counts.sum(axis=1)) @ solution.dual[np.array(budgets)] * sign / scale
+    prices = np.zeros(over.shape[1])
+    for count, limits, rows in zip(counts, carried[len(local) :], budgets, strict=True):
+        prices[limits] += solution.dual[rows] / (count.sum() * scale)
     s2_price = sum(np.bincount(units, solution.dual[rows] * unit, len(horizon.kva)) for units, rows, unit in ratings)
     return Plan(
         x_kw=x * KW_PER_MW,
         v2=v2 + [each.v2_change(to - own.point) for each, own, to in zip(linear, local, x, strict=True)],
-        v2_price=np.bincount(limits % size, v2_price, size).astype(np.float64),
+        v2_price=np.subtract(*prices.reshape(2, -1)),
         s2_price=np.maximum(s2_price, 0.0) / scale,
-        limits=limits,
+        limits=NO_LIMITS,
     )
 
 
-def _add_ratings(program: _Program, horizon: Horizon, count: Floats, blocks: list[Block]) -> tuple[Ints, Ints, Floats]:
-    """Limit the RMS of each inverter that could overdraw. Gives those, their rows, and their duals' unit."""
+def _add_ratings(
+    program: _Program, horizon: Horizon, count: Floats, blocks: list[Block], rated: Ints
+) -> tuple[Ints, Ints, Floats]:
+    """Limit the RMS of those inverters that could overdraw. Gives them, their rows, and their duals' unit."""
     total, steps = count.sum(), np.flatnonzero(count)
     s_max_kva = horizon.steps[0].s_max_kva
     rms_kva = horizon.kva * np.sqrt(np.maximum(1 + horizon.s2_credit / total, 1e-4))
-    units = np.flatnonzero(rms_kva < s_max_kva)
+    units = rated[(rms_kva < s_max_kva)[rated]]
     rows = program.balls(rms_kva[units] / s_max_kva[units], 2 * len(steps))
     for place, step in enumerate(steps):
         variables = blocks[step].variables.reshape(2, -1)[:, units].T
