@@ -32,6 +32,9 @@ class Outlook:
             latest = self._darkest_and_brightest(np.vstack([self._extremes[-1], state]))
             self._extremes = np.concatenate([self._extremes[:-1], [latest]])
 
+    def forget(self) -> None:
+        self._extremes = self._extremes[:0]
+
     def futures(self, forecast: Forecast) -> tuple[list[Forecast], Floats]:
         """States that may hold for the rest of the window, and their chances. The first is the present one."""
         now = np.append(forecast.available_kw, forecast.load_kw)

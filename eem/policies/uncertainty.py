@@ -34,29 +34,38 @@ class Uncertainty:
 
         Room is bought under cloud only. In full sun, the reactive power for it would deepen the dip at the next cloud.
         """
-        shade = self.errors.shade(forecast.available_kw)
+        sun_kw, own_use_kw = forecast.available_kw, self._own_use_kw(forecast)
+        shade = self.errors.shade(sun_kw)
+        # Reactive power has priority in an inverter, and must not crowd out such a site's sun either.
+        kept_kw = np.minimum(own_use_kw, sun_kw + self.errors.rise_kw(sun_kw))
+        q_room_kvar = np.sqrt(np.maximum(problem.s_max_kva**2 - kept_kw**2, 0))
         return replace(
             problem,
-            p_min_kw=np.clip(self._own_use_kw(forecast), problem.p_min_kw, problem.p_max_kw),
+            p_min_kw=np.clip(own_use_kw, problem.p_min_kw, problem.p_max_kw),
+            q_min_kvar=np.maximum(problem.q_min_kvar, -q_room_kvar),
+            q_max_kvar=np.minimum(problem.q_max_kvar, q_room_kvar),
             v2_price=_export_gain(problem) * min(2 * shade, 1.0) ** 2 * self._room_worth_mw,
         )
 
     def ceilings(self, problem: StepProblem, forecast: Forecast, result: Dispatch) -> Floats:
         """Inverters that are not curtailed may give more than forecast, as far as the instant limits allow."""
         p_kw = result.p_kw
-        most_kw = np.minimum(np.sqrt(np.maximum(problem.s_max_kva**2 - result.q_kvar**2, 0)), self._fleet.p_max_kw)
+        most_kw, safe_kw = (
+            np.minimum(np.sqrt(np.maximum(s_kva**2 - result.q_kvar**2, 0)), self._fleet.p_max_kw)
+            for s_kva in (problem.s_max_kva, self._fleet.s_max_kva)
+        )
         wanted_kw = np.maximum(most_kw - p_kw, 0) * (p_kw >= forecast.available_kw) * (_export_gain(problem) > 0)
         try:
             more_kw = self._granted_kw(wanted_kw, forecast, result)
         except SolverError:
             more_kw = np.zeros_like(p_kw)
-        return np.maximum(p_kw + more_kw, np.minimum(self._own_use_kw(forecast), most_kw))
+        return np.maximum(p_kw + more_kw, np.minimum(self._own_use_kw(forecast), safe_kw))
 
     def _own_use_kw(self, forecast: Forecast) -> Floats:
         fleet = self._fleet
         load_kw = fleet.site_load_kw(forecast.load_kw) * (1 + 2 * self.errors.load_rise)
         at_risk = _DEEPEST_SHADE * np.bincount(fleet.site, forecast.available_kw) < load_kw
-        return (at_risk * load_kw)[fleet.site] * fleet.site_share(forecast.available_kw)
+        return np.minimum((at_risk * load_kw)[fleet.site] * fleet.site_share(forecast.available_kw), fleet.kva)
 
     def _granted_kw(self, wanted_kw: Floats, forecast: Forecast, result: Dispatch) -> Floats:
         errors, kw = self.errors, self._fleet.kw

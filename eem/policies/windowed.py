@@ -64,6 +64,8 @@ class _Planning:
         worth_planning = self._alert_steps > 0 and budget.steps_left > 1 and not budget.stuck
         planned = self._planned(forecast) if worth_planning else None
         decision = planned or budget.unplanned(forecast)
+        if budget.stuck:  # or later windows would hoard credit, at any price, for a state that is beyond help
+            self._outlook.forget()
         self._alert_steps -= 1
         if result := decision.dispatch:
             if budget.excess(result).max() > -_NEAR_LIMIT:
