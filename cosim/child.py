@@ -34,7 +34,7 @@ class Child:
         self._orders: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._log: IO[bytes] | None = None
         self._unlogged: list[bytes] = []
-        self._logging = threading.Lock()
+        self._logging, self._stack_logged = threading.Lock(), threading.Event()
         environment = {key: value for key, value in os.environ.items() if not key.startswith("HELICS_")}
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-u", "-c", _LAUNCH, str(Path(federates.__file__).parents[1]), name],
@@ -68,8 +68,10 @@ class Child:
         self._orders.put(None)
 
     def dump_stacks(self) -> None:
-        if self.phase != "starting":
-            self._signal("SIGUSR1")
+        """Into its log. Waits for that, or the process could end first."""
+        self._stack_logged.clear()
+        self._signal("SIGUSR1")
+        self._stack_logged.wait(1)
 
     def wake(self) -> None:
         self._signal("SIGCONT")
@@ -146,3 +148,5 @@ class Child:
                         self._log.write(line)
                     else:
                         self._unlogged.append(line)
+                if line.endswith(b" in main\n"):  # the foot of the main thread's stack
+                    self._stack_logged.set()

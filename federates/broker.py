@@ -1,5 +1,6 @@
 """The HELICS broker of one run, on ports of its own."""
 
+import os
 import random
 import socket
 
@@ -31,11 +32,13 @@ def run(job: BrokerJob, lifeline: Lifeline) -> None:
         try:
             _bind(endpoint.host, port).close()
         except OSError as error:
-            raise BadInput(f"cannot listen on {endpoint.host}:{port}: {error.strerror}") from None
+            raise BadInput(f"cannot listen on {endpoint.host}:{port}: {os.strerror(error.errno or 0)}") from None
     else:
         port, claim = _claim_ports(endpoint.host)
         lifeline.before_exit(claim.close)
     options = f"--federates={len(job.federates)} --local_interface=tcp://{endpoint.host} --port={port}"
+    if endpoint.across_hosts:
+        options += " --dynamic"  # without it, turning a latecomer away also drops the core that joined first
     broker = h.helicsCreateBroker(core_type(endpoint), "", f"{options} {common_options(endpoint)}")
     if not h.helicsBrokerIsConnected(broker):
         raise Failure(f"could not listen on port {port}")

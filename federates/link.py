@@ -13,7 +13,7 @@ import helics as h
 from numpy.typing import ArrayLike
 
 from federates.broker import common_options, core_type
-from federates.errors import Failure, PeerGone
+from federates.errors import BadInput, Failure, PeerGone
 from federates.frames import Frame, FrameError, decode, encode
 from federates.job import SLOTS, Job
 from federates.lifeline import Lifeline
@@ -122,6 +122,8 @@ def joined(name: str, job: Job, lifeline: Lifeline, publishes: Sequence[str], re
         yield link
         link.leave()
     except h.HelicsException as error:
+        if "duplicate federate name" in str(error):
+            raise BadInput("has already joined this broker, so it must not be started again") from None
         raise PeerGone(f"lost the federation: {error}") from None
     except FrameError as error:
         raise Failure(f"refused a frame: {error}") from None

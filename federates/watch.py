@@ -78,25 +78,32 @@ def referee(broker: h.HelicsBroker, job: BrokerJob, lifeline: Lifeline) -> None:
     concluded, failed = threading.Event(), threading.Event()
     h.helicsBrokerSetGlobal(broker, TERMS, json.dumps(job.terms))
     lifeline.before_exit(close)
-    report, joined = ask("global_value", _REPORT), ask("root", "federates")
+    report, joined, started = ask("global_value", _REPORT), ask("root", "federates"), ask("root", "isinit")
     pings: dict[str, _Question] = {}
     began, cause = time.monotonic(), None
     while not (cause or report.answer):
         time.sleep(_POLL_S)
-        pings |= {name: ask(name, "isinit") for name in joined.answer or () if name not in pings}
+        names = joined.answer or ()
+        pings |= {name: ask(name, "isinit") for name in names if name in job.federates and name not in pings}
         if silent := [name for name, ping in pings.items() if ping.is_ignored()]:
-            cause = f"the {' and the '.join(silent)} did not answer for {SILENCE_S:g} s: dead, or the link is cut"
-        elif strangers := [name for name in pings if name not in job.federates]:
+            cause = f"{_the(silent)} did not answer for {SILENCE_S:g} s: dead, or the link is cut"
+        elif not started.answer and (strangers := [name for name in names if name not in job.federates]):
             cause = f"a federate named {strangers[0]!r} joined, but this scenario has only {', '.join(job.federates)}"
-        elif len(pings) < len(job.federates) and time.monotonic() - began > job.start_timeout_s:
-            missing = " and the ".join(name for name in job.federates if name not in pings)
-            cause = f"the {missing} never joined within run.start_timeout_s, {job.start_timeout_s:g} s"
+        elif not started.answer and time.monotonic() - began > job.start_timeout_s:
+            missing = [name for name in job.federates if name not in pings]
+            what = f"{_the(missing)} never joined" if missing else "the federation did not start"
+            cause = f"{what} within run.start_timeout_s, {job.start_timeout_s:g} s"
+            cause += "" if missing else ". Was a part started twice?"
     cause = report.answer["cause"] if report.answer else cause
     conclude(cause)
     if cause:
         lifeline.fail(cause, "remote")
     lifeline.mark("finished")
     time.sleep(SILENCE_S / 2)  # a part that missed the verdict would report a complete run as failed
+
+
+def _the(names: list[str]) -> str:
+    return f"the {', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else f"the {names[0]}"
 
 
 class Watch:

@@ -86,7 +86,7 @@ def _run_part(name: str, draft: sources.Draft, endpoint: Endpoint, out: Path | N
             (folder / LOGS).mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise RunFolderError(f"cannot write to {folder}: {error.strerror}") from None
-        say(f"The {name} {'listens on' if name == 'broker' else 'joins'} {endpoint.host}:{endpoint.port}")
+        say(f"The {name} {'is starting on' if name == 'broker' else 'is joining'} {endpoint.host}:{endpoint.port}")
         if name == "broker" and not endpoint.host.startswith("127."):
             say("Warning: whoever reaches that address can read the run, and join it to send setpoints.", error=True)
         with interrupts.held(raise_after=False), progress_bar(name) as on_progress:

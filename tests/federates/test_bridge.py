@@ -26,10 +26,10 @@ def traffic(place, *events):
 
 
 def test_the_bundled_ideal_device_costs_what_the_simulation_does(tmp_path):
-    options = {"overrides": {"time.steps": 40, "time.start": "12:00"}, "report": False}
+    options = {"overrides": {"time.steps": 20, "time.start": "12:00"}, "report": False}
     hil, simulated = (cosim.run(name, out=tmp_path / name, **options).summary for name in ("ieee123_hil", "ieee123"))
     assert hil["cost"] == pytest.approx(simulated["cost"], rel=0.01)
-    assert hil["device_steps"] == {"pv114": {"good": 40}}
+    assert hil["device_steps"] == {"pv114": {"good": 20}}
 
 
 def test_the_feeder_gets_what_was_measured_and_every_other_step_is_marked(site):

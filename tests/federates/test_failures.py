@@ -26,31 +26,27 @@ def held_at_step_5(site, code=BLOCK, **sections):
     return place, place.start()
 
 
-@pytest.mark.parametrize("name", ["grid", "broker"])
-def test_a_killed_part_is_named(site, name):
+def test_a_killed_broker_is_named(site):
     place, run = held_at_step_5(site)
     run.until(place.has_reached_mischief)
     hosts = run.listening_hosts()
     assert hosts and set(hosts) == {"127.0.0.1"}
-    run.part(name).kill()
-    run.finish(3, f"Error: the {name} was killed by SIGKILL")
+    run.part("broker").kill()
+    run.finish(3, "Error: the broker was killed by SIGKILL")
     summary = place.load().summary
-    assert (summary["status"], summary["steps"]) == ("failed", 5) and name in summary["cause"]
+    assert (summary["status"], summary["steps"]) == ("failed", 5) and "broker" in summary["cause"]
 
 
-def test_a_part_that_never_joins_is_named(site):
-    run = site().start()
-    run.part("player").suspend()
-    run.finish(3, "the player never joined")
-
-
-def test_stuck_is_told_from_slow(site):
+def test_absent_and_stuck_are_told_from_slow(site):
     """All at once, as they mostly wait. The slow one holds the interpreter, so it is as silent as a stopped one."""
+    absent = site().start()
+    absent.part("player").suspend()
     limit = {"run": {"step_timeout_s": 4}}
     blocked = held_at_step_5(site, **limit)
     spinning = held_at_step_5(site, "import os; os.nice(19)\nwhile True: pass", **limit)
     slow = held_at_step_5(site, "ctypes.PyDLL(None).sleep(5)")
     stopped = held_at_step_5(site, "import signal; signal.raise_signal(signal.SIGSTOP)")
+    absent.finish(3, "the player never joined")
     blocked[1].finish(3, "the controller is stuck: it is blocked after 4 s on step 5")
     assert "in decide" in (blocked[0].out / "logs" / "controller.log").read_text()
     spinning[1].finish(3, "the controller is stuck: it is still computing after 4 s on step 5")

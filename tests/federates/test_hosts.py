@@ -79,6 +79,7 @@ def test_through_a_tunnel_with_the_broker_last_the_tables_are_those_of_one_host(
     parts["broker"] = start(places["broker"], "broker", address)
     parts["controller"].until(places["controller"].has_reached_mischief)
     assert {host for part in parts.values() for host in part.listening_hosts()} == {"127.0.0.1"}
+    start(host(), "player", near_end).finish(2, "the player has already joined")  # and does the run no harm
     (places["controller"].folder / "go").touch()
     for part in parts.values():
         part.finish(0)
