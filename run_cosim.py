@@ -1,6 +1,6 @@
 """The same program as ``eem-cosim``."""
 
-from cosim.cli import main
+from cosim.__main__ import main
 
 if __name__ == "__main__":
     main()

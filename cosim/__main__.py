@@ -1,0 +1,16 @@
+"""Starts the command line, so that Ctrl-C while it is still being imported gives no traceback either."""
+
+import sys
+
+
+def main() -> None:
+    try:
+        from cosim import cli
+
+        cli.main()
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()
