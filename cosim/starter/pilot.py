@@ -40,16 +40,26 @@ class Pilot:
         extremes = [load_kw.sum(axis=1).argmin(), load_kw.sum(axis=1).argmax(), sun.sum(axis=1).argmax()]
         tried = np.union1d(np.linspace(0, steps[-1], count).astype(int), extremes)
         self._load_kw, self._sun = load_kw[tried], sun[tried]
+        self._site, self._load_site = layout.sites()
         self._plant = Plant(circuit.dss, layout)
         self._start = self._plant.taps, self._plant.capacitors
 
-    def envelope(self, load_scale: float, kw: np.ndarray, kva: np.ndarray, *, automatic: bool) -> Envelope | None:
-        """With plants of these sizes at unity power factor. None if a step has no settled solution."""
+    def envelope(
+        self, load_scale: float, kw: np.ndarray, kva: np.ndarray, *, automatic: bool, export: bool = True
+    ) -> Envelope | None:
+        """With plants of these sizes at unity power factor. None if a step has no settled solution.
+
+        Without ``export``, each site only covers its own load, as the feed-in rule makes it do at the least.
+        """
         self._plant.set_controls(*self._start)
         v_pu = []
         for load_kw, sun in zip(self._load_kw, self._sun, strict=True):
             self._plant.set_loads(load_scale * load_kw)
-            solution = self._plant.solve(np.minimum(sun * kw, kva), np.zeros(len(kw)), move_controls=automatic)
+            p_kw = np.minimum(sun * kw, kva)
+            if not export:
+                site_load_kw = np.bincount(self._load_site + 1, load_scale * load_kw, self._site.max() + 2)[1:]
+                p_kw *= np.clip(site_load_kw / np.maximum(np.bincount(self._site, p_kw), 1e-9), 0, 1)[self._site]
+            solution = self._plant.solve(p_kw, np.zeros(len(kw)), move_controls=automatic)
             if solution.flow is not Flow.CONVERGED:
                 return None
             v_pu.append(solution.v_pu)

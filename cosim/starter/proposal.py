@@ -52,6 +52,7 @@ class Setting:
 @dataclass(frozen=True)
 class Proposal:
     setting: Setting
+    is_large: bool
     steps: int
     load_kw: float
     load_scale: float
@@ -79,16 +80,17 @@ class _Unsolved(FeederError):
 
 
 def propose(model: str, keeps_limits: Callable[[Proposal], bool]) -> Proposal:
-    """The model's controls act, unless they hunt or the controller cannot keep the limits then. Raises FeederError."""
+    """Controls act only where a rehearsal shows that the limits are kept then. Raises FeederError."""
     circuit, bases = open_with_bases(model)
     if not circuit.has_controls():
         return _sited(circuit, Setting(model, bases))
     load_mult, heaviest = circuit.load_mult, _LOAD_SCALES[0]
-    with suppress(_Unsolved):
-        proposal = _sited(circuit, Setting(model, bases, automatic=True))
-        if keeps_limits(proposal):
-            return proposal
-        heaviest = proposal.load_scale
+    if not _is_large(circuit):
+        with suppress(_Unsolved):
+            proposal = _sited(circuit, Setting(model, bases, automatic=True))
+            if keeps_limits(proposal):
+                return proposal
+            heaviest = proposal.load_scale
     settling = (
         f"Set ControlMode=Static MaxControlIter=100 MaxIterations=100 LoadMult={NOON_LOAD * heaviest * load_mult:.4g}",
         "Solve",
@@ -96,6 +98,10 @@ def propose(model: str, keeps_limits: Callable[[Proposal], bool]) -> Proposal:
     )
     held = Setting(model, bases, settling, heaviest)
     return _sited(held.open(), held)
+
+
+def _is_large(circuit: Circuit) -> bool:
+    return len(circuit.energised) > _LARGE_NODES
 
 
 def _sited(circuit: Circuit, setting: Setting) -> Proposal:
@@ -120,7 +126,7 @@ def _propose(circuit: Circuit, setting: Setting, *, laterals: bool) -> Proposal:
     supply = supply_buses(circuit.elements, {load.bus for load in layout.loads} | {unit.site for unit in inverters})
     watched = np.array([voltage.bus not in supply for voltage in layout.voltages])
 
-    steps = (2 if len(circuit.energised) > _LARGE_NODES else 6) * WINDOW_S // STEP_S
+    steps = (2 if _is_large(circuit) else 6) * WINDOW_S // STEP_S
     time = {"start": START, "step_s": STEP_S, "steps": steps}
     pilot = Pilot(
         circuit, layout, load_scenario({"feeder": {"model": setting.model}, "inverters": "from_feeder", "time": time})
@@ -135,15 +141,19 @@ def _propose(circuit: Circuit, setting: Setting, *, laterals: bool) -> Proposal:
 
     load_kw = sum(max(load.kw, 0) for load in layout.loads)
     if own:
-        uncontrolled_pu = uncontrolled(*np.array([(unit.kw, unit.kva) for unit in own]).T)
+        uncontrolled_pu = uncontrolled(*_ratings(own))
     else:
         sizes_kw, uncontrolled_pu = _sizes(np.array([*sites.values()]), load_kw, high - unlit_pu[1], high, uncontrolled)
         inverters = [replace(unit, kw=kw, kva=kw) for unit, kw in zip(inverters, sizes_kw.tolist(), strict=True)]
-    high = _binding(high, unlit_pu, uncontrolled_pu)
+    least = pilot.envelope(load_scale, *_ratings(inverters), automatic=setting.automatic, export=False) or unlit
+    unavoidable_pu = min(unlit_pu[0], least.of(watched)[0]), max(unlit_pu[1], least.of(watched)[1])
+    low, high = _band_around(unavoidable_pu)
+    high = _binding(high, unavoidable_pu, uncontrolled_pu)
     beyond = (unlit.low_pu < low + _MARGIN_PU) | (unlit.high_pu > high - _MARGIN_PU)
     supply_is_beyond = bool((beyond & ~watched).any())
     return Proposal(
         setting=setting,
+        is_large=_is_large(circuit),
         steps=steps,
         load_kw=load_kw,
         load_scale=load_scale,
@@ -156,6 +166,10 @@ def _propose(circuit: Circuit, setting: Setting, *, laterals: bool) -> Proposal:
         supply_buses=tuple(sorted(supply)) if supply_is_beyond else (),
         baseless_buses=tuple(sorted(baseless)),
     )
+
+
+def _ratings(inverters: list[Inverter]) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([unit.kw for unit in inverters]), np.array([unit.kva for unit in inverters])
 
 
 def _load_level(pilot: Pilot, layout: Layout, watched: np.ndarray, setting: Setting) -> tuple[float, Envelope]:
@@ -180,17 +194,17 @@ def _load_level(pilot: Pilot, layout: Layout, watched: np.ndarray, setting: Sett
     return next((scale, envelope) for excess_pu, scale, envelope in tried if excess_pu <= least_pu + 0.01)
 
 
-def _band_around(unlit_pu: Band) -> Band:
+def _band_around(v_pu: Band) -> Band:
     """The standard band, widened in hundredths where the feeder needs it."""
-    low, high = math.floor(100 * (unlit_pu[0] - _MARGIN_PU)) / 100, math.ceil(100 * (unlit_pu[1] + _MARGIN_PU)) / 100
+    low, high = math.floor(100 * (v_pu[0] - _MARGIN_PU)) / 100, math.ceil(100 * (v_pu[1] + _MARGIN_PU)) / 100
     return min(low, STANDARD_PU[0]), max(high, STANDARD_PU[1])
 
 
-def _binding(high: float, unlit_pu: Band, uncontrolled_pu: Band | None) -> float:
+def _binding(high: float, least_pu: Band, uncontrolled_pu: Band | None) -> float:
     """An upper limit that the plants would not reach comes down to where they do, if there is room for that."""
     if uncontrolled_pu is None or uncontrolled_pu[1] > high + 2 * _WORTHWHILE_PU:
         return high
-    lowered = math.ceil(200 * max(unlit_pu[1] + _MARGIN_PU, (unlit_pu[1] + uncontrolled_pu[1]) / 2 - 0.005)) / 200
+    lowered = math.ceil(200 * max(least_pu[1] + _MARGIN_PU, (least_pu[1] + uncontrolled_pu[1]) / 2 - 0.005)) / 200
     return min(lowered, high) if lowered < uncontrolled_pu[1] - _WORTHWHILE_PU else high
 
 

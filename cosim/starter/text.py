@@ -48,6 +48,8 @@ def _feeder(proposal: Proposal, model: str) -> list[str]:
     setting = proposal.setting
     if setting.automatic:
         controls = "auto # regulators and switched capacitors act; fixed would hold them"
+    elif setting.settling and proposal.is_large:
+        controls = "fixed # for a quick first run on a feeder of this size; auto lets regulators and capacitors act"
     elif setting.settling:
         controls = "fixed # in a trial of auto, the controls did not settle or the controller missed the limits"
     else:
@@ -102,7 +104,9 @@ def _limits(proposal: Proposal) -> list[str]:
     why = [outlook(proposal)]
     if low < STANDARD_PU[0] or high > STANDARD_PU[1]:
         why.append(
-            "The usual band of {:g}-{:g} pu is widened to leave the feeder room with no PV.".format(*STANDARD_PU)
+            "The usual band of {:g}-{:g} pu is widened to hold the voltages that no curtailment could avoid.".format(
+                *STANDARD_PU
+            )
         )
     if high < STANDARD_PU[1]:
         why.append(f"The upper limit is below the usual {STANDARD_PU[1]:g} pu so that the controller has work to do.")

@@ -25,7 +25,8 @@ def connected(address: str) -> Iterator[Any]:
     except ImportError:
         message = 'this needs Dask, which is an extra; run: pip install "eem-cosim[cluster]"'
         raise ScenarioError([Problem("--scheduler", message)]) from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # each failure is told once, as a run's cause
+    for name in ("distributed", "distributed.client"):  # each failure is told once, as a run's cause
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         if not address.strip():
             raise ValueError("the address is empty")  # Dask would start a cluster of its own
@@ -48,6 +49,8 @@ def run_on_cluster(client: Any, trials: Sequence[Trial], on_ending: OnEnding, re
         parcels: dict[tuple[Any, ...], Any] = {}
         task = _task()
         for trial in trials:
+            if interrupts.pending():
+                return
             files = tuple(trial.variant.file_hashes)
             if files not in parcels:
                 try:

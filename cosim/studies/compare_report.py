@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.report.charts import COLOURS, Chart, Dash, Line, Points, band_limits, colour, time_chart, xy_chart
+from cosim.report.charts import COLOURS, Chart, Dash, Limit, Line, Points, band_limits, colour, time_chart, xy_chart
 from cosim.report.page import Badge, Banner, Code, Folded, Part, Section, Table, write_page
 from cosim.report.series import Extremes, RunSeries, run_series
 from cosim.report.thinning import Series, Thinner
@@ -19,6 +19,7 @@ from cosim.validation.outcome import clock, counted
 from scenario.loading import dump_scenario
 
 _DASHES: tuple[Dash, ...] = ("solid", "dash", "dot")
+_ROOM_PU = 0.002  # about a limit on a plot
 
 
 def write_report(entries: Sequence[Entry], folder: Path) -> None:
@@ -78,7 +79,9 @@ def _trade_offs(
 
     def chart(title: str, x_title: str, x: Callable[[str], float], caption: str) -> Chart:
         points = [Points(policy, [x(policy)], [summary["cost"]]) for policy, summary in summaries.items()]
-        return xy_chart(title, x_title, "Cost", points, caption=caption, half_width=True)
+        plot = xy_chart(title, x_title, "Cost", points, caption=caption, half_width=True)
+        plot.layout["xaxis"]["rangemode"] = "tozero"
+        return plot
 
     windows = next(iter(summaries.values()))["windows"]
     return [
@@ -101,12 +104,17 @@ def _overlays(results: Mapping[str, Result], series: Mapping[str, RunSeries]) ->
     reference = "dem" if "dem" in results else next(iter(results))
     layout, end_s = results[reference].layout, series[reference].end_s
 
-    def chart(title: str, y_title: str, drawn: Iterable[Series], held: bool = False, **options: Any) -> Chart:
+    def chart(
+        title: str, y_title: str, drawn: Iterable[Series], held: bool = False, limits: Sequence[Limit] = ()
+    ) -> Chart:
         lines = [
             Line(policy, each, colour(n), _DASHES[n // len(COLOURS) % 3], held_until_s=end_s if held else None)
             for n, (policy, each) in enumerate(zip(series, drawn, strict=True))
         ]
-        return time_chart(title, y_title, lines, **{"half_width": True} | options)
+        plot = time_chart(title, y_title, lines, limits=limits, half_width=True)
+        levels = [level + room for limit in limits for level in limit.values for room in (-_ROOM_PU, _ROOM_PU)]
+        plot.layout["yaxis"]["autorangeoptions"] = {"include": levels} if levels else {}
+        return plot
 
     runs, bands = series.values(), band_limits(layout)
     voltages: list[Part] = [

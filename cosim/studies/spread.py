@@ -21,19 +21,25 @@ def values_of(group: Group, measure: Measure) -> list[float]:
     return [summary[measure.key] for summary in group.summaries.values()]
 
 
+def cost_less_first(group: Group, first: Group) -> list[float]:
+    """For each seed that both have completed."""
+    costs = {seed: summary["cost"] for seed, summary in first.summaries.items()}
+    return [summary["cost"] - costs[seed] for seed, summary in group.summaries.items() if seed in costs]
+
+
 def means_table(groups: Sequence[Group]) -> tuple[list[str], list[list[str]], range]:
     """Its headings, its rows, and which columns hold numbers. Counts that are zero throughout are left out."""
     keys = list(groups[0].cell.values)
     optional = (measures.TAP_MOVES, measures.INFEASIBLE)
     shown = [m for m in measures.SHOWN if m not in optional or any(any(values_of(group, m)) for group in groups)]
-    first, paired = groups[0].summaries, len(groups) > 1
+    paired = len(groups) > 1
     rows = []
     for group in groups:
         summaries = group.summaries
         figures = [_text(values_of(group, measure), measure) for measure in shown]
         if windows := next((summary["windows"] for summary in summaries.values()), 0):
             figures[shown.index(measures.WINDOWS_OUT)] += f" of {windows:,}"
-        differences = [summary["cost"] - first[seed]["cost"] for seed, summary in summaries.items() if seed in first]
+        differences = cost_less_first(group, groups[0])
         figures[1:1] = [_text(differences, measures.COST) if group is not groups[0] else ""] * paired
         rows.append([*group.cell.values.values(), f"{len(summaries):,} of {len(group.runs):,}", *figures])
     titles = [measure.title for measure in shown]

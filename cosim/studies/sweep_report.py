@@ -1,6 +1,7 @@
 """A sweep's report.html."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 from cosim.report.charts import Chart, Points, plain, xy_chart
@@ -8,7 +9,6 @@ from cosim.report.page import Banner, Code, Folded, Part, Section, Table, write_
 from cosim.studies import measures, spread
 from cosim.studies.folder import REPORT
 from cosim.studies.grid import Axis
-from cosim.studies.measures import Measure
 from cosim.studies.sweep import Group
 from cosim.validation.outcome import counted
 from scenario.errors import listing
@@ -17,12 +17,8 @@ from scenario.loading import dump_scenario
 _MOST_IN_LEGEND = 12
 _MOST_FAILURES = 200
 _BARS = "Means, with bars of one standard deviation over the seeds."
-_PLOTTED = {
-    measures.COST: "Cost",
-    measures.WINDOWS_OUT: "Windows out",
-    measures.CURTAILED: "Curtailed (kWh)",
-    measures.LOSSES: "Losses (kWh)",
-}
+
+Values = Callable[[Group], Sequence[float]]  # one for each seed
 
 
 def write_report(groups: Sequence[Group], axes: Sequence[Axis], folder: Path) -> None:
@@ -41,7 +37,11 @@ def write_report(groups: Sequence[Group], axes: Sequence[Axis], folder: Path) ->
     more = ["sweep.parquet lists the rest."] * (len(unfinished) > _MOST_FAILURES)
     sections = [
         Section("", first),
-        *(Section(f"By {axis.key}", _by_axis(plotted, axis)) for axis in axes if axis.key != "seed" and plotted),
+        *(
+            Section(f"By {axis.key}", _by_axis(plotted, groups[0], axis))
+            for axis in axes
+            if axis.key != "seed" and plotted
+        ),
         Section(
             "Runs not complete", [Table(["Variant", "Seed", "Status", "Cause"], failures), *more] if failures else []
         ),
@@ -52,8 +52,12 @@ def write_report(groups: Sequence[Group], axes: Sequence[Axis], folder: Path) ->
     write_page(folder / REPORT, cell.variant.scenario.name, subtitle, sections)
 
 
-def _statistics(groups: Sequence[Group], measure: Measure) -> tuple[list[float], list[float]]:
-    pairs = [spread.mean_and_deviation(spread.values_of(group, measure)) for group in groups]
+def _of(measure: measures.Measure) -> Values:
+    return partial(spread.values_of, measure=measure)
+
+
+def _statistics(groups: Sequence[Group], values: Values) -> tuple[list[float], list[float]]:
+    pairs = [spread.mean_and_deviation(values(group)) for group in groups]
     return [mean for mean, _ in pairs], [deviation for _, deviation in pairs]
 
 
@@ -68,14 +72,16 @@ def _trade_off(groups: Sequence[Group]) -> Chart:
     sets = [[group] for group in groups] if len(groups) <= _MOST_IN_LEGEND else [list(groups)]
     points = []
     for members in sets:
-        (x, x_spread), (y, y_spread) = (_statistics(members, m) for m in (measures.WINDOWS_OUT, measures.COST))
+        (x, x_spread), (y, y_spread) = (_statistics(members, _of(m)) for m in (measures.WINDOWS_OUT, measures.COST))
         name = ", ".join(members[0].cell.values.values()) if len(members) == 1 else ""
         points.append(Points(name, x, y, x_spread=x_spread, y_spread=y_spread))
     caption = f"{_BARS} Lower and further left is better. Hover for the variant."
-    return _hover(xy_chart("Cost against compliance", "Windows out", "Cost", points, caption=caption), sets)
+    chart = xy_chart("Cost against compliance", "Windows out", "Cost", points, caption=caption)
+    chart.layout["xaxis"]["rangemode"] = "tozero"
+    return _hover(chart, sets)
 
 
-def _by_axis(groups: Sequence[Group], axis: Axis) -> list[Part]:
+def _by_axis(groups: Sequence[Group], first: Group, axis: Axis) -> list[Part]:
     """A curve for each combination of the other keys."""
     if len(axis.values) < 2:
         return []
@@ -85,15 +91,30 @@ def _by_axis(groups: Sequence[Group], axis: Axis) -> list[Part]:
         others = ", ".join(f"{key}={value}" for key, value in group.cell.values.items() if key != axis.key)
         curves.setdefault(others, []).append(group)
     charts: list[Part] = []
-    for measure, y_title in _PLOTTED.items():
+    plotted: dict[str, Values] = {
+        "Cost": _of(measures.COST),
+        "Cost less the first variant's": partial(spread.cost_less_first, first=first),
+        "Windows out": _of(measures.WINDOWS_OUT),
+        "Curtailed (kWh)": _of(measures.CURTAILED),
+    }
+    for y_title, values in plotted.items():
+        if not all(map(values, groups)):
+            continue
         points = []
-        for name, members in curves.items():
+        for number, (name, members) in enumerate(curves.items()):
             typed = [group.cell.values[axis.key] for group in members]
-            means, deviations = _statistics(members, measure)
-            x: Sequence[float] | Sequence[str] = [numbers[value] for value in typed] if numbers else typed
+            means, deviations = _statistics(members, values)
+            aside = 0.4 * ((number + 0.5) / len(curves) - 0.5)  # so that no marker hides another
+            x = [numbers[value] if numbers else axis.values.index(value) + aside for value in typed]
             points.append(Points(name, x, means, y_spread=deviations, joined=bool(numbers)))
         chart = xy_chart(y_title, axis.key, y_title, points, caption=_BARS, half_width=True)
-        if numbers and 0 < 30 * min(numbers.values()) <= max(numbers.values()):
+        if y_title == "Windows out":
+            chart.layout["yaxis"]["rangemode"] = "tozero"
+        if not numbers:
+            count = len(axis.values)
+            ticks = {"tickvals": [*range(count)], "ticktext": [*map(plain, axis.values)], "range": [-0.5, count - 0.5]}
+            chart.layout["xaxis"] |= ticks
+        elif 0 < 30 * min(numbers.values()) <= max(numbers.values()):
             chart.layout["xaxis"] |= {"type": "log", "tickvals": [*numbers.values()]}
         charts.append(_hover(chart, [*curves.values()]))
     return charts
@@ -104,7 +125,7 @@ def _provenance(groups: Sequence[Group], axes: Sequence[Axis]) -> list[Part]:
     hashes = dict.fromkeys(pair for group in groups for pair in group.cell.variant.input_hashes.items())
     varied = [[axis.key, ",".join(axis.values)] for axis in axes if axis.key != "seed"]
     return [
-        "sweep.parquet has a row for each run, with its folder. `eem-cosim report FOLDER` validates and plots one run.",
+        "sweep.parquet has a row for each run, with its folder. To validate and plot one: eem-cosim report FOLDER",
         Table(["Key", "Values"], [*varied, ["seed", listing(groups[0].cell.seeds, 50)]]),
         *dict.fromkeys(f"Versions: {', '.join(map(' '.join, summary['versions'].items()))}." for summary in summaries),
         *[*dict.fromkeys(f"Note: {note}" for summary in summaries for note in summary["notes"])][:_MOST_FAILURES],

@@ -58,7 +58,7 @@ def test_the_limits_are_kept_only_by_control_and_the_uncorrected_model_is_right(
     commands, measured = first_step(scenario, "feeder.controls=fixed")
     assert np.abs(commands["predicted_v_pu"] - measured["v_pu"]).max() < error_pu
     assert low - 1e-3 < measured["v_pu"].min() and measured["v_pu"].max() < high + 1e-3
-    assert first_step(scenario, "controller.policy=none")[1]["v_pu"].max() > high + 0.003
+    assert not keeps_limits(sources.read(scenario, ["controller.policy=none"]).prepare())
 
 
 def test_a_scenario_moved_with_its_model_runs_and_validates(model, tmp_path):
@@ -89,6 +89,10 @@ def test_the_rehearsal_tells_a_run_that_keeps_the_limits_from_one_that_does_not(
     assert not keeps_limits(sources.read(scenario, [*SUNNY, "controller.policy=none"]).prepare())
     wide = "limits.instant=[0.8, 1.2]"
     assert not keeps_limits(sources.read(scenario, [*SUNNY, "controller.policy=none", wide]).prepare())
+
+
+def test_the_limits_leave_room_for_the_output_that_the_feed_in_rule_protects(starter):
+    assert keeps_limits(sources.read(starter("four_wire_pv"), ["time.steps=20", "controller.policy=dem"]).prepare())
 
 
 def test_sites_are_the_branch_ends_with_their_resistance_to_the_source(model):
