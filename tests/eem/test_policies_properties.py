@@ -54,12 +54,12 @@ def test_random_radial_feeders_with_a_wrong_forecast(tmp_path, seed):
     assert result.windows_out() == 0
 
 
-@pytest.mark.parametrize("step_size", ["auto", 0.02])
-def test_eem_meets_the_average_limits_in_the_long_run(tmp_path, step_size):
-    scenario = weak_line(tmp_path, pv=broken_cloud(600))
+@pytest.mark.parametrize(("step_size", "steps"), [("auto", 600), (0.1, 1200)])
+def test_eem_meets_the_average_limits_in_the_long_run(tmp_path, step_size, steps):
+    scenario = weak_line(tmp_path, pv=broken_cloud(steps))
     result = run(scenario, "controller.policy=eem", f"controller.step_size={step_size}")
-    assert result["v_pu"][200:].max() > 1.029
-    assert np.sqrt((result["v_pu"][200:] ** 2).mean(axis=0)).max() == pytest.approx(1.02, abs=5e-4)
+    assert result["v_pu"][steps // 3 :].max() > 1.029
+    assert np.sqrt((result["v_pu"][steps // 3 :] ** 2).mean(axis=0)).max() == pytest.approx(1.02, abs=5e-4)
 
 
 def test_eem_meets_the_average_rating_in_the_long_run(tmp_path):
