@@ -81,6 +81,17 @@ class Replay:
         self._has_solution = found is not None
         return found
 
+    def solve_from(self, v_pu: Floats, found: Replayed) -> Replayed | None:
+        """The step just solved, again from these voltages. A load that jumps at a band's edge allows two solutions."""
+        dss = self._dss
+        memory = dss._api_util.ffi.buffer(dss.YMatrix.VVector(), 16 * self._node_count)
+        order = _numbers(dss.Circuit.YNodeOrder(), [name.lower() for name in dss.Circuit.AllNodeNames()])
+        ratio = np.nan_to_num(v_pu / found.v_pu, nan=1, posinf=1)
+        np.frombuffer(memory, dtype=np.complex128)[1 + order[self._high]] *= ratio
+        again = self._attempt(self._controls)
+        self._has_solution = again is not None
+        return again
+
     def _attempt(self, controls: Floats, afresh: bool = False) -> Replayed | None:
         dss = self._dss
         try:
@@ -179,8 +190,8 @@ class Replay:
         for name, steps in self._layout["capacitors"].items():
             if changed[first : first + steps].any():
                 dss.Capacitors.Name(name)
+                dss.Capacitors.States([int(state) for state in controls[first : first + steps]])
                 dss.CktElement.Close(1, 0)
-                dss.Properties.Value("states", str([int(state) for state in controls[first : first + steps]]))
             first += steps
         self._controls = controls.copy()
 

@@ -28,10 +28,11 @@ class VoltVarSettings(Section):
     """Local curves. The defaults are those of IEEE 1547-2018, category B."""
 
     volt_var: Curve = Field(
-        ((0.92, 0.44), (0.98, 0.0), (1.02, 0.0), (1.08, -0.44)), description="Points of [pu, Q as a fraction of kVA]"
+        default=((0.92, 0.44), (0.98, 0.0), (1.02, 0.0), (1.08, -0.44)),
+        description="Points of [pu, Q as a fraction of kVA]",
     )
     volt_watt: Curve | None = Field(
-        ((1.06, 1.0), (1.10, 0.2)), description="Points of [pu, ceiling as a fraction of kW]; null turns it off"
+        default=((1.06, 1.0), (1.10, 0.2)), description="Points of [pu, ceiling as a fraction of kW]; null turns it off"
     )
 
 

@@ -99,7 +99,12 @@ class Replaying:
             return
         steps, p_kw, solved = block["step"], block["inverters.p_kw"], block["steps.flow_status"] != "unconverged"
         inputs = zip(block["loads"], p_kw, block["inverters.q_kvar"], block["controls"], strict=True)
-        found = [self._replay.solve(*row) if wanted else None for wanted, row in zip(solved, inputs, strict=True)]
+        found = []
+        for wanted, row, v_pu in zip(solved, inputs, block["voltages"], strict=True):
+            replayed = self._replay.solve(*row) if wanted else None
+            if replayed and np.abs(replayed.v_pu - v_pu).max() > REPLAY_TOLERANCE_PU:
+                replayed = self._replay.solve_from(v_pu, replayed) or replayed
+            found.append(replayed)
         unsolved = solved & np.array([step is None for step in found])
         self._unsolved.add(steps, np.where(unsolved, np.inf, 0)[:, None], 0, 0, 0)
         self._voltages.compare(
