@@ -24,7 +24,7 @@ _STEP_CASES: dict[str, Callable[[], dict[str, Any]]] = {
     "8500_100": lambda: cases.ieee8500(100, 240),
     "8500_1000": lambda: cases.ieee8500(1000, 60),
 }
-_START_UP_REPEATS = 7
+_BARE_REPEATS, _START_UP_REPEATS = 5, 7
 
 
 def _run(scenario: dict[str, Any], policy: str, folder: Path) -> tuple[Measured, cosim.Result]:
@@ -34,12 +34,15 @@ def _run(scenario: dict[str, Any], policy: str, folder: Path) -> tuple[Measured,
     return whole, cosim.load(folder / "run")
 
 
-def _bare(scenario: dict[str, Any], result: cosim.Result, folder: Path) -> Measured:
+def _bare(scenario: dict[str, Any], result: cosim.Result, folder: Path, style: str = "usual") -> Measured:
     np.save(folder / "loads.npy", result.loads.drop(columns="step").to_numpy())
-    feeder = scenario["feeder"]
-    return measure(
-        [sys.executable, Path(__file__).with_name("bare.py"), feeder["model"], folder / "loads.npy", feeder["controls"]]
-    )
+    feeder, script = scenario["feeder"], Path(__file__).with_name("bare.py")
+    return measure([sys.executable, script, feeder["model"], folder / "loads.npy", feeder["controls"], style])
+
+
+def _bare_ms(scenario: dict[str, Any], result: cosim.Result, folder: Path, style: str) -> list[float]:
+    """Several times over, as a loop this short catches a shared machine in one mood only."""
+    return [ms for _ in range(_BARE_REPEATS) for ms in json.loads(_bare(scenario, result, folder, style).output)[1:]]
 
 
 def _row(*cells: object) -> None:
@@ -55,32 +58,23 @@ def _header(*titles: str) -> None:
 
 def steps(names: list[str], policies: list[str], folder: Path) -> None:
     """The first step, which builds the model, is left out on both sides. The player runs ahead of the others."""
-    _header(
-        "Case",
-        "Policy",
-        "Bare ms",
-        "Step ms",
-        "x bare",
-        "x bare, means",
-        "Player",
-        "Controller",
-        "Grid",
-        "Transport",
-        "Peak MB",
-        "Windows out",
-    )
+    ratios = ("x bare", "x bare, by means", "x lean")
+    _header("Case", "Policy", "Bare ms", "Step ms", *ratios, "Player", "Controller", "Grid", "Transport", "Peak MB")
     for name in names:
         scenario = _STEP_CASES[name]()
         for policy in policies:
             whole, result = _run(scenario, policy, folder)
-            bare_ms = json.loads(_bare(scenario, result, folder).output)[1:]
+            bare_ms, lean_ms = (_bare_ms(scenario, result, folder, style) for style in ("usual", "lean"))
             timing = result.timing[1:]
-            timing = timing.assign(transport_ms=timing.step_ms - timing.controller_ms - timing.grid_ms)
-            median, bare = timing.median(), statistics.median(bare_ms)
-            ratios = median.step_ms / bare, timing.step_ms.mean() / statistics.mean(bare_ms)
-            parts = (median[f"{part}_ms"] for part in ("player", "controller", "grid", "transport"))
-            out = "{windows_out} of {windows}".format(**result.summary)
-            _row(name, policy, bare, median.step_ms, *ratios, *parts, whole.peak_mb, out)
+            median = timing.assign(transport_ms=timing.step_ms - timing.controller_ms - timing.grid_ms).median()
+            _row(
+                *(name, policy, statistics.median(bare_ms), median.step_ms),
+                median.step_ms / statistics.median(bare_ms),
+                timing.step_ms.mean() / statistics.mean(bare_ms),
+                median.step_ms / statistics.median(lean_ms),
+                *(median[f"{part}_ms"] for part in ("player", "controller", "grid", "transport")),
+                whole.peak_mb,
+            )
 
 
 def start_up(policies: list[str], folder: Path) -> None:

@@ -14,7 +14,7 @@ from eem.models.network import LoadResponse, Network
 from eem.models.relays import RelayMeters
 from eem.problem import KW_PER_MW, Complexes, Floats, Ints, SolverError
 
-_TOLERANCE_PU = 2e-6  # on the error that is left, as estimated from the rate of convergence
+_TOLERANCE_PU = 5e-6  # on the error that is left, as estimated from the rate of convergence
 _LOOSE_TOLERANCE_PU = 1e-3  # for load models that jump at the edge of their band
 _MAX_ITERATIONS = 25
 _MAX_CORRECTION_PU = 0.2

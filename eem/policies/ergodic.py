@@ -53,9 +53,9 @@ class Ergodic:
         low, high = self._setup.average_pu
         mu_v, mu_s = self._step_size or self._steps.voltage_mu, self._step_size or self._steps.rating_mu
         overload = (p_kw**2 + q_kvar**2 - self._setup.inverters.kva**2) / KW_PER_MW**2
-        self.nu = np.clip(self.nu + mu_s * np.nan_to_num(overload), 0, self._steps.most_nu)
-        self.xi_lower = np.maximum(self.xi_lower + mu_v * np.nan_to_num(low**2 - v2), 0)
-        self.xi_upper = np.maximum(self.xi_upper + mu_v * np.nan_to_num(v2 - high**2), 0)
+        self.nu = np.clip(self.nu + mu_s * _or_zero(overload), 0, self._steps.most_nu)
+        self.xi_lower = np.maximum(self.xi_lower + mu_v * _or_zero(low**2 - v2), 0)
+        self.xi_upper = np.maximum(self.xi_upper + mu_v * _or_zero(v2 - high**2), 0)
 
     def _scale_duals(self, forecast: Forecast, result: Dispatch) -> None:
         """Find the automatic step, and keep the duals from winding up where the limits cannot be met."""
@@ -79,3 +79,7 @@ class Ergodic:
         self.xi_lower, self.xi_upper, self.nu = state["xi_lower"], state["xi_upper"], state["nu"]
         self._steps.restore(state)
         self._dispatcher.restore(state)
+
+
+def _or_zero(values: Floats) -> Floats:
+    return np.where(np.isnan(values), 0.0, values)

@@ -59,7 +59,7 @@ class LocalSolution:
 def localise(step: StepProblem, linear: Linearisation, point: Floats) -> LocalProblem:
     """With no voltage rows yet."""
     diagonal, directions = linear.loss_curvature()
-    proximal = _PROXIMAL_WEIGHT * step.price_scale * KW_PER_MW / np.tile(step.s_max_kva, 2)
+    proximal = _PROXIMAL_WEIGHT * step.price_scale * KW_PER_MW / np.concatenate([step.s_max_kva, step.s_max_kva])
     current = linear.line_current
     return LocalProblem(
         step=step,
