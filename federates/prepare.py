@@ -11,6 +11,7 @@ import numpy as np
 from federates.case import Case, Inputs
 from federates.user_class import UserClassError, check_user_class
 from feeders.circuit import Circuit, holds_voltage, some_of, suggestion
+from feeders.engine import one_at_a_time
 from feeders.errors import FeederError
 from feeders.layout import Inverter, Layout, Voltage
 from feeders.master import open_feeder
@@ -39,6 +40,7 @@ class _Findings(list[Problem]):
             self.extend(error.problems)
 
 
+@one_at_a_time
 def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Sequence[Problem] = ()) -> Case:
     """Raises ScenarioError with the ``problems`` that reading the scenario gave, and all that are found here."""
     found = _Findings(problems)

@@ -1,13 +1,51 @@
-"""Private OpenDSS engines that start quickly and give their memory back, and the words that they understand."""
+"""Private OpenDSS engines that start quickly and give their memory back, and the words that they understand.
+
+The engine's runtime has crashed when entered from short-lived threads. So the garbage collector, which runs in any
+thread, never calls it, and work that a user may start from threads goes through ``one_at_a_time``.
+"""
 
 import importlib
 import sys
+import threading
 import weakref
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, wraps
 from types import ModuleType
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
+
+_Arguments = ParamSpec("_Arguments")
+_Answer = TypeVar("_Answer")
+_turn = threading.RLock()
+_THREAD_NAME = "eem-cosim-opendss"
+_lasting_thread = ThreadPoolExecutor(1, _THREAD_NAME)
+_abandoned: deque[Any] = deque()
+
+
+def one_at_a_time(work: Callable[_Arguments, _Answer]) -> Callable[_Arguments, _Answer]:
+    """Runs in the main thread if called there, and otherwise in one thread that lasts as long as the process."""
+
+    @wraps(work)
+    def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Answer:
+        thread = threading.current_thread()
+        if thread is not threading.main_thread() and not thread.name.startswith(_THREAD_NAME):
+            return _lasting_thread.submit(call, *arguments, **options).result()
+        with _turn:
+            try:
+                return work(*arguments, **options)
+            finally:
+                _free_abandoned()
+
+    return call
+
+
+def _free_abandoned() -> None:
+    while _abandoned:
+        ffi, context = _abandoned.popleft()
+        ffi.release(context)
 
 
 class _PandasOnFirstUse(ModuleType):
@@ -31,8 +69,9 @@ def library() -> Any:
 
 
 def new_engine() -> Any:
-    """An empty engine that shares no circuit or setting with any other, and is freed with its last reference."""
+    """An empty engine that shares no circuit or setting with any other."""
     package = library()
+    _free_abandoned()
     # These switches belong to the process, not to an engine. Even creating one may change the working directory.
     package.Basic.AllowChangeDir(False)
     package.Basic.AllowEditor(False)
@@ -51,9 +90,9 @@ def _make_collectable(dss: Any) -> None:
     binding.unregister_callbacks = lambda: None  # the destructor's call would list the engine again
     for registry in (type(dss)._ctx_to_dss, type(binding)._ctx_to_util, EventCallbackManager._ctx_to_manager):
         registry.pop(binding.ctx, None)
-    # The empty engine waits for the cycle collector, which cannot see how large a circuit is. The circuit goes at once.
+    # Without this cycle an engine is abandoned at once. The cycle collector cannot see how large a circuit is.
     object.__setattr__(dss, "dss", weakref.proxy(dss))
-    weakref.finalize(binding, binding.lib.DSS_ClearAll).atexit = False
+    weakref.finalize(binding, _abandoned.append, (binding.ffi, binding.ctx)).atexit = False
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from cosim.validation.hardware import Hardware, hardware_label
 from cosim.validation.model_error import ModelError
 from cosim.validation.outcome import TITLES, Check, Validation
 from cosim.validation.replaying import Replaying, profile_files
+from feeders.engine import one_at_a_time
 from scenario.loading import load_scenario
 from scenario.schema import Scenario
 
@@ -33,6 +34,7 @@ class _Auditor(Protocol):
     def checks(self) -> list[Check]: ...
 
 
+@one_at_a_time
 def validate(result: Result, on_block: Callable[[Block], None] = lambda _: None) -> Validation:
     """Nothing is written. ``on_block`` sees each block of steps once it has been checked."""
     summary, layout, scenario = result.summary, result.layout, _scenario(result)

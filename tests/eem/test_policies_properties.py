@@ -58,8 +58,12 @@ def test_random_radial_feeders_with_a_wrong_forecast(tmp_path, seed):
 def test_eem_meets_the_average_limits_in_the_long_run(tmp_path, step_size, steps):
     scenario = weak_line(tmp_path, pv=broken_cloud(steps))
     result = run(scenario, "controller.policy=eem", f"controller.step_size={step_size}")
-    assert result["v_pu"][steps // 3 :].max() > 1.029
-    assert np.sqrt((result["v_pu"][steps // 3 :] ** 2).mean(axis=0)).max() == pytest.approx(1.02, abs=5e-4)
+    v_pu, dual = result["v_pu"][steps // 3 : -1], result["v2_dual"][steps // 3 + 1 :]
+    top = (v_pu**2).mean(axis=0).argmax()
+    assert v_pu.max() > 1.029
+    assert np.sqrt((v_pu[:, top] ** 2).mean()) < 1.02 + 5e-4
+    # Room is left only in steps that end with a zero dual. Over the others the limit is met exactly.
+    assert np.sqrt((v_pu[dual[:, top] > 0, top] ** 2).mean()) == pytest.approx(1.02, abs=5e-4)
 
 
 def test_eem_meets_the_average_rating_in_the_long_run(tmp_path):

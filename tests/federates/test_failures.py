@@ -16,6 +16,7 @@ from federates.job import Endpoint, Job
 from federates.journal import JOURNAL, create_journal
 from federates.player import LEAD_STEPS
 from federates.record import journal_fields
+from feeders.engine import one_at_a_time
 
 BLOCK = "time.sleep(600)"
 
@@ -103,6 +104,8 @@ def test_runs_in_threads_agree_and_leak_nothing(site, unbroken):
 
     places, failing = [site(), site()], site()
     failing.misbehave(2, "import os; os._exit(0)")
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(one_at_a_time(int)).result()  # starts the one thread that is meant to last
     threads, descriptors, children = in_use()
     with ThreadPoolExecutor(3) as pool:
         runs = [pool.submit(place.run) for place in [*places, failing]]

@@ -316,6 +316,8 @@ def test_engines_are_private_and_freed(model):
     assert loads.AllNames() == ["town"]
     del loads
     gc.collect()
+    assert context() is not None  # the collector may be in any thread, and must not enter the engine
+    open_feeder("sce56")
     assert context() is None
 
 

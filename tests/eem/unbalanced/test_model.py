@@ -63,13 +63,17 @@ def test_the_dispatch_is_as_cheap_as_a_direct_search_on_opendss(rig, awkward):
     dispatch = bench.model.solve(problem)
     ours = bench.apply(dispatch.p_kw, dispatch.q_kvar)
     kva = problem.s_max_kva
+    bench.plant.dss.Solution.Convergence(1e-11)  # for the search's finite differences
 
     def plant(x):
-        return bench.apply(x[:4] * kva, x[4:] * kva)
+        # Straight into OpenDSS, as an inverter's own limits would put kinks in the search's way.
+        solved = bench.plant.solve(x[:4] * kva, x[4:] * kva)
+        surplus_kw = bench.setup.inverters.surplus_kw(solved.p_kw, problem.load_kw)
+        return {"v_pu": solved.v_pu, "cost": (0.3 * solved.substation_kw + 0.15 * surplus_kw) / 120}
 
     def margins(x):
         v_pu = plant(x)["v_pu"]
-        return np.concatenate([10 * (1.03 - v_pu), 10 * (v_pu - 0.97), 0.9999 - x[:4] ** 2 - x[4:] ** 2])
+        return np.concatenate([10 * (1.03 - v_pu), 10 * (v_pu - 0.97), 1 - x[:4] ** 2 - x[4:] ** 2])
 
     search = minimize(
         lambda x: plant(x)["cost"],
@@ -77,12 +81,12 @@ def test_the_dispatch_is_as_cheap_as_a_direct_search_on_opendss(rig, awkward):
         bounds=[(0, 0.95)] * 4 + [(-1, 1)] * 4,
         constraints={"type": "ineq", "fun": margins},
         method="SLSQP",
-        options={"eps": 1e-3, "ftol": 1e-6, "maxiter": 60},
+        options={"eps": 1e-5, "ftol": 1e-6, "maxiter": 60},
     )
     assert dispatch.status is Status.OPTIMAL
     assert ours["v_pu"].max() == pytest.approx(1.03, abs=1e-4)
     assert ours["v_pu"].min() > 0.97 - 1e-4
-    assert margins(search.x).min() > -1e-3
+    assert search.success
     assert ours["cost"] == pytest.approx(search.fun, rel=2e-3)
 
 
