@@ -1,5 +1,6 @@
 """The simulated feeder: set loads and inverter powers, solve in OpenDSS, and read back what happened."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,6 +65,7 @@ class Plant:
         places = {GROUND: 0} | {name: place for place, name in enumerate(node_order(dss), start=1)}
         self._node_count = len(places)
         self._meter, self._leg_meter = _Meter(list(layout.voltages), places), _Meter(legs, places)
+        self._has_current_source = bool(dss.Isource.Count())
         self._diverged = False
         self._holds_voltage = bool(holds_voltage(dss))
         self.taps, self.capacitors = self._read_controls()
@@ -97,7 +99,7 @@ class Plant:
             totals = (np.nan, np.nan, np.nan)
             return Solution(Flow.UNCONVERGED, v_pu, unknown, unknown, unknown, *totals, self.taps, self.capacitors)
         delivered = -np.add.reduceat(self._legs.drawn_kva(), self._first_legs)
-        exported_kw, exported_kvar = self.dss.Circuit.TotalPower()
+        exported_kw, exported_kvar = self._exported()
         return Solution(
             flow=flow,
             v_pu=self._meter.read_pu(node_volts),
@@ -110,6 +112,12 @@ class Plant:
             taps=self.taps,
             capacitors=self.capacitors,
         )
+
+    def _exported(self) -> Sequence[float]:
+        """The engine's total takes a current source for part of the substation."""
+        if not self._has_current_source:
+            return self.dss.Circuit.TotalPower()
+        return np.sum([self.dss.CktElement.TotalPowers()[:2] for _ in self.dss.Vsources], axis=0).tolist()
 
     def node_volts(self) -> NDArray[np.complex128]:
         """A view of the engine's own vector: ground, then the nodes in their admittance order."""

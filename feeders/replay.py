@@ -168,7 +168,7 @@ class Replay:
             more = dss.PDElements.Next()
         names = [name.lower() for name in dss.Circuit.AllElementNames()]
         self._series = np.array([name in series for name in names])
-        self._sources = np.array([name.startswith(("vsource.", "isource.")) for name in names])
+        self._sources = np.array([name.startswith("vsource.") for name in names])
         inverters = np.array([name.startswith(f"generator.{_LEG}") for name in names])
         self._consumers = ~(self._series | self._sources | inverters)
         self.lines = [name for name in rated if name.startswith("line.")]

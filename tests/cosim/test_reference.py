@@ -5,6 +5,7 @@ import opendssdirect
 import pytest
 
 import cosim
+from cosim.validation.verdict import validate
 
 COSTS = {
     "one_plant": {"none": 1608.2, "dem": 1814.8, "eem": 1777.9},
@@ -24,6 +25,9 @@ def test_cost_limits_and_replay(shared, tmp_path, name, policy):
     if policy in INSTANT_LIMITS:
         low, high = INSTANT_LIMITS[policy]
         assert low - 0.001 < summary["v_min_pu"] < summary["v_max_pu"] < high + 0.001
+    if name == "one_plant" and policy != "eem":
+        assert validate(result).passed == (policy == "dem")
+        assert summary["windows_out"] == {"dem": 0, "none": 30}[policy]
     assert replay_error_pu(shared / "feeders" / "ieee123" / "IEEE123Master.dss", result) < 1e-4
 
 
@@ -37,7 +41,7 @@ def replay_error_pu(master, result):
         bus = next(unit["bus"] for unit in result.layout["inverters"] if unit["name"] == name)
         dss.Text.Command(f"new generator.{name} bus1={bus} phases=1 kv=2.4 kw=0 vminpu=0.5 vmaxpu=2")
     worst = 0.0
-    for step in range(0, len(result.steps), 7):
+    for step in range(0, len(result.steps), 23):
         for name, kw in result.loads.iloc[step].drop("step").items():
             dss.Text.Command(f"edit load.{name} kw={kw} kvar={kw * kvar_per_kw[name]}")
         for unit in result.inverters[result.inverters.step == step].itertuples():

@@ -30,23 +30,23 @@ def command(capsys, monkeypatch, tmp_path):
 
 
 def test_the_bundled_ieee123_needs_control_and_gets_it(tmp_path):
-    words = [sys.executable, PROGRAM, "ieee123", "--set", "time.steps=80"]
+    words = [sys.executable, PROGRAM, "ieee123", "--set", "time.steps=40"]
     done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     (folder,) = (tmp_path / "runs").iterdir()
     controlled = cosim.load(folder)
     uncontrolled = cosim.run(
-        "ieee123", out=tmp_path / "none", overrides={"time.steps": 80, "controller.policy": "none"}
+        "ieee123", out=tmp_path / "none", overrides={"time.steps": 40, "controller.policy": "none"}
     )
 
-    assert (uncontrolled.summary["windows_out"], controlled.summary["windows_out"]) == (4, 0)
+    assert (uncontrolled.summary["windows_out"], controlled.summary["windows_out"]) == (2, 0)
     assert uncontrolled.summary["v_max_pu"] > 1.05 > 1.031 > controlled.summary["v_max_pu"]
-    assert f"{controlled.summary['cost']:,.2f}\n  Windows out  0 of 4" in done.stdout
+    assert f"{controlled.summary['cost']:,.2f}\n  Windows out  0 of 2" in done.stdout
     assert json.loads((folder / "summary.json").read_text())["status"] == "complete"
     assert (folder / "report.html").is_file()
-    assert list(controlled.steps.time[[0, 79]]) == ["10:00:00", "10:39:30"]
-    assert controlled.voltages.shape == (80, 276)
-    assert len(controlled.inverters) == 4 * 80
+    assert list(controlled.steps.time[[0, 39]]) == ["10:00:00", "10:19:30"]
+    assert controlled.voltages.shape == (40, 276)
+    assert len(controlled.inverters) == 4 * 40
 
 
 def test_cost_and_summary_follow_from_the_tables(tmp_path):

@@ -20,16 +20,6 @@ def written(folder):
     return content | {check["name"]: check for check in content["checks"]}
 
 
-@pytest.mark.parametrize(("policy", "code", "windows_out"), [("dem", 0, 0), ("none", 1, 30)])
-def test_one_plant_validates_under_dem_and_not_under_none(shared, tmp_path, command, policy, code, windows_out):
-    scenario = shared / "scenarios" / "ieee123_one_plant.yaml"
-    cosim.run(scenario, out=tmp_path, overrides={"controller.policy": policy}, report=False)
-    assert command("validate", tmp_path)[0] == code
-    found = written(tmp_path)
-    assert found["window_voltage"]["figures"]["windows_out"] == windows_out
-    assert found["replay"]["status"] == found["summary"]["status"] == "passed"
-
-
 def test_validate_prints_each_check_and_exits_by_the_verdict(good, command):
     code, text = command("validate", good.folder)
     assert code == 0 and written(good.folder)["passed"]
