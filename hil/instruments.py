@@ -49,7 +49,7 @@ def _open_visa(address: str, timeout_s: float) -> Any:
     try:
         import pyvisa
     except ImportError as error:
-        raise BenchRefusal(f"{address} needs PyVISA: pip install 'eem-cosim[visa]'") from error
+        raise BenchRefusal(f"{address} needs PyVISA; in a clone, run: pip install '.[visa]'") from error
     timeout_ms = round(1e3 * timeout_s)
     return pyvisa.ResourceManager().open_resource(
         address.removeprefix("visa://"),

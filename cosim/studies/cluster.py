@@ -23,7 +23,7 @@ def connected(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        message = 'this needs Dask, which is an extra; run: pip install "eem-cosim[cluster]"'
+        message = 'this needs Dask, which is an extra; in a clone, run: pip install ".[cluster]"'
         raise ScenarioError([Problem("--scheduler", message)]) from None
     for name in ("distributed", "distributed.client"):  # each failure is told once, as a run's cause
         logging.getLogger(name).setLevel(logging.CRITICAL)

@@ -62,7 +62,7 @@ def test_every_variant_is_checked_before_any_runs(project, tmp_path, words, caus
 def test_without_dask_the_message_names_the_extra(project, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     done = CliRunner().invoke(app, ["sweep", str(project.scenario), "--scheduler", "inproc://unused"])
-    assert done.exit_code == 2 and "eem-cosim[cluster]" in done.output
+    assert done.exit_code == 2 and ".[cluster]" in done.output
 
 
 @pytest.mark.parametrize("name", ["sun.csv", "library/loads.dss", "mine.py", "helpers/caps.py"])
