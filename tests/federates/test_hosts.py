@@ -66,16 +66,18 @@ def tunnel(place, address, prefix=()):
 def test_through_a_tunnel_with_the_broker_last_the_tables_are_those_of_one_host(site, address):
     def host():
         place = site(
-            profiles={"pv": {"file": "sun.csv"}}, hil={"devices": [{"inverter": "big", "address": "emulated"}]}
+            time={"steps": 10},
+            profiles={"pv": {"file": "sun.csv"}},
+            hil={"devices": [{"inverter": "big", "address": "emulated"}]},
         )
         (place.folder / "sun.csv").write_text("time,sun\n11:00,0.3\n11:10,0.9\n11:20,0.5\n11:30,0.6\n")
         return place
 
+    alone = host().run()
     near_end = tunnel(site(), address)
     places = {name: host() for name in ("grid", "bridge", "controller", "player", "broker")}
     places["controller"].misbehave(5, "while not (HERE / 'go').exists(): time.sleep(0.01)")
     parts = {name: start(places[name], name, near_end) for name in ("grid", "bridge", "controller", "player")}
-    alone = host().run()
     parts["broker"] = start(places["broker"], "broker", address)
     parts["controller"].until(places["controller"].has_reached_mischief)
     assert {host for part in parts.values() for host in part.listening_hosts()} == {"127.0.0.1"}
