@@ -8,6 +8,7 @@ from federates.job import Job
 
 _STOPPED_S = 3.0
 _SLOW_S = 3.0
+_SILENT_S = 1.5
 _BEFORE_JOINING = ("starting", "joining")
 
 
@@ -39,7 +40,7 @@ class Deadlines:
     def slow(self) -> str:
         """Who is being waited for, if that takes long."""
         child = self._busy_for(_SLOW_S + self._wall_step_s)
-        return f"the {child.name} is slow: {_in_phase_s(child):.0f} s on step {child.step}" if child else ""
+        return f"the {child.name} is slow: {_working_s(child):.0f} s on {_step(child)}" if child else ""
 
     def holding_up(self) -> str:
         """For a failure that came of waiting: the part that was waited for, if it is here."""
@@ -47,22 +48,21 @@ class Deadlines:
         if child is None:
             return ""
         child.dump_stacks()
-        return f". The {child.name} had spent {_in_phase_s(child):.1f} s on step {child.step}; {_where(child)}"
+        return f". The {child.name} had spent {_working_s(child):.1f} s on {_step(child)}; {_where(child)}"
 
     def _busy_for(self, least_s: float) -> Child | None:
-        busy = (child for child in self._children if child.phase == "working" and not child.done)
-        return next((child for child in busy if _in_phase_s(child) > least_s), None)
+        return next((child for child in self._children if _working_s(child) > least_s), None)
 
     def _stuck(self, child: Child) -> str | None:
         """Silence alone proves nothing, as native code can hold the interpreter for as long as it works."""
         if time.monotonic() - child.heard_at > _STOPPED_S and child.is_stopped():
             what = "never joined" if child.phase in _BEFORE_JOINING else "is stuck"
             return f"the {child.name} {what}: its process has been stopped, as by SIGSTOP"
-        if child.phase == "working" and _in_phase_s(child) > self._step_limit_s:
+        if _working_s(child) > self._step_limit_s:
             state = "still computing" if child.is_computing() else "blocked"
             child.dump_stacks()
             return (
-                f"the {child.name} is stuck: it is {state} after {self._step_limit_s:g} s on step {child.step}. "
+                f"the {child.name} is stuck: it is {state} after {self._step_limit_s:g} s on {_step(child)}. "
                 f"{_where(child)}; if it is only slow, raise run.step_timeout_s"
             )
         return None
@@ -93,8 +93,18 @@ def _federates(children: Sequence[Child]) -> list[Child]:
     return [child for child in children if child.name != "broker"]
 
 
-def _in_phase_s(child: Child) -> float:
-    return child.in_phase_s + time.monotonic() - child.heard_at
+def _working_s(child: Child) -> float:
+    """Waiting never silences a process. So one that falls silent has begun work that holds its interpreter."""
+    silent_s = time.monotonic() - child.heard_at
+    if child.done or child.name == "broker":
+        return 0.0
+    if child.phase == "working":
+        return child.in_phase_s + silent_s
+    return silent_s if child.phase in ("waiting", "pacing") and silent_s > _SILENT_S else 0.0
+
+
+def _step(child: Child) -> str:
+    return f"step {child.step}" + ("" if child.phase == "working" else " or a later one")
 
 
 def _where(child: Child) -> str:

@@ -4,13 +4,17 @@ import gc
 import os
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import psutil
 import pytest
 
 import cosim
 from cosim import recording, sources
+from cosim.deadlines import Deadlines
 from cosim.supervisor import Federation
 from federates.job import Endpoint, Job
 from federates.journal import JOURNAL, create_journal
@@ -53,6 +57,18 @@ def test_absent_and_stuck_are_told_from_slow(site):
     spinning[1].finish(3, "the controller is stuck: it is still computing after 4 s on step 5")
     stopped[1].finish(3, "the controller is stuck: its process has been stopped")
     slow[1].finish(0, "the controller is slow", "complete, 40 of 40 steps")
+
+
+def test_a_part_that_falls_silent_after_waiting_is_at_work():
+    """Its last heartbeat can come just before native code takes the interpreter."""
+    case = SimpleNamespace(settings={"run": {"start_timeout_s": 120, "step_timeout_s": 60}}, wall_step_s=None)
+    child = Mock(phase="waiting", step=4, in_phase_s=0.0, done=False, heard_at=time.monotonic() - 10)
+    child.name, child.is_stopped.return_value = "controller", False
+    deadlines = Deadlines(SimpleNamespace(case=case, broker=Endpoint()), [child])
+    assert deadlines.missed() is None
+    assert deadlines.slow().startswith("the controller is slow")
+    child.heard_at -= 60
+    assert deadlines.missed().startswith("the controller is stuck")
 
 
 def test_ctrl_c_during_start_up(site):
