@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from feeders.circuit import Circuit
-from feeders.master import open_feeder
-from scenario.loading import load_scenario
+from cosim.scenario.loading import load_scenario
+from feeders.reader.master import open_feeder
+from feeders.topology.circuit import Circuit
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 _FLEET_KW = 10_000

@@ -17,16 +17,16 @@ from typing import Any
 import numpy as np
 import psutil
 
-from cosim import sources
-from cosim.result import Result
+from cosim.results.result import Result
 from cosim.runner import start
-from cosim.supervisor import Progress
+from cosim.simulation import drafts
+from cosim.supervision.outcome import Progress
 
 _BUSES = (1, 7, 13, 18, 21, 25, 30, 35, 40, 44, 48, 50, 54, 57, 60, 65, 67, 76, 80, 87, 93, 97, 101, 108)
 _FLEET_KW = 4000
 _WARM_UP_STEPS = 3  # of the CPU figures only: the first steps import and arm
 _PARTS = ("player", "controller", "bridge", "grid", "broker")
-_PROGRAM = "from cosim.cli import main; main()"
+_PROGRAM = "from cosim.cli.app import main; main()"
 
 
 class CpuMeter:
@@ -105,7 +105,7 @@ def main() -> None:
     with ExitStack() as stack:
         folder, meter = Path(stack.enter_context(tempfile.TemporaryDirectory())), CpuMeter()
         addresses = start_emulators(options.devices, stack)
-        draft = sources.read("ieee123", overrides(addresses, options.duration_s, options.policy))
+        draft = drafts.read("ieee123", overrides(addresses, options.duration_s, options.policy))
         result = start(draft, folder, arm=True, report=False, on_progress=meter.sample)
         met = show(result, meter.percent_of_a_core())
     sys.exit(0 if met else 1)

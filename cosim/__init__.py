@@ -3,14 +3,25 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from cosim.packages import claim_packages
+
 if TYPE_CHECKING:
     from cosim.errors import RunFailed, RunFolderError, ScenarioError
-    from cosim.result import Result, load
+    from cosim.results.result import Result, load
     from cosim.runner import resume, run
+    from cosim.simulation.simulation import Simulation
 
-__all__ = ["Result", "RunFailed", "RunFolderError", "ScenarioError", "load", "resume", "run"]
+__all__ = ["Result", "RunFailed", "RunFolderError", "ScenarioError", "Simulation", "load", "resume", "run"]
 
-_MODULES = {"Result": "result", "load": "result", "resume": "runner", "run": "runner"}
+_MODULES = {
+    "Result": "results.result",
+    "load": "results.result",
+    "resume": "runner",
+    "run": "runner",
+    "Simulation": "simulation.simulation",
+}
+
+claim_packages()
 
 
 def __getattr__(name: str) -> Any:

@@ -5,9 +5,9 @@ import sys
 
 def main() -> None:
     try:
-        from cosim import cli
+        from cosim.cli import app
 
-        cli.main()
+        app.main()
     except KeyboardInterrupt:
         sys.exit(130)
 

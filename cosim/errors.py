@@ -1,11 +1,8 @@
 """What a caller may catch. Every message is ready for a user."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
-from scenario.errors import ScenarioError
-
-if TYPE_CHECKING:
-    from cosim.result import Result
+from cosim.scenario.errors import ScenarioError
 
 __all__ = ["RunFailed", "RunFolderError", "ScenarioError"]
 
@@ -15,8 +12,8 @@ class RunFolderError(Exception):
 
 
 class RunFailed(Exception):
-    """The message names the first cause. ``result`` holds the steps that were completed."""
+    """The message names the first cause. ``result``, a Result or None, holds the steps that were completed."""
 
-    def __init__(self, message: str, result: "Result | None" = None) -> None:
+    def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result

@@ -1,21 +1,25 @@
 """Run a scenario, or carry on with a broken run."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cosim import interrupts, sources
 from cosim.errors import RunFailed, RunFolderError, ScenarioError
-from cosim.supervisor import Federation, Outcome, Progress
-from federates.job import Endpoint, Job
-from scenario.errors import Problem
+from cosim.results import folder as run_folder
+from cosim.scenario.errors import Problem
+from cosim.simulation import drafts
+from cosim.supervision import interrupts
+from cosim.supervision.job import Endpoint, Job
+from cosim.supervision.outcome import Outcome, Progress
+from cosim.supervision.supervisor import Federation
 
 if TYPE_CHECKING:
-    from cosim.result import Result
+    from cosim.results.result import Result
+    from cosim.supervision.local import LocalEngine
 
-_PARTS = ("controller", "grid", "player", "broker")  # the slowest to start comes first
+_PROCESSES = ("controller", "grid", "player", "broker")  # the slowest to start comes first
 _BRIEF_REPLAY_VOLTAGES = 300_000
 
 
@@ -28,10 +32,10 @@ class Interrupted(KeyboardInterrupt):
 
 
 def run(
-    scenario: sources.Source,
+    scenario: drafts.Source,
     *,
     out: str | PathLike[str] | None = None,
-    overrides: sources.Overrides = (),
+    overrides: drafts.Overrides = (),
     arm: bool = False,
     overwrite: bool = False,
     report: bool = True,
@@ -42,7 +46,7 @@ def run(
     ``out``, or a new one under ``runs``. Real devices are written to only with ``arm``.
     Raises ScenarioError or RunFolderError for bad input, and RunFailed.
     """
-    return start(sources.read(scenario, overrides), out, arm=arm, overwrite=overwrite, report=report)
+    return start(drafts.read(scenario, overrides), out, arm=arm, overwrite=overwrite, report=report)
 
 
 def resume(run_dir: str | PathLike[str], *, arm: bool = False, report: bool = True) -> "Result":
@@ -51,7 +55,7 @@ def resume(run_dir: str | PathLike[str], *, arm: bool = False, report: bool = Tr
 
 
 def start(
-    draft: sources.Draft,
+    draft: drafts.Draft,
     out: str | PathLike[str] | None,
     *,
     arm: bool = False,
@@ -60,30 +64,28 @@ def start(
     on_progress: Callable[[Progress], None] = lambda _: None,
     broker: Endpoint | None = None,
 ) -> "Result":
-    """With ``broker``, only the grid runs here, and the other parts join from wherever they are."""
-    with Federation(["grid"] if broker else _parts(draft)) as federation:
-        from cosim import recording, run_folder
+    """With ``broker``, only the grid runs here, and the other federates join from wherever they are."""
+    with Federation(["grid"]) if broker else _engine(draft) as engine:
+        from cosim.supervision import recording
 
         case = draft.prepare()
         folder = run_folder.new_folder(draft.scenario.name) if out is None else Path(out).expanduser().absolute()
         with interrupts.held(raise_after=False), run_folder.claimed(folder, overwrite=overwrite):
             recording.open_folder(folder, draft.scenario, case)
-            outcome = federation.run(Job(case, broker or Endpoint(), folder, armed=arm), on_progress)
+            outcome = engine.run(Job(case, broker or Endpoint(), folder, armed=arm), on_progress)
             return _conclude(folder, outcome, report)
 
 
 def carry_on(
     folder: Path, *, arm: bool = False, report: bool = True, on_progress: Callable[[Progress], None] = lambda _: None
 ) -> "Result":
-    from cosim.run_folder import locked
-
-    with locked(folder):
+    with run_folder.locked(folder):
         return _carry_on(folder, arm, report, on_progress)
 
 
 def _carry_on(folder: Path, arm: bool, report: bool, on_progress: Callable[[Progress], None]) -> "Result":
-    from cosim import recording, run_folder
-    from cosim.result import load
+    from cosim.results.result import load
+    from cosim.supervision import recording
 
     broken = load(folder)
     summary = broken.summary
@@ -95,16 +97,16 @@ def _carry_on(folder: Path, arm: bool, report: bool, on_progress: Callable[[Prog
         with interrupts.held(raise_after=False):
             recording.reopen_folder(folder, summary["steps"])
             return _conclude(folder, Outcome(unreleased=summary["unreleased"]), report)
-    if summary["policy"] == recording.OUTSIDE_POLICY:
+    if summary["policy"] == run_folder.OUTSIDE_POLICY:
         raise RunFolderError("this run had an outside controller, whose state cannot be brought back")
     modes = {device["mode"] for device in summary["devices"]} if summary["steps"] else set()
     if "armed" in modes and not arm:
         raise RunFolderError("this run drove real devices; check the bench, then add --arm to drive them again")
     if "dry_run" in modes and arm:
         raise RunFolderError("this was a dry run, and one run cannot be half armed; start a new run with --arm")
-    read = sources.read(folder / run_folder.SCENARIO)
-    draft = sources.Draft(read.scenario, read.problems, tuple(summary["module_folders"]))
-    with Federation(_parts(draft)) as federation:
+    read = drafts.read(folder / run_folder.SCENARIO)
+    draft = drafts.Draft(read.scenario, read.problems, tuple(summary["module_folders"]))
+    with _engine(draft) as engine:
         case = draft.prepare()
         if case.fingerprint != summary["fingerprint"]:
             before, now = summary["input_hashes"], case.input_hashes
@@ -112,21 +114,26 @@ def _carry_on(folder: Path, arm: bool, report: bool, on_progress: Callable[[Prog
             raise RunFolderError(f"cannot resume, because {', '.join(changed)} changed since the run began")
         with interrupts.held(raise_after=False):
             recording.reopen_folder(folder, summary["steps"])
-            outcome = federation.run(Job(case, Endpoint(), folder, summary["steps"], arm), on_progress)
+            outcome = engine.run(Job(case, Endpoint(), folder, summary["steps"], arm), on_progress)
             return _conclude(folder, outcome, report)
 
 
-def _parts(draft: sources.Draft) -> tuple[str, ...]:
+def _engine(draft: drafts.Draft) -> AbstractContextManager["Federation | LocalEngine"]:
+    """A federation's processes start on entry, and so import while this one does."""
     if draft.problems:
-        return ()
-    return (*_PARTS, "bridge") if draft.scenario.hil.devices else _PARTS
+        return Federation(())
+    if draft.scenario.run.engine == "local":
+        from cosim.supervision.local import LocalEngine
+
+        return nullcontext(LocalEngine())
+    return Federation((*_PROCESSES, "bridge") if draft.scenario.hil.devices else _PROCESSES)
 
 
 def _conclude(folder: Path, outcome: Outcome, report: bool) -> "Result":
     """Call it with interrupts held. Only a complete run's report, which may take long, can be cut short."""
-    from cosim.evidence import write_evidence
-    from cosim.recording import close_folder
-    from cosim.result import load
+    from cosim.postprocessing import postprocess
+    from cosim.results.result import load
+    from cosim.supervision.recording import close_folder
 
     close_folder(folder, outcome)
     result = load(folder)
@@ -138,9 +145,9 @@ def _conclude(folder: Path, outcome: Outcome, report: bool) -> "Result":
         result.verdict = f'Not validated yet: run eem-cosim report "{result.folder}"'
     if report and outcome.status == "complete":
         with suppress(KeyboardInterrupt), interrupts.allowed():
-            result.verdict = write_evidence(result)
+            result.verdict = postprocess(result)
     elif report and brief:
-        result.verdict = write_evidence(result)
+        result.verdict = postprocess(result)
     if outcome.status == "interrupted" or (outcome.status == "complete" and interrupts.pending()):
         raise Interrupted(result)
     if outcome.status == "failed":

@@ -5,48 +5,19 @@ Distribution Grids". ``v2`` is a squared per-unit voltage, one for each monitore
 price-per-kWh x MW, so that prices on ``v2`` and on squared MVA are the paper's dual variables.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from enum import IntEnum
+from functools import cached_property
 from typing import Protocol
 
-import numpy as np
-from numpy.typing import NDArray
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.intp]
-Complexes = NDArray[np.complex128]
-State = dict[str, np.ndarray]
-
-KW_PER_MW = 1000.0
-# Losses always cost at least this share of the step's larger price, so a zero or negative price never rewards them.
-_LOSS_PRICE_FLOOR = 0.01
-# Where curtailing would cost nothing, this share of the larger price breaks the tie in favour of producing.
-_TIE_BREAK = 1e-6
-
-
-class SolverError(Exception):
-    """No dispatch could be computed for this step."""
-
-
-class Status(IntEnum):
-    """How a step's setpoints came about. The numbers are recorded in frames and must not change."""
-
-    OPTIMAL = 0
-    INFEASIBLE = 1  # the limits cannot be met; this is the least violation
-    FALLBACK = 2  # the solver failed; this is the safe setpoint
-    INEXACT = 3  # the cone relaxation was not tight, or re-linearising did not settle
-    UNOPTIMISED = 4  # the policy solves nothing
+from eem.objective import ConvexPrices, inverter_cost, surplus
+from eem.state import Stateful
+from eem.types import KW_PER_MW, Complexes, Floats, Ints, Measurement, Status
 
 
 @dataclass(frozen=True)
 class StepProblem:
-    """Minimise, over each inverter's p and q, with powers in MW:
-
-        demand_price * (loads + losses) + p_price . p + surplus_price * sum(max(0, site output - site load))
-        + v2_price . v2 + s2_price . (p^2 + q^2)
-
-    For positive prices the first three terms are the paper's cost. They stay convex for any others.
-    """
+    """The optimal power flow of one step: minimise the objective of ``eem.objective`` over each inverter's p and q."""
 
     load_kw: Floats
     p_min_kw: Floats
@@ -63,22 +34,20 @@ class StepProblem:
     v2_price: Floats
     s2_price: Floats
 
-    @property
-    def price_scale(self) -> float:
-        return max(abs(self.grid_price), abs(self.feed_in_price)) or 1.0
+    @cached_property
+    def prices(self) -> ConvexPrices:
+        return ConvexPrices.of(self.grid_price, self.feed_in_price)
 
     @property
-    def demand_price(self) -> float:
-        return max(self.grid_price, _LOSS_PRICE_FLOOR * self.price_scale)
+    def fleet_value(self) -> float:
+        """Of the fleet's whole output: the scale of every cost and tolerance."""
+        return self.prices.scale * float(self.s_max_kva.sum()) / KW_PER_MW
 
-    @property
-    def surplus_price(self) -> float:
-        return max(self.feed_in_price, 0.0)
-
-    @property
-    def p_price(self) -> float:
-        # A negative tariff on the surplus is concave. Its tangent is exact wherever a site exports.
-        return -self.grid_price + min(self.feed_in_price, 0.0) - _TIE_BREAK * self.price_scale
+    def objective(self, result: "Dispatch") -> float:
+        p, q, prices = result.p_kw / KW_PER_MW, result.q_kvar / KW_PER_MW, self.prices
+        exported = surplus(self.site, p, self.site_load_kw / KW_PER_MW)
+        own = inverter_cost(prices.output, prices.surplus, self.s2_price, p, q, exported)
+        return prices.demand * (result.substation_kw / KW_PER_MW + p.sum()) + own + self.v2_price @ result.v2
 
 
 @dataclass(frozen=True)
@@ -94,18 +63,6 @@ class Dispatch:
     v2_multiplier: Floats  # of the upper bound less the lower, in the units of v2_price
     s2_multiplier: Floats  # of the apparent power limit, in the units of s2_price
     relaxation_gap: float = float("nan")
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """What the field reported for the previous step."""
-
-    v_pu: Floats
-    p_kw: Floats
-    q_kvar: Floats
-    load_kw: Floats
-    taps: Floats  # per-unit ratio of each regulator
-    capacitors: Floats  # 1 or 0 for each step of each capacitor
 
 
 class Linearisation(Protocol):
@@ -138,20 +95,16 @@ class Linearisation(Protocol):
         """(d, U): the Hessian of the losses in MW is about diag(d) + U'U."""
 
 
-class GridModel(Protocol):
-    @property
-    def price_share(self) -> Floats:
-        """Each monitored voltage's share of the paper's dual: 1, or 1/k where the model merges k phases into one."""
+class GridModel(Stateful, ABC):
+    price_share: Floats  # each monitored voltage's share of the paper's dual: 1, or 1/k where k phases are merged
 
+    @abstractmethod
     def solve(self, problem: StepProblem) -> Dispatch:
         """The best dispatch, or the least violation. Raises SolverError."""
 
+    @abstractmethod
     def linearise(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> Linearisation:
         """Raises SolverError where there is no power flow."""
 
+    @abstractmethod
     def observe(self, measurement: Measurement) -> None: ...
-
-    def snapshot(self) -> State:
-        """All that later results depend on, so that a restored model continues bit for bit."""
-
-    def restore(self, state: State) -> None: ...

@@ -1,1 +1,1 @@
-"""The HELICS federates, their frames, timing and journal."""
+"""HELICS adapters around the simulation, one for each process."""

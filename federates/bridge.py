@@ -2,20 +2,19 @@
 
 import json
 import logging
-import time
-from dataclasses import asdict, replace
-from math import isnan, nan
+from math import nan
 from pathlib import Path
 from typing import Any
 
-from federates.errors import BadInput, Failure
-from federates.job import Job
-from federates.lifeline import Lifeline
-from federates.link import ACTUAL, DELIVERED, SETPOINTS, Link, joined
-from federates.pacing import Pacer
-from hil.bench import Bench, BenchError, BenchRefusal, DeviceReading, PlantRating, StepCommand
-from hil.readings import READING_FIELDS, Quality
-from hil.traffic import TRAFFIC_LOG
+import numpy as np
+
+from cosim.simulation.bridge_loop import BridgeLoop
+from cosim.simulation.failures import Failure
+from cosim.supervision.job import Job
+from eem.types import Floats
+from federates.process.supervisor_link import SupervisorLink
+from federates.transport.link import ACTUAL, DELIVERED, SETPOINTS, Link, command_of, inputs_of, joined
+from hil.transport.traffic import TRAFFIC_LOG
 
 
 class _TrafficTail:
@@ -36,82 +35,47 @@ class _TrafficTail:
         return {"traffic": lines.decode()}
 
 
-def run(job: Job, lifeline: Lifeline) -> None:
+def run(job: Job, supervisor: SupervisorLink) -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
-    case, remote = job.case, job.broker.across_hosts
-    inverters = [case.layout.inverters[number] for number in case.device_inverters]
-    plants = {
-        device["inverter"]: PlantRating(inverter.kw, inverter.kva, inverter.overload)
-        for device, inverter in zip(case.settings["hil"]["devices"], inverters, strict=True)
-    }
+    remote = job.broker.across_hosts
     log_dir = job.folder / "logs" if remote else job.folder
     traffic = _TrafficTail(log_dir / TRAFFIC_LOG if remote else None)
-    bench = Bench(
-        case.settings["hil"],
-        plants,
+    # The main thread may be waiting for a setpoint that never comes.
+    loop = BridgeLoop(
+        job.case,
+        log_dir,
+        supervisor.mark,
         armed=job.armed,
-        step_s=case.step_s,
-        wall_step_s=case.wall_step_s,
-        log_dir=log_dir,
-        # The main thread may be waiting for a setpoint that never comes.
-        on_watchdog=lambda reason: lifeline.fail(f"stopped: {reason}", "peer"),
+        on_watchdog=lambda why: supervisor.fail(f"stopped: {why}", "peer"),
     )
-    lifeline.before_exit(lambda: lifeline.report("released", failures=bench.release()))
-    try:
-        devices = [asdict(info) for info in bench.start()]
-        lifeline.report("devices", devices=devices, release_timeout_s=bench.release_timeout_s)
-        # The three subscribe in a ring. Any shorter loop makes HELICS spin while it waits for the third.
-        with joined("bridge", job, lifeline, publishes=[DELIVERED], reads=[ACTUAL, SETPOINTS]) as link:
-            link.advance(job.first_step - 1)
-            link.publish(DELIVERED, job.first_step - 1, {}, {"devices": devices})
-            _exchange_steps(link, bench, job, lifeline, traffic, [device["mode"] for device in devices])
-            unreleased = bench.release()
-            if remote:
-                link.advance(case.steps)
-                link.publish(DELIVERED, case.steps, {}, {"unreleased": unreleased} | traffic.note())
-    except BenchRefusal as error:
-        raise BadInput(f"refused to start: {error}") from None
-    except BenchError as error:
-        raise Failure(f"stopped: {error}") from None
+    supervisor.before_exit(lambda: supervisor.report("released", failures=loop.bench.release()))
+    loop.start()
+    supervisor.report("devices", devices=loop.devices, release_timeout_s=loop.bench.release_timeout_s)
+    # The three subscribe in a ring. Any shorter loop makes HELICS spin while it waits for the third.
+    with joined("bridge", job, supervisor, publishes=[DELIVERED], reads=[ACTUAL, SETPOINTS]) as link:
+        link.advance(job.first_step - 1)
+        link.publish(DELIVERED, job.first_step - 1, {}, {"devices": loop.devices})
+        for step in link.steps():
+            frame, actual = link.read(SETPOINTS, step), inputs_of(link.read(ACTUAL, step))
+            command = command_of(frame, len(actual.available_kw))
+            v_pu = _voltages(link, step - 1) if job.drives_grid_simulator else None
+            if step == job.first_step:
+                supervisor.report("writing")
+            readings, timing = loop.step(step, command, actual.available_kw, v_pu)
+            own: dict[str, Any] = {"pacing_error_ms": nan, "overrun": nan, **timing, "devices": readings}
+            link.publish(DELIVERED, step, {**frame.fields, **own}, traffic.note())
+        unreleased = loop.bench.release()
+        if remote:
+            link.advance(job.case.steps)
+            link.publish(DELIVERED, job.case.steps, {}, {"unreleased": unreleased} | traffic.note())
 
 
-def _exchange_steps(
-    link: Link, bench: Bench, job: Job, lifeline: Lifeline, traffic: _TrafficTail, modes: list[str]
-) -> None:
-    case = job.case
-    pacer, chosen, count = Pacer(case.wall_step_s, lifeline), case.device_inverters, len(case.layout.inverters)
-    for step in link.steps():
-        setpoints = link.read(SETPOINTS, step)
-        command = StepCommand(
-            step=step,
-            p_set_kw=setpoints.numbers("p_set_kw", count)[chosen],
-            q_set_kvar=setpoints.numbers("q_set_kvar", count)[chosen],
-            available_kw=link.read(ACTUAL, step).numbers("available_kw", count)[chosen],
-            v_pu=_voltages(link, step - 1) if job.drives_grid_simulator else [nan] * len(chosen),
-        )
-        if step == job.first_step:
-            lifeline.report("writing")
-        timing = {"pacing_error_ms": nan, "overrun": nan} | pacer.wait(step)
-        began = time.perf_counter()
-        readings = bench.exchange(replace(command, late_s=pacer.late_s))
-        timing["bridge_ms"] = 1000 * (time.perf_counter() - began)
-        fields: dict[str, Any] = {**setpoints.fields, **timing, "devices": list(map(_row, readings, modes))}
-        link.publish(DELIVERED, step, fields, traffic.note())
-
-
-def _voltages(link: Link, step: int) -> list[float]:
+def _voltages(link: Link, step: int) -> Floats:
     """At the devices' inverters. The grid tells them before it publishes that step, so the wait is short."""
     while not (text := link.hear(0.001)):
         pass
     told = json.loads(text)
     if told["step"] != step:
         raise Failure(f"was told the voltages of step {told['step']}, not of step {step}")
-    return told["v_pu"]
-
-
-def _row(reading: DeviceReading, mode: str) -> list[float]:
-    """With no measurement to hold, the grid simulates the inverter. That must never pass for a device's output."""
-    if isnan(reading.p_kw + reading.q_kvar) and mode != "dry_run":
-        reading = replace(reading, quality=Quality.SIMULATED)
-    return [getattr(reading, name) for name in READING_FIELDS]
+    return np.array(told["v_pu"])

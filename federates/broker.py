@@ -6,10 +6,10 @@ import socket
 
 import helics as h
 
-from federates.errors import BadInput, Failure
-from federates.job import BrokerJob, Endpoint
-from federates.lifeline import Lifeline
-from federates.watch import referee
+from cosim.simulation.failures import BadInput, Failure
+from cosim.supervision.job import BrokerJob, Endpoint
+from federates.process.supervisor_link import SupervisorLink
+from federates.transport.watch import referee
 
 # A zmq broker takes ports P and P + 1, and gives each core one from P + 5. All lie below the ephemeral range.
 _BLOCK = 16
@@ -25,7 +25,7 @@ def common_options(endpoint: Endpoint) -> str:
     return "--disable_timer --loglevel=warning" + (f" --brokerkey={endpoint.key}" if endpoint.key else "")
 
 
-def run(job: BrokerJob, lifeline: Lifeline) -> None:
+def run(job: BrokerJob, supervisor: SupervisorLink) -> None:
     endpoint = job.endpoint
     if endpoint.port:
         port = endpoint.port
@@ -35,17 +35,17 @@ def run(job: BrokerJob, lifeline: Lifeline) -> None:
             raise BadInput(f"cannot listen on {endpoint.host}:{port}: {os.strerror(error.errno or 0)}") from None
     else:
         port, claim = _claim_ports(endpoint.host)
-        lifeline.before_exit(claim.close)
+        supervisor.before_exit(claim.close)
     options = f"--federates={len(job.federates)} --local_interface=tcp://{endpoint.host} --port={port}"
     if endpoint.across_hosts:
         options += " --dynamic"  # without it, turning a latecomer away also drops the core that joined first
     broker = h.helicsCreateBroker(core_type(endpoint), "", f"{options} {common_options(endpoint)}")
     if not h.helicsBrokerIsConnected(broker):
         raise Failure(f"could not listen on port {port}")
-    lifeline.report("listening", port=port)
-    lifeline.mark("waiting")
+    supervisor.report("listening", port=port)
+    supervisor.mark("waiting")
     if endpoint.across_hosts:
-        referee(broker, job, lifeline)
+        referee(broker, job, supervisor)
     else:
         h.helicsBrokerWaitForDisconnect(broker, -1)
 

@@ -2,28 +2,30 @@
 
 import time
 
-from eem.policies.base import Forecast
-from federates.checkpoint import Checkpoints
-from federates.control_loop import ControlLoop
-from federates.job import Job
-from federates.lifeline import Lifeline
-from federates.link import FORECAST, MEASUREMENTS, SETPOINTS, joined
+from cosim.results.signals import measurement_of
+from cosim.simulation.checkpoint import Checkpoints
+from cosim.simulation.control_loop import ControlLoop
+from cosim.simulation.user_class import import_for_good
+from cosim.supervision.job import Job
+from federates.process.supervisor_link import SupervisorLink
+from federates.transport.link import FORECAST, MEASUREMENTS, SETPOINTS, inputs_of, joined
 
 
-def run(job: Job, lifeline: Lifeline) -> None:
-    with joined("controller", job, lifeline, publishes=[SETPOINTS], reads=[FORECAST, MEASUREMENTS]) as link:
+def run(job: Job, supervisor: SupervisorLink) -> None:
+    if ":" in job.case.policy.name:
+        import_for_good(job.case.policy.name, job.case.module_folders)
+    with joined("controller", job, supervisor, publishes=[SETPOINTS], reads=[FORECAST, MEASUREMENTS]) as link:
         for step in link.steps():
             began = time.perf_counter()
             measured = link.read(MEASUREMENTS, step - 1).fields
             if step == job.first_step:
                 loop = ControlLoop(job.case, measured)
                 checkpoints = Checkpoints(job.folder, loop)
-                if step:
-                    checkpoints.catch_up(job.case, step, lambda replayed: lifeline.mark("working", replayed))
+                checkpoints.catch_up(job.case, step, lambda replayed: supervisor.mark("working", replayed))
             # Before the step, when the journal is known to hold all that this state has seen.
             checkpoints.save_if_due(step)
-            told = link.read(FORECAST, step).fields
-            prices = told["grid_price"].item(), told["feed_in_price"].item()
-            forecast = Forecast(step, told["load_kw"].copy(), told["available_kw"].copy(), *prices)
-            setpoints = loop.step(forecast, measured if step else None)
-            link.publish(SETPOINTS, step, setpoints | {"controller_ms": 1000 * (time.perf_counter() - began)})
+            command, result = loop.step(
+                inputs_of(link.read(FORECAST, step)), measurement_of(measured) if step else None
+            )
+            fields = {"p_set_kw": command.p_set_kw, "q_set_kvar": command.q_set_kvar, **result.as_fields()}
+            link.publish(SETPOINTS, step, fields | {"controller_ms": 1000 * (time.perf_counter() - began)})

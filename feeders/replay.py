@@ -12,11 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from feeders.circuit import make_ready, read_loads, rebuild, some_of
-from feeders.engine import library
 from feeders.errors import FeederError
 from feeders.layout import GROUND
-from feeders.master import Feeder
+from feeders.names import listing
+from feeders.opendss.engine import library
+from feeders.opendss.voltages import forget_solution, node_volts
+from feeders.reader.master import Feeder
+from feeders.topology.circuit import make_ready, read_loads, rebuild
+from feeders.topology.elements import as_complex
 
 Floats = NDArray[np.float64]
 
@@ -75,8 +78,7 @@ class Replay:
         found = self._attempt(controls) if self._has_solution else None
         if found is None:
             # Neither diverged voltages nor a matrix that holds loads far from these are a place to start from.
-            dss._api_util.ffi.buffer(dss.YMatrix.VVector(), 16 * self._node_count)[:] = bytes(16 * self._node_count)
-            dss.YMatrix.SolutionInitialized(False)
+            forget_solution(dss, self._node_count)
             found = self._attempt(controls, afresh=True)
         self._has_solution = found is not None
         return found
@@ -84,10 +86,9 @@ class Replay:
     def solve_from(self, v_pu: Floats, found: Replayed) -> Replayed | None:
         """The step just solved, again from these voltages. A load that jumps at a band's edge allows two solutions."""
         dss = self._dss
-        memory = dss._api_util.ffi.buffer(dss.YMatrix.VVector(), 16 * self._node_count)
         order = _numbers(dss.Circuit.YNodeOrder(), [name.lower() for name in dss.Circuit.AllNodeNames()])
         ratio = np.nan_to_num(v_pu / found.v_pu, nan=1, posinf=1)
-        np.frombuffer(memory, dtype=np.complex128)[1 + order[self._high]] *= ratio
+        node_volts(dss, self._node_count)[1 + order[self._high]] *= ratio
         again = self._attempt(self._controls)
         self._has_solution = again is not None
         return again
@@ -120,7 +121,7 @@ class Replay:
         present |= {f"load.{name}" for name in loads}
         present |= {name for name in map(str.lower, dss.Circuit.AllElementNames()) if not name.startswith("load.")}
         if missing := sorted(needed - present):
-            raise FeederError(f"the feeder no longer has {some_of(missing)}")
+            raise FeederError(f"the feeder no longer has {listing(missing)}")
 
     def _add_generator(self, number: int, leg: Mapping[str, Any]) -> int:
         """No text of the user's is parsed: the name is ours, and the bus is set through the API."""
@@ -197,10 +198,10 @@ class Replay:
 
     def _read(self) -> Replayed | None:
         dss = self._dss
-        volts = np.append(_complex(dss.Circuit.AllBusVolts()), 0)
+        volts = np.append(as_complex(dss.Circuit.AllBusVolts()), 0)
         if not np.isfinite(volts.sum()):
             return None
-        taken_kva = _complex(dss.Circuit.AllElementLosses())  # for a load or a source, that is all its power
+        taken_kva = as_complex(dss.Circuit.AllElementLosses())  # for a load or a source, that is all its power
         supplied_kva = -taken_kva[self._sources].sum()
         # The larger is the positive sequence, whichever way the phases turn.
         sequences = np.sort(np.abs(volts[self._three_phases] @ _SEQUENCES), axis=1)
@@ -223,10 +224,6 @@ class Replay:
 def _numbers(names: Sequence[str], chosen: Sequence[str], start: int = 0) -> NDArray[np.intp]:
     places = {name.lower(): number for number, name in enumerate(names, start)}
     return np.array([places[name.lower()] for name in chosen], dtype=np.intp)
-
-
-def _complex(pairs: Any) -> NDArray[np.complex128]:
-    return np.asarray(pairs, dtype=np.float64).view(np.complex128)
 
 
 def _set_powers(elements: Any, numbers: Sequence[int], kw: Floats, kvar: Floats) -> None:

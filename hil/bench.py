@@ -13,12 +13,12 @@ from typing import Any, Self
 
 from hil.driver import Demand, Driver
 from hil.errors import BenchError, BenchRefusal
-from hil.instruments import Instrument, open_instruments
 from hil.readings import DeviceInfo, DeviceReading, PlantRating, Quality, StepCommand
 from hil.rig import Rig
+from hil.safety.timing import DEADLINE_SHARE, Timing, release_timeout_s
 from hil.threads import in_background
-from hil.timing import DEADLINE_SHARE, Timing, release_timeout_s
-from hil.traffic import TRAFFIC_LOG, TrafficLog
+from hil.transport.instruments import Instrument, open_instruments
+from hil.transport.traffic import TRAFFIC_LOG, TrafficLog
 
 __all__ = ["Bench", "BenchError", "BenchRefusal", "DeviceInfo", "DeviceReading", "PlantRating", "StepCommand"]
 

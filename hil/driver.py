@@ -9,16 +9,16 @@ from dataclasses import asdict, dataclass, field, replace
 from math import ceil, inf, isnan, nan
 from typing import Any
 
-from hil.device import Device
 from hil.errors import BenchError, BenchRefusal, DeviceError, Disconnected, Rejected
-from hil.limits import Limits
-from hil.link import Session
-from hil.measurement import Measurement
 from hil.readings import DeviceInfo, DeviceReading, Mode, PlantRating, Quality
 from hil.rig import Rig
+from hil.safety.limits import DeviceLimits
+from hil.safety.timing import BUSY_SHARE, LONGEST_REVERT_S, SETTLE_SHARE
+from hil.sunspec.device import Device
+from hil.sunspec.measurement import DeviceMeasurement
 from hil.threads import finished, in_background
-from hil.timing import BUSY_SHARE, LONGEST_REVERT_S, SETTLE_SHARE
-from hil.traffic import TrafficLog
+from hil.transport.modbus import Session
+from hil.transport.traffic import TrafficLog
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ class _Cycle:
 
 class Driver:
     device: Device
-    _limits: Limits
+    _limits: DeviceLimits
     _w_per_plant_kw: float
 
     def __init__(
@@ -108,7 +108,7 @@ class Driver:
 
         self._w_per_plant_kw = per_kw = survey.ratings.w / plant.kw or 1e3
         s_max_va = plant.kva * plant.overload * per_kw
-        limits = self.device.limits if survey.p else Limits(plant.kw * per_kw, -inf, inf, inf, inf, inf)
+        limits = self.device.limits if survey.p else DeviceLimits(plant.kw * per_kw, -inf, inf, inf, inf, inf)
         self._limits = limits = replace(limits, s_max_va=min(limits.s_max_va, s_max_va))
         warnings = survey.warnings + [f"--arm would be refused: {why}" for why in obstacles]
         if survey.p and not survey.has_timers and self._settings["allow_no_revert_timer"]:
@@ -299,7 +299,7 @@ class Driver:
             since = demand.began if chosen_s is None else time.monotonic()
             self._sleep_until(min(since + settle_s, demand.began + BUSY_SHARE * self._timing.device_step_s))
 
-    def _judge(self, cycle: _Cycle, measurement: Measurement, q_before_var: float) -> tuple[Quality, str | None]:
+    def _judge(self, cycle: _Cycle, measurement: DeviceMeasurement, q_before_var: float) -> tuple[Quality, str | None]:
         """Commands are confirmed by measurement; the read-back is only recorded."""
         tolerance = self.device.survey.ratings.w * self._settings["tolerance_pct"] / 100
         p_w, q_var = (cycle.values[key] * self._w_per_plant_kw for key in ("p_written_kw", "q_written_kvar"))

@@ -6,9 +6,9 @@ from typing import Any
 
 from hil.emulator.inverter import EmulatedInverter
 from hil.emulator.server import EmulatorHost
-from hil.link import Link, endpoint
 from hil.readings import PlantRating
-from hil.timing import Timing
+from hil.safety.timing import Timing
+from hil.transport.modbus import ModbusLink, endpoint
 
 
 @dataclass
@@ -23,12 +23,12 @@ class Rig:
     def __init__(self, timing: Timing) -> None:
         self.timing = timing
         self.emulators: dict[str, EmulatedInverter] = {}
-        self._links: dict[tuple[str, int], Link] = {}
+        self._links: dict[tuple[str, int], ModbusLink] = {}
         self._host: EmulatorHost | None = None
         self._step_clock = SimulatedClock()  # faults strike in simulated time at any speed
         self._device_clocks: list[SimulatedClock] = []
 
-    def connect(self, device: Mapping[str, Any], plant: PlantRating) -> tuple[Link, SimulatedClock | None]:
+    def connect(self, device: Mapping[str, Any], plant: PlantRating) -> tuple[ModbusLink, SimulatedClock | None]:
         """The device's link, and its clock if it follows simulated time."""
         address, clock = device["address"], None
         if address == "emulated":
@@ -43,7 +43,7 @@ class Rig:
             self._host = self._host or EmulatorHost()
             address = self._host.serve_tcp({device["unit"]: inverter})
         if endpoint(address) not in self._links:
-            self._links[endpoint(address)] = Link(address)
+            self._links[endpoint(address)] = ModbusLink(address)
         return self._links[endpoint(address)], clock
 
     def begin_step(self, step: int) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.report.series import Extremes, RunSeries
 from cosim.report.thinning import POINTS, Series, Thinner
-from cosim.result import Result
+from cosim.results.result import Result
 from cosim.validation.blocks import Block, blocks
 from cosim.validation.hardware import tracking_errors
 

@@ -5,12 +5,11 @@ lines = [Line("dem", series.voltages.lowest()), Line("dem", series.voltages.high
 chart = time_chart("Voltage envelope", "Voltage (pu)", lines, limits=band_limits(result.layout))
 first_screen = [Banner("Passed", "All checks passed.", "pass"), Cards([Card("Cost", "1,814.80", "in 5 h")])]
 table = Table(["Policy", "Verdict", "Cost"], [["dem", Badge("passed", "pass"), "1,814.80"]], numeric=[2])
-sections = [Section("", first_screen), Section("Voltages", [chart, table, "A paragraph."])]
+sections = [PageSection("", first_screen), PageSection("Voltages", [chart, table, "A paragraph."])]
 write_page(folder / "report.html", "Title", "Subtitle", sections)
 """
 
 import json
-import os
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -19,6 +18,7 @@ from typing import Literal
 from xml.etree.ElementTree import Element, tostring
 
 from cosim.errors import RunFolderError
+from cosim.files import replacing
 from cosim.report.charts import Chart
 
 Tone = Literal["pass", "fail", "warn", "info"]
@@ -79,12 +79,12 @@ Part = str | Banner | Cards | Table | Code | Folded | Chart  # a string is a par
 
 
 @dataclass(frozen=True)
-class Section:
+class PageSection:
     title: str  # one with a title is listed at the top of the page
     parts: Sequence[Part]
 
 
-def write_page(path: Path, title: str, subtitle: str, sections: Sequence[Section]) -> None:
+def write_page(path: Path, title: str, subtitle: str, sections: Sequence[PageSection]) -> None:
     """Whole or not at all. Sections with no parts are left out. Raises RunFolderError."""
     charts: list[Chart] = []
     shown = [(f"section-{number}", section) for number, section in enumerate(sections) if section.parts]
@@ -104,16 +104,11 @@ def write_page(path: Path, title: str, subtitle: str, sections: Sequence[Section
     )
     markup = f'<!doctype html>\n<html lang="en">{_html(head)}<body>{_html(main)}\n'
     pieces = [markup.encode(errors="replace"), *(_scripts(charts) if charts else []), b"</body></html>\n"]
-    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
     try:
-        with partial.open("wb") as file:
+        with replacing(path, durable=False) as partial, partial.open("wb") as file:
             file.writelines(pieces)
-        partial.replace(path)
     except OSError as error:
         raise RunFolderError(f"cannot write {path}: {error.strerror}") from None
-    finally:
-        if os.path.lexists(partial):
-            partial.unlink()
 
 
 def _scripts(charts: Sequence[Chart]) -> list[bytes]:

@@ -8,9 +8,9 @@ from cosim.report import run_charts
 from cosim.report.charts import Chart
 from cosim.report.details import Details
 from cosim.report.feeder_charts import feeder_charts
-from cosim.report.page import Badge, Banner, Card, Cards, Code, Folded, Part, Section, Table, Tone, write_page
-from cosim.result import Result
-from cosim.run_folder import SCENARIO
+from cosim.report.page import Badge, Banner, Card, Cards, Code, Folded, PageSection, Part, Table, Tone, write_page
+from cosim.results.folder import SCENARIO
+from cosim.results.result import Result
 from cosim.validation.hardware import MODES
 from cosim.validation.meters import phase_label
 from cosim.validation.outcome import Check, Status, Validation, amount, clock, counted
@@ -33,10 +33,10 @@ def write_report(path: Path, result: Result, validation: Validation, details: De
         details.read_duals(result)
         voltages = run_charts.voltage_charts(details)
     sections = [
-        Section("", [*_verdict(summary, result.layout, validation), *voltages[:1]]),
-        Section("Checks", _checks(validation)),
+        PageSection("", [*_verdict(summary, result.layout, validation), *voltages[:1]]),
+        PageSection("Checks", _checks(validation)),
         *(_charts(summary, validation, details, voltages[1:]) if plotted else []),
-        Section("To repeat the run", _provenance(result, validation)),
+        PageSection("To repeat the run", _provenance(result, validation)),
     ]
     write_page(path, summary["name"], _subtitle(summary, result.layout), sections)
 
@@ -115,7 +115,7 @@ def _number(value: float | None, unit: str) -> str:
 
 def _charts(
     summary: Mapping[str, Any], validation: Validation, details: Details, windows: list[Chart]
-) -> list[Section]:
+) -> list[PageSection]:
     layout = details.layout
     feeder = [
         *feeder_charts(layout, details.lowest_pu, details.highest_pu),
@@ -130,11 +130,11 @@ def _charts(
         hardware = [_devices(summary, validation), run_charts.device_chart(details, summary)]
         hardware += [f"{device['inverter']}: {text}" for device in summary["devices"] for text in device["warnings"]]
     return [
-        Section("Feeder", [*windows, *feeder]),
-        Section("Inverters", [run_charts.inverter_chart(details)]),
-        Section("Cost", run_charts.cost_charts(details)),
-        Section("Controller", controller),
-        Section("Hardware", hardware),
+        PageSection("Feeder", [*windows, *feeder]),
+        PageSection("Inverters", [run_charts.inverter_chart(details)]),
+        PageSection("Cost", run_charts.cost_charts(details)),
+        PageSection("Controller", controller),
+        PageSection("Hardware", hardware),
     ]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosim.report.thinning import POINTS, Series, Thinner
-from cosim.result import Result
+from cosim.results.result import Result
 from cosim.validation.blocks import Block, blocks
 from cosim.validation.meters import Voltages, WindowRms, columns_by_phase
 

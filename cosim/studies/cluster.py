@@ -1,4 +1,4 @@
-"""Run a study's trials on the workers of a Dask scheduler."""
+"""Run a study's runs on the workers of a Dask scheduler."""
 
 import logging
 import queue
@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from cosim import interrupts
 from cosim.errors import RunFolderError, ScenarioError
+from cosim.scenario.errors import Problem
 from cosim.studies.local import POLL_S, ending_of
-from cosim.studies.parcel import pack_inputs, pack_order, unpack_run
-from cosim.studies.trial import Ending, OnEnding, Trial
-from scenario.errors import Problem
+from cosim.studies.remote_job import pack_inputs, pack_order, unpack_run
+from cosim.studies.study_run import Ending, OnEnding, StudyRun
+from cosim.supervision import interrupts
 
 _CONNECT_S = 10
 
@@ -41,24 +41,26 @@ def connected(address: str) -> Iterator[Any]:
             client.close()
 
 
-def run_on_cluster(client: Any, trials: Sequence[Trial], on_ending: OnEnding, remark: Callable[[str], None]) -> None:
+def run_on_cluster(
+    client: Any, study_runs: Sequence[StudyRun], on_ending: OnEnding, remark: Callable[[str], None]
+) -> None:
     """Ends early on an interrupt. Closing the client then stops the runs that have begun."""
     done: queue.SimpleQueue[Any] = queue.SimpleQueue()
     waiting = {}
     with warnings.catch_warnings(action="ignore"):  # of large tasks; scattered data would be lost with its worker
         parcels: dict[tuple[Any, ...], Any] = {}
         task = _task()
-        for trial in trials:
+        for study_run in study_runs:
             if interrupts.pending():
                 return
-            files = tuple(trial.variant.file_hashes)
+            files = tuple(study_run.variant.file_hashes)
             if files not in parcels:
                 try:
-                    parcels[files] = client.submit(bytes, pack_inputs(trial.variant), pure=False)
+                    parcels[files] = client.submit(bytes, pack_inputs(study_run.variant), pure=False)
                 except OSError as error:
                     raise ScenarioError([Problem("scenario", f"{error.filename}: {error.strerror}")]) from None
-            future = client.submit(task, pack_order(trial), parcels[files], pure=False)
-            waiting[future] = trial
+            future = client.submit(task, pack_order(study_run), parcels[files], pure=False)
+            waiting[future] = study_run
             future.add_done_callback(done.put)
     if not client.nthreads():
         remark("The scheduler has no worker yet; waiting for one.")
@@ -66,21 +68,21 @@ def run_on_cluster(client: Any, trials: Sequence[Trial], on_ending: OnEnding, re
         while waiting and not interrupts.pending():
             with suppress(queue.Empty):
                 future = done.get(timeout=POLL_S)
-                trial = waiting.pop(future)
-                on_ending(trial, _fetch(trial, future))
+                study_run = waiting.pop(future)
+                on_ending(study_run, _fetch(study_run, future))
                 future.release()
 
 
-def _fetch(trial: Trial, future: Any) -> Ending:
+def _fetch(study_run: StudyRun, future: Any) -> Ending:
     try:
         answer, packed = future.result()
     except Exception as error:
         return Ending("failed", f"the cluster gave no result: {type(error).__name__}: {error}")
     try:
-        unpack_run(trial, packed)
+        unpack_run(study_run, packed)
     except (OSError, RunFolderError) as error:
         return Ending("failed", f"the run could not be saved: {error}")
-    return ending_of(trial, answer)
+    return ending_of(study_run, answer)
 
 
 def _task() -> Callable[[str, bytes], Any]:
@@ -90,12 +92,12 @@ def _task() -> Callable[[str, bytes], Any]:
         from distributed import get_worker
 
         try:
-            from cosim.studies.parcel import run_parcel
+            from cosim.studies.remote_job import run_remote_job
         except ImportError as error:
             return {"status": "failed", "cause": f"eem-cosim is not installed on the worker ({error})"}, b""
         worker = get_worker()
         key = worker.get_current_task()
         # Dask cannot stop a running task; it only marks it, as it does when the client has gone.
-        return run_parcel(order, inputs, lambda: getattr(worker.state.tasks.get(key), "state", "") != "executing")
+        return run_remote_job(order, inputs, lambda: getattr(worker.state.tasks.get(key), "state", "") != "executing")
 
     return eem_cosim_run

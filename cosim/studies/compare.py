@@ -7,14 +7,16 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from cosim import run_folder, sources
 from cosim.errors import RunFolderError, ScenarioError
-from cosim.evidence import VALIDATION
-from cosim.export import as_text
+from cosim.postprocessing import VALIDATION
+from cosim.results import folder as run_folder
+from cosim.results.export import as_text
+from cosim.scenario.errors import Problem
+from cosim.simulation import drafts
 from cosim.studies import measures
 from cosim.studies.folder import COMPARISON, write_whole
-from cosim.studies.trial import Ending, Trial, Variant, check_variants, safe_name
-from scenario.errors import Problem
+from cosim.studies.study_run import Ending, StudyRun, Variant, check_variants, safe_name
+from eem.policies.registry import policy_spec
 
 COLUMNS = ("Policy", *(measure.title for measure in measures.SHOWN), "Lowest pu", "Highest pu", "Validation")
 NUMERIC = range(1, len(COLUMNS) - 1)
@@ -24,14 +26,14 @@ NUMERIC = range(1, len(COLUMNS) - 1)
 class Entry:
     """A policy's run."""
 
-    trial: Trial
+    study_run: StudyRun
     ending: Ending
     passed: bool | None  # None if it was not validated
     verdict: str
 
     @property
     def policy(self) -> str:
-        return self.trial.variant.label
+        return self.study_run.variant.label
 
     def cells(self) -> list[str]:
         summary = self.ending.summary
@@ -43,7 +45,7 @@ class Entry:
         return [self.policy, *figures.values(), *voltages, {True: "passed", False: "failed", None: "none"}[self.passed]]
 
 
-def check_policies(source: sources.Source, overrides: Sequence[str], listed: str) -> list[Variant]:
+def check_policies(source: drafts.Source, overrides: Sequence[str], listed: str) -> list[Variant]:
     policies = [policy.strip() for policy in listed.split(",") if policy.strip()]
     problems = [f"{policy} is listed twice" for policy, count in Counter(policies).items() if count > 1]
     if problems or not policies:
@@ -53,32 +55,34 @@ def check_policies(source: sources.Source, overrides: Sequence[str], listed: str
     return check_variants(source, changes)
 
 
-def plan_trials(variants: Sequence[Variant], folder: Path, *, overwrite: bool) -> list[Trial]:
-    trials: list[Trial] = []
+def plan_runs(variants: Sequence[Variant], folder: Path, *, overwrite: bool) -> list[StudyRun]:
+    study_runs: list[StudyRun] = []
     for variant in variants:
         name = safe_name(variant.label)
-        while name.lower() in (trial.folder.name.lower() for trial in trials):  # some file systems ignore the case
+        while name.lower() in (
+            study_run.folder.name.lower() for study_run in study_runs
+        ):  # some file systems ignore the case
             name += "_"
-        trials.append(Trial(variant, variant.scenario, folder / name, report=True))
-    earlier = [folder / COMPARISON, *(trial.folder / run_folder.SUMMARY for trial in trials)]
+        study_runs.append(StudyRun(variant, variant.scenario, folder / name, report=True))
+    earlier = [folder / COMPARISON, *(study_run.folder / run_folder.SUMMARY for study_run in study_runs)]
     if not overwrite and any(path.exists() for path in earlier):
         raise RunFolderError(f"{folder} already holds a comparison; choose another folder, or add --overwrite")
-    return trials
+    return study_runs
 
 
-def entry_of(trial: Trial, ending: Ending) -> Entry:
+def entry_of(study_run: StudyRun, ending: Ending) -> Entry:
     if ending.complete:
         with suppress(RunFolderError):
-            validation = run_folder.read_json(trial.folder / VALIDATION)
-            return Entry(trial, ending, validation["passed"], validation["verdict"])
-    return Entry(trial, ending, None, ending.cause or "")
+            validation = run_folder.read_json(study_run.folder / VALIDATION)
+            return Entry(study_run, ending, validation["passed"], validation["verdict"])
+    return Entry(study_run, ending, None, ending.cause or "")
 
 
 def remarks(entries: Sequence[Entry]) -> list[str]:
     complete = [entry for entry in entries if entry.ending.complete]
     lines = [line for entry in complete for line in measures.caveats(entry.policy, [entry.ending.summary])]
-    if any(entry.policy == "hindsight" for entry in complete):
-        lines.append("hindsight knows each window's load and sun in advance: it is a yardstick, not a controller.")
+    for name in (entry.policy for entry in complete if not policy_spec(entry.policy).causal):
+        lines.append(f"{name} knows each window's load and sun in advance: it is a yardstick, not a controller.")
     return lines + measures.hardware_note([entry.ending.summary for entry in complete])
 
 
@@ -91,7 +95,7 @@ def save_table(entries: Sequence[Entry], folder: Path) -> None:
             writer.writerow(["policy", "status", *keys, "validation_passed", "folder", "cause"])
             for entry in entries:
                 ending = entry.ending
-                texts = as_text(entry.trial.folder.name), as_text(ending.cause or "")
+                texts = as_text(entry.study_run.folder.name), as_text(ending.cause or "")
                 writer.writerow([entry.policy, ending.status, *map(ending.summary.get, keys), entry.passed, *texts])
 
     write_whole(folder / COMPARISON, write)

@@ -8,23 +8,24 @@ from typing import Any
 import numpy as np
 
 from cosim.report.charts import COLOURS, Chart, Dash, Limit, Line, Points, band_limits, colour, time_chart, xy_chart
-from cosim.report.page import Badge, Banner, Code, Folded, Part, Section, Table, write_page
+from cosim.report.page import Badge, Banner, Code, Folded, PageSection, Part, Table, write_page
 from cosim.report.series import Extremes, RunSeries, run_series
 from cosim.report.thinning import Series, Thinner
-from cosim.result import Result, load, numbers
+from cosim.results.result import Result, load, numbers
+from cosim.scenario.loading import dump_scenario
 from cosim.studies import measures
 from cosim.studies.compare import COLUMNS, NUMERIC, Entry, remarks
 from cosim.studies.folder import REPORT
 from cosim.validation.outcome import clock, counted
-from scenario.loading import dump_scenario
+from eem.policies.registry import policy_spec
 
 _DASHES: tuple[Dash, ...] = ("solid", "dash", "dot")
 _ROOM_PU = 0.002  # about a limit on a plot
 
 
 def write_report(entries: Sequence[Entry], folder: Path) -> None:
-    scenario = entries[0].trial.scenario
-    results = {entry.policy: load(entry.trial.folder) for entry in entries if entry.ending.complete}
+    scenario = entries[0].study_run.scenario
+    results = {entry.policy: load(entry.study_run.folder) for entry in entries if entry.ending.complete}
     plotted = {policy: result for policy, result in results.items() if result.summary["v_min_pu"] is not None}
     first: list[Part] = [*_banners(entries), Table(COLUMNS, [*map(_row, entries)], NUMERIC), measures.LEGEND]
     first += remarks(entries)
@@ -37,13 +38,13 @@ def write_report(entries: Sequence[Entry], folder: Path) -> None:
         steps = scenario.time.steps
         subtitle += f" \N{MIDDLE DOT} {counted(steps, 'step')} of {layout['step_s']:g} s, "
         subtitle += f"{clock(layout, 0)} to {clock(layout, steps)} \N{MIDDLE DOT} seed {scenario.seed}"
-    sections = [Section("", first), *overlays, Section("The runs", _provenance(entries))]
+    sections = [PageSection("", first), *overlays, PageSection("The runs", _provenance(entries))]
     write_page(folder / REPORT, scenario.name, subtitle, sections)
 
 
 def _banners(entries: Sequence[Entry]) -> list[Part]:
     valid = [entry for entry in entries if entry.passed and not entry.ending.summary["unconverged_steps"]]
-    causal = [entry for entry in valid if entry.policy != "hindsight"]
+    causal = [entry for entry in valid if policy_spec(entry.policy).causal]
     if causal:
         best = min(causal, key=lambda entry: entry.ending.summary["cost"])
         cost = best.ending.summary["cost"]
@@ -100,7 +101,7 @@ def _trade_offs(
     ]
 
 
-def _overlays(results: Mapping[str, Result], series: Mapping[str, RunSeries]) -> list[Section]:
+def _overlays(results: Mapping[str, Result], series: Mapping[str, RunSeries]) -> list[PageSection]:
     reference = "dem" if "dem" in results else next(iter(results))
     layout, end_s = results[reference].layout, series[reference].end_s
 
@@ -140,7 +141,7 @@ def _overlays(results: Mapping[str, Result], series: Mapping[str, RunSeries]) ->
         chart("Running curtailment", "Curtailed so far (kWh)", (run.running_curtailed_kwh for run in runs)),
         chart("Substation power", "Import (kW)", (run.substation_kw for run in runs)),
     ]
-    return [Section("Voltages", voltages), Section("Cost and energy", energy)]
+    return [PageSection("Voltages", voltages), PageSection("Cost and energy", energy)]
 
 
 def _extra_cost(result: Result, reference: Result) -> Series:
@@ -153,16 +154,16 @@ def _extra_cost(result: Result, reference: Result) -> Series:
 
 
 def _provenance(entries: Sequence[Entry]) -> list[Part]:
-    trial = entries[0].trial
+    study_run = entries[0].study_run
     summaries = [entry.ending.summary for entry in entries if entry.ending.complete]
     policies = ",".join(entry.policy for entry in entries)
-    rows = [[entry.policy, f"{entry.trial.folder.name}/", entry.verdict] for entry in entries]
+    rows = [[entry.policy, f"{entry.study_run.folder.name}/", entry.verdict] for entry in entries]
     return [
         Table(["Policy", "Run folder", "Verdict"], rows),
         f"To repeat them, save the scenario below as scenario.yaml, and run: "
         f"eem-cosim compare scenario.yaml --policies {policies}",
         *(f"Versions: {', '.join(map(' '.join, summary['versions'].items()))}." for summary in summaries[:1]),
         *dict.fromkeys(f"Note: {note}" for summary in summaries for note in summary["notes"]),
-        Table(["Input", "SHA-256"], [*trial.variant.input_hashes.items()]),
-        Folded("Scenario", [Code(dump_scenario(trial.scenario))]),
+        Table(["Input", "SHA-256"], [*study_run.variant.input_hashes.items()]),
+        Folded("Scenario", [Code(dump_scenario(study_run.scenario))]),
     ]

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from cosim import run_folder
 from cosim.errors import RunFolderError
+from cosim.files import replacing
+from cosim.results import folder as run_folder
 
 REPORT = "report.html"
 COMPARISON, SWEEP = "compare.csv", "sweep.parquet"
@@ -32,11 +33,8 @@ def study_folder(out: Path | None, name: str, table: str) -> Iterator[Path]:
 
 def write_whole(path: Path, write: Callable[[Path], object]) -> None:
     """Or not at all."""
-    partial = path.with_suffix(".partial")
     try:
-        write(partial)
-        partial.replace(path)
+        with replacing(path) as partial:
+            write(partial)
     except OSError as error:
         raise RunFolderError(f"cannot write {path}: {error.strerror or error}") from None
-    finally:
-        partial.unlink(missing_ok=True)

@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 
-from scenario.errors import Problem, ScenarioError
-from scenario.text import UnreadableError
-from scenario.yaml_text import parse_yaml
+from cosim.scenario.errors import Problem, ScenarioError
+from cosim.scenario.text import UnreadableError
+from cosim.scenario.yaml_text import parse_yaml
 
 MAX_RUNS = 100_000
 _TOKEN = re.compile(r"""(?:^|(?<=[\s,\[{:]))(?:"(?:\\.|[^"\\])*"|'(?:''|[^'])*')|.""", re.DOTALL)

@@ -1,27 +1,17 @@
 """Every file that a run depends on, so that a change is noticed and a worker elsewhere can be sent them."""
 
 import ast
-import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
 
-from cosim.sources import Draft
-from feeders.master import open_feeder
-from scenario.schema import BUNDLED_FEEDERS
-
-_OUR_PACKAGES = ("cosim", "federates", "eem", "hil", "feeders", "scenario")
-
-
-def sha256(path: Path) -> str:
-    """Empty for a file that cannot be read."""
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return ""
+from cosim.files import sha256
+from cosim.packages import PACKAGES
+from cosim.scenario.schema import BUNDLED_FEEDERS
+from cosim.simulation.drafts import Draft
+from feeders.reader.master import open_feeder
 
 
 class InputFiles:
@@ -54,7 +44,7 @@ def module_files(module: str, folders: Sequence[str]) -> list[Path]:
     waiting, seen = [module], set()
     while waiting:
         name = waiting.pop()
-        if not name or name in seen or name.partition(".")[0] in _OUR_PACKAGES:
+        if not name or name in seen or name.partition(".")[0] in PACKAGES:
             continue
         seen.add(name)
         waiting.append(name.rpartition(".")[0])

@@ -1,4 +1,4 @@
-"""Run a study's trials on this machine's cores."""
+"""Run a study's runs on this machine's cores."""
 
 import os
 import queue
@@ -7,11 +7,11 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 
-from cosim import interrupts
 from cosim.errors import RunFolderError
-from cosim.run_folder import read_summary
-from cosim.studies.trial import Ending, OnEnding, Trial
+from cosim.results.folder import read_summary
+from cosim.studies.study_run import Ending, OnEnding, StudyRun
 from cosim.studies.worker import Answer, Order, Worker
+from cosim.supervision import interrupts
 
 POLL_S = 0.1
 _CLOSING_S = 10  # for an interrupted run to close its folder
@@ -21,47 +21,47 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def order_for(trial: Trial) -> Order:
+def order_for(study_run: StudyRun) -> Order:
     return {
-        "scenario": trial.scenario.model_dump(mode="json"),
-        "module_folders": trial.variant.module_folders,
-        "file_hashes": {str(path): known for path, known in trial.variant.file_hashes.items()},
-        "folder": str(trial.folder),
-        "report": trial.report,
+        "scenario": study_run.scenario.model_dump(mode="json"),
+        "module_folders": study_run.variant.module_folders,
+        "file_hashes": {str(path): known for path, known in study_run.variant.file_hashes.items()},
+        "folder": str(study_run.folder),
+        "report": study_run.report,
     }
 
 
-def ending_of(trial: Trial, answer: Answer) -> Ending:
+def ending_of(study_run: StudyRun, answer: Answer) -> Ending:
     if answer["status"] != "complete":
         return Ending(answer["status"], answer["cause"])
-    return finished(trial) or Ending("failed", f"{trial.folder} does not hold the run that was asked for")
+    return finished(study_run) or Ending("failed", f"{study_run.folder} does not hold the run that was asked for")
 
 
-def finished(trial: Trial) -> Ending | None:
-    """If the trial's folder holds a whole run of just this scenario, on just these files."""
+def finished(study_run: StudyRun) -> Ending | None:
+    """If the run's folder holds a whole run of just this scenario, on just these files."""
     with suppress(RunFolderError):
-        summary = read_summary(trial.folder)
-        whole = summary.get("status") == "complete" and (trial.folder / "steps.parquet").is_file()
-        if whole and summary.get("fingerprint") == trial.fingerprint:
+        summary = read_summary(study_run.folder)
+        whole = summary.get("status") == "complete" and (study_run.folder / "steps.parquet").is_file()
+        if whole and summary.get("fingerprint") == study_run.fingerprint:
             return Ending("complete", None, summary)
     return None
 
 
-def run_here(trials: Sequence[Trial], jobs: int | None, on_ending: OnEnding) -> None:
-    """The federates of a run take turns, so a run keeps about one core busy. Ends early on an interrupt."""
-    waiting: queue.SimpleQueue[Trial] = queue.SimpleQueue()
-    answers: queue.SimpleQueue[tuple[Trial, Answer]] = queue.SimpleQueue()
-    for trial in trials:
-        waiting.put(trial)
+def run_here(study_runs: Sequence[StudyRun], jobs: int | None, on_ending: OnEnding) -> None:
+    """A run keeps about one core busy, on either engine. Ends early on an interrupt."""
+    waiting: queue.SimpleQueue[StudyRun] = queue.SimpleQueue()
+    answers: queue.SimpleQueue[tuple[StudyRun, Answer]] = queue.SimpleQueue()
+    for study_run in study_runs:
+        waiting.put(study_run)
 
     def work(worker: Worker) -> None:
         with suppress(queue.Empty):
             while not interrupts.pending():
-                trial = waiting.get_nowait()
-                answers.put((trial, worker.carry_out(order_for(trial))))
+                study_run = waiting.get_nowait()
+                answers.put((study_run, worker.carry_out(order_for(study_run))))
         worker.close()
 
-    workers = [Worker() for _ in range(min(jobs or cores(), len(trials)))]
+    workers = [Worker() for _ in range(min(jobs or cores(), len(study_runs)))]
     threads = [threading.Thread(target=work, args=(worker,), daemon=True) for worker in workers]
     with interrupts.held(raise_after=False):
         for thread in threads:
@@ -69,13 +69,13 @@ def run_here(trials: Sequence[Trial], jobs: int | None, on_ending: OnEnding) -> 
         try:
             while any(thread.is_alive() for thread in threads) and not interrupts.pending():
                 with suppress(queue.Empty):
-                    trial, answer = answers.get(timeout=POLL_S)
-                    on_ending(trial, ending_of(trial, answer))
+                    study_run, answer = answers.get(timeout=POLL_S)
+                    on_ending(study_run, ending_of(study_run, answer))
         finally:
             _stop(workers, threads)
         while not answers.empty():
-            trial, answer = answers.get()
-            on_ending(trial, ending_of(trial, answer))
+            study_run, answer = answers.get()
+            on_ending(study_run, ending_of(study_run, answer))
 
 
 def _stop(workers: list[Worker], threads: list[threading.Thread]) -> None:

@@ -10,16 +10,16 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from cosim import sources
 from cosim.errors import ScenarioError
+from cosim.scenario.errors import Problem
+from cosim.scenario.fingerprint import fingerprint
+from cosim.scenario.loading import load_scenario
+from cosim.simulation import drafts
 from cosim.studies import measures
 from cosim.studies.folder import SWEEP, write_whole
 from cosim.studies.grid import Axis, combinations
-from cosim.studies.parcel import version
-from cosim.studies.trial import Ending, Trial, Variant, check_variants, safe_name
-from federates.prepare import fingerprint
-from scenario.errors import Problem
-from scenario.loading import load_scenario
+from cosim.studies.remote_job import version
+from cosim.studies.study_run import Ending, StudyRun, Variant, check_variants, safe_name
 
 RUNS = "runs"
 
@@ -32,19 +32,21 @@ class Cell:
     variant: Variant
     seeds: Sequence[int]
 
-    def trials(self, folder: Path) -> list[Trial]:
+    def study_runs(self, folder: Path) -> list[StudyRun]:
         """A folder's name ends in a hash of all that decides its results, so no run ever replaces another."""
-        variant, trials = self.variant, []
+        variant, study_runs = self.variant, []
         stem = safe_name("_".join(self.values.values()))
         for seed in self.seeds:
             scenario = variant.scenario.model_copy(update={"seed": seed})
             identity = [fingerprint(scenario, variant.input_hashes), [*variant.file_hashes.values()], version()]
             digest = hashlib.sha256(json.dumps([*identity, self.values], sort_keys=True).encode()).hexdigest()[:10]
-            trials.append(Trial(variant, scenario, folder / RUNS / f"{stem}_seed{seed}_{digest}".lstrip("_"), False))
-        return trials
+            study_runs.append(
+                StudyRun(variant, scenario, folder / RUNS / f"{stem}_seed{seed}_{digest}".lstrip("_"), False)
+            )
+        return study_runs
 
 
-def check_cells(source: sources.Source, overrides: Sequence[str], axes: Sequence[Axis], seeds: int) -> list[Cell]:
+def check_cells(source: drafts.Source, overrides: Sequence[str], axes: Sequence[Axis], seeds: int) -> list[Cell]:
     """Raises ScenarioError."""
     grid = combinations([axis for axis in axes if axis.key != "seed"])
     changes = [[f"{key}={value}" for key, value in values.items()] for values in grid]
@@ -65,30 +67,30 @@ class Group:
     """A cell's runs, as they ended."""
 
     cell: Cell
-    runs: Sequence[tuple[Trial, Ending]]
+    runs: Sequence[tuple[StudyRun, Ending]]
 
     @property
     def summaries(self) -> dict[int, Mapping[str, Any]]:
         """Of the complete runs, by seed."""
-        return {trial.scenario.seed: ending.summary for trial, ending in self.runs if ending.complete}
+        return {study_run.scenario.seed: ending.summary for study_run, ending in self.runs if ending.complete}
 
 
 def save_table(groups: Sequence[Group], axes: Sequence[Axis], folder: Path) -> None:
     """A row for each run. One that is not complete has no figures, as they would cover fewer steps."""
-    cells, trials, endings = zip(*((group.cell, *run) for group in groups for run in group.runs), strict=True)
+    cells, study_runs, endings = zip(*((group.cell, *run) for group in groups for run in group.runs), strict=True)
     columns = {}
     for axis in (axis for axis in axes if axis.key != "seed"):
         numbers = axis.numbers()
         typed = [cell.values[axis.key] for cell in cells]
         columns[axis.key] = pa.array([numbers[value] for value in typed] if numbers else typed)
-    columns["seed"] = pa.array([trial.scenario.seed for trial in trials], pa.int64())
+    columns["seed"] = pa.array([study_run.scenario.seed for study_run in study_runs], pa.int64())
     columns["status"] = pa.array([ending.status for ending in endings])
     for keys, kind in (
         ((*measures.SAVED_AMOUNTS, "step_ms_median"), pa.float64()),
         (measures.SAVED_COUNTS, pa.int64()),
     ):
         columns |= {key: pa.array([ending.summary.get(key) for ending in endings], kind) for key in keys}
-    columns["folder"] = pa.array([trial.folder.relative_to(folder).as_posix() for trial in trials])
+    columns["folder"] = pa.array([study_run.folder.relative_to(folder).as_posix() for study_run in study_runs])
     causes = [ending.cause and ending.cause.encode(errors="replace").decode() for ending in endings]
     columns["cause"] = pa.array(causes, pa.string())
     write_whole(folder / SWEEP, lambda path: pq.write_table(pa.table(columns), path))

@@ -5,14 +5,14 @@ from functools import partial
 from pathlib import Path
 
 from cosim.report.charts import Chart, Points, plain, xy_chart
-from cosim.report.page import Banner, Code, Folded, Part, Section, Table, write_page
+from cosim.report.page import Banner, Code, Folded, PageSection, Part, Table, write_page
+from cosim.scenario.loading import dump_scenario
 from cosim.studies import measures, spread
 from cosim.studies.folder import REPORT
 from cosim.studies.grid import Axis
 from cosim.studies.sweep import Group
 from cosim.validation.outcome import counted
-from scenario.errors import listing
-from scenario.loading import dump_scenario
+from feeders.names import listing
 
 _MOST_IN_LEGEND = 12
 _MOST_FAILURES = 200
@@ -23,7 +23,7 @@ Values = Callable[[Group], Sequence[float]]  # one for each seed
 
 def write_report(groups: Sequence[Group], axes: Sequence[Axis], folder: Path) -> None:
     runs = [run for group in groups for run in group.runs]
-    unfinished = [(trial, ending) for trial, ending in runs if not ending.complete]
+    unfinished = [(study_run, ending) for study_run, ending in runs if not ending.complete]
     banner = Banner(f"{len(runs) - len(unfinished):,} of {counted(len(runs), 'run')} complete", "", "info")
     if unfinished:
         banner = Banner(banner.headline, "The others are listed below, and are missing from every mean.", "warn")
@@ -31,21 +31,21 @@ def write_report(groups: Sequence[Group], axes: Sequence[Axis], folder: Path) ->
     first: list[Part] = [banner, Table(*spread.means_table(groups)), f"{spread.EXPLANATION} {measures.LEGEND}"]
     first += [*spread.remarks(groups), *([_trade_off(plotted)] if plotted else [])]
     failures = [
-        [trial.variant.label, str(trial.scenario.seed), ending.status.replace("_", " "), ending.cause or ""]
-        for trial, ending in sorted(unfinished, key=lambda run: run[1].status != "failed")[:_MOST_FAILURES]
+        [study_run.variant.label, str(study_run.scenario.seed), ending.status.replace("_", " "), ending.cause or ""]
+        for study_run, ending in sorted(unfinished, key=lambda run: run[1].status != "failed")[:_MOST_FAILURES]
     ]
     more = ["sweep.parquet lists the rest."] * (len(unfinished) > _MOST_FAILURES)
     sections = [
-        Section("", first),
+        PageSection("", first),
         *(
-            Section(f"By {axis.key}", _by_axis(plotted, groups[0], axis))
+            PageSection(f"By {axis.key}", _by_axis(plotted, groups[0], axis))
             for axis in axes
             if axis.key != "seed" and plotted
         ),
-        Section(
+        PageSection(
             "Runs not complete", [Table(["Variant", "Seed", "Status", "Cause"], failures), *more] if failures else []
         ),
-        Section("To repeat the sweep", _provenance(groups, axes)),
+        PageSection("To repeat the sweep", _provenance(groups, axes)),
     ]
     cell = groups[0].cell
     subtitle = f"{counted(len(groups), 'variant')} \N{MULTIPLICATION SIGN} {counted(len(cell.seeds), 'seed')}"

@@ -10,16 +10,21 @@ import os
 import queue
 import signal
 import subprocess
-import sys
 import threading
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
+from cosim.errors import RunFailed, RunFolderError, ScenarioError
+from cosim.files import sha256
+from cosim.results import folder as run_folder
+from cosim.runner import start
+from cosim.simulation import drafts
+from cosim.supervision.spawn import spawn
+
 Order = dict[str, Any]  # scenario, module_folders, file_hashes, folder, report
 Answer = dict[str, Any]  # status, cause
 
-_LAUNCH = "import sys; sys.path.insert(0, sys.argv[1]); from cosim.studies.worker import serve; serve()"
 _CLOSING_S = 20
 
 
@@ -36,7 +41,7 @@ class Worker:
             with self._lock:
                 if self._hung_up:
                     return {"status": "not_run", "cause": None}
-                process = self._process = self._process or _launch()
+                process = self._process = self._process or spawn(__name__, stderr=subprocess.DEVNULL)
                 assert process.stdin and process.stdout
                 process.stdin.write(json.dumps(order).encode() + b"\n")
                 process.stdin.flush()
@@ -48,7 +53,7 @@ class Worker:
         self.close()
         if self._hung_up:
             return {"status": "interrupted", "cause": "the run was interrupted"}
-        return {"status": "failed", "cause": f"the run's supervisor ended with exit code {process.returncode}"}
+        return {"status": "failed", "cause": f"the run's process ended with exit code {process.returncode}"}
 
     def hang_up(self) -> None:
         with self._lock, suppress(OSError):
@@ -76,20 +81,7 @@ class Worker:
             process.wait()
 
 
-def _launch() -> "subprocess.Popen[bytes]":
-    return subprocess.Popen(
-        [sys.executable, "-P", "-c", _LAUNCH, str(Path(__file__).parents[2])],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-        # Ctrl-C goes to the study alone, which then hangs up.
-        start_new_session=True,
-        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-    )
-
-
-def serve() -> None:
+def main() -> None:
     signal.signal(signal.SIGINT, signal.default_int_handler)
     incoming, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
@@ -111,18 +103,14 @@ def _listen(incoming: IO[bytes], orders: "queue.SimpleQueue[bytes]") -> None:
 
 
 def _run(order: Order) -> Answer:
-    from cosim import run_folder, sources
-    from cosim.errors import RunFailed, RunFolderError, ScenarioError
-    from cosim.runner import start
-    from cosim.studies.inputs import sha256
 
     def changed() -> list[str]:
         return [Path(path).name for path, known in order["file_hashes"].items() if sha256(Path(path)) != known]
 
     try:
         if not (names := changed()):
-            read = sources.read(order["scenario"])
-            draft = sources.Draft(read.scenario, read.problems, tuple(order["module_folders"]))
+            read = drafts.read(order["scenario"], {"run.engine": order["scenario"]["run"]["engine"] or "local"})
+            draft = drafts.Draft(read.scenario, read.problems, tuple(order["module_folders"]))
             result = start(draft, order["folder"], arm=False, overwrite=True, report=order["report"])
             if not (names := changed()):
                 return {"status": "complete", "cause": None}
@@ -131,5 +119,5 @@ def _run(order: Order) -> Answer:
     except (RunFailed, RunFolderError, ScenarioError) as error:
         cause = str(error)
     except Exception as error:
-        cause = f"the run's supervisor raised {type(error).__name__}: {error}"
+        cause = f"the run raised {type(error).__name__}: {error}"
     return {"status": "failed", "cause": cause}

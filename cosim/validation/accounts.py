@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cosim.figures import OVERLOAD_TOLERANCE
-from cosim.tables import curtailed_kw
+from cosim.results.summary import OVERLOAD_TOLERANCE
+from cosim.results.tables import curtailed_kw
 from cosim.validation.blocks import Block
-from cosim.validation.breaches import Breaches
 from cosim.validation.outcome import Check
 from cosim.validation.sites import Sites
+from cosim.validation.violations import Violations
 
 _ROUNDING = 1e-9
 
@@ -25,8 +25,8 @@ class Accounts:
         self._kva = np.array([unit["kva"] for unit in units], dtype=float)
         self._s_max_kva = self._kva * [unit["overload"] for unit in units]
         self._devices = [names.index(name) for name in layout["devices"]]
-        self._delivery = Breaches(layout, names * 2, ["kW"] * len(names) + ["kvar"] * len(names))
-        self._cost = Breaches(layout, ["cost", "curtailed_kw"], ["", "kW"])
+        self._delivery = Violations(layout, names * 2, ["kW"] * len(names) + ["kvar"] * len(names))
+        self._cost = Violations(layout, ["cost", "curtailed_kw"], ["", "kW"])
         self._tap_step = np.array([regulator["tap_step"] or np.inf for regulator in layout["regulators"]])
         self._last_controls: np.ndarray | None = None
         self._totals = Counter(

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from cosim.errors import RunFolderError
-from cosim.result import Result
+from cosim.results.result import Result
 
 # "voltages" is a whole wide table, and "inverters.p_kw" one column of another. "step" numbers the rows.
 Block = dict[str, np.ndarray]

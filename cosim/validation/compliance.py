@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from cosim.figures import INSTANT_TOLERANCE_PU, OVERLOAD_TOLERANCE
+from cosim.results.summary import INSTANT_TOLERANCE_PU, OVERLOAD_TOLERANCE
+from cosim.results.windows import WINDOW_TOLERANCE_PU
 from cosim.validation.blocks import Block
-from cosim.validation.breaches import Breaches, Peak, known
 from cosim.validation.meters import Rms, WindowRms, phases_of
 from cosim.validation.outcome import Check, counted
 from cosim.validation.sites import Sites
-from cosim.windows import WINDOW_TOLERANCE_PU
+from cosim.validation.violations import Peak, Violations, known
 
 
 class _Band:
@@ -20,13 +20,13 @@ class _Band:
 
     def __init__(self, layout: Mapping[str, Any], band: str, tolerance_pu: float) -> None:
         names = [voltage["name"] for voltage in layout["voltages"]]
-        self.breaches = Breaches(layout, names, "pu", phases_of(layout["voltages"]))
+        self.violations = Violations(layout, names, "pu", phases_of(layout["voltages"]))
         self._low, self._high = layout[band]
         self._tolerance_pu = tolerance_pu
         self.lowest, self.highest = np.inf, -np.inf
 
     def add(self, steps: np.ndarray, v_pu: np.ndarray) -> None:
-        self.breaches.add(steps, v_pu, self._low, self._high, self._tolerance_pu)
+        self.violations.add(steps, v_pu, self._low, self._high, self._tolerance_pu)
         self.lowest = np.fmin.reduce(v_pu, axis=None, initial=self.lowest)
         self.highest = np.fmax.reduce(v_pu, axis=None, initial=self.highest)
 
@@ -34,7 +34,7 @@ class _Band:
         band = f"{self._low:g}-{self._high:g} pu"
         held = f"{self.lowest:.4f}-{self.highest:.4f} pu, against {band}."
         figures = {"min_pu": known(self.lowest), "max_pu": known(self.highest), "tolerance_pu": self._tolerance_pu}
-        return self.breaches.check(name, held, f"went beyond {band}", row, **figures)
+        return self.violations.check(name, held, f"went beyond {band}", row, **figures)
 
 
 class VoltageLimits:
@@ -53,9 +53,9 @@ class VoltageLimits:
         return {
             "v_min_pu": known(self._instant.lowest),
             "v_max_pu": known(self._instant.highest),
-            "steps_out": self._instant.breaches.rows_out,
-            "windows": self._window.breaches.rows,
-            "windows_out": self._window.breaches.rows_out,
+            "steps_out": self._instant.violations.rows_out,
+            "windows": self._window.violations.rows,
+            "windows_out": self._window.violations.rows_out,
         }
 
     def checks(self) -> list[Check]:
@@ -93,11 +93,11 @@ class InverterLimits:
             np.array([unit[key] for unit in units], dtype=float) for key in ("kva", "overload")
         )
         phases = [",".join(dict.fromkeys(phases_of(unit["legs"]))) for unit in units]
-        self._instant, self._window = (Breaches(layout, names, "kVA", phases) for _ in range(2))
+        self._instant, self._window = (Violations(layout, names, "kVA", phases) for _ in range(2))
         self._instant_peak, self._window_peak = Peak(), Peak()
         self._window_rms = WindowRms(len(units), layout["window_steps"], steps)
         self._sites = Sites(layout)
-        self._feed_in = Breaches(layout, [f"bus {bus}" for bus in self._sites.buses], "kW")
+        self._feed_in = Violations(layout, [f"bus {bus}" for bus in self._sites.buses], "kW")
         self._short_steps = 0
         device_kw = {device["inverter"].lower(): device["p_max_kw"] for device in devices}
         self._most_kw = np.minimum(self._kva, [device_kw.get(name.lower(), np.inf) for name in names])

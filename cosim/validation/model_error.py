@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from cosim.validation.blocks import Block
-from cosim.validation.breaches import Peak
 from cosim.validation.meters import columns_by_phase
 from cosim.validation.outcome import Check, amount, clock
+from cosim.validation.violations import Peak
 
 WARNING_PU = 0.005
 

@@ -42,7 +42,7 @@ TITLES = {
 
 @dataclass(frozen=True)
 class Finding:
-    """The worst breach at one place. ``size`` is how far ``value`` is beyond ``limit``, or from the right value."""
+    """The worst violation at one place. ``size`` is how far ``value`` is beyond ``limit``, or from the right value."""
 
     where: str
     phase: str | None
@@ -52,7 +52,7 @@ class Finding:
     limit: float | None
     size: float | None
     unit: str
-    count: int  # of steps or windows with a breach at this place
+    count: int  # of steps or windows with a violation at this place
     first_time: str
 
     def __str__(self) -> str:

@@ -1,23 +1,22 @@
 """The checks that need the feeder: its files, the replay, the power balance, unbalance and loading."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cosim.figures import OVERLOAD_TOLERANCE
+from cosim.files import sha256
+from cosim.results.summary import OVERLOAD_TOLERANCE
+from cosim.scenario.schema import Scenario
+from cosim.scenario.sources import SOURCE_KEYS, FileSource
 from cosim.validation.blocks import Block
-from cosim.validation.breaches import Breaches, Peak, known
 from cosim.validation.meters import phases_of
 from cosim.validation.outcome import Check, amount, clock, counted
-from feeders.circuit import some_of
+from cosim.validation.violations import Peak, Violations, known
 from feeders.errors import FeederError
-from feeders.master import Feeder, open_feeder
+from feeders.names import listing
+from feeders.reader.master import Feeder, open_feeder
 from feeders.replay import Replay, Replayed
-from scenario.schema import Scenario
-from scenario.sources import SOURCE_KEYS, FileSource
 
 REPLAY_TOLERANCE_PU = 1e-4
 # Of the feeder's throughput: what that much voltage does to the power of an impedance.
@@ -33,12 +32,12 @@ class _Stress:
         self, name: str, layout: Mapping[str, Any], places: Sequence[str], limit: float | None, of: str
     ) -> None:
         self.name, self.places, self._layout, self._limit, self._of = name, places, layout, limit, of
-        self._breaches, self._peak = Breaches(layout, places, "%"), Peak()
+        self._violations, self._peak = Violations(layout, places, "%"), Peak()
 
     def add(self, steps: np.ndarray, percent: np.ndarray) -> None:
         self._peak.add(steps, percent)
         if self._limit is not None:
-            self._breaches.add(steps, percent, 0, self._limit, 0)
+            self._violations.add(steps, percent, 0, self._limit, 0)
 
     def check(self, if_no_place: str) -> Check:
         peak = self._peak
@@ -57,7 +56,7 @@ class _Stress:
         if self._limit is None:
             return Check(self.name, "reported", f"{highest}. No limit is set.", figures)
         limit = f"{self._limit:g}%"
-        return self._breaches.check(self.name, f"{highest}, against {limit}.", f"went above {limit}", **figures)
+        return self._violations.check(self.name, f"{highest}, against {limit}.", f"went above {limit}", **figures)
 
 
 class Replaying:
@@ -80,10 +79,10 @@ class Replaying:
             self._obstacle = Check("replay", "failed", f"The run cannot be replayed: {error}.")
             return
         names = [voltage["name"] for voltage in layout["voltages"]]
-        self._voltages = Breaches(layout, names, "pu", phases_of(layout["voltages"]))
-        self._powers = Breaches(layout, [*_POWERS, "supply less demand"], [*_POWERS.values(), "kW"])
-        self._unsolved = Breaches(layout, ["the replay's power flow"], "")
-        self._amps = Breaches(layout, [f"line.{name}" for name in limits.line_amps], "A")
+        self._voltages = Violations(layout, names, "pu", phases_of(layout["voltages"]))
+        self._powers = Violations(layout, [*_POWERS, "supply less demand"], [*_POWERS.values(), "kW"])
+        self._unsolved = Violations(layout, ["the replay's power flow"], "")
+        self._amps = Violations(layout, [f"line.{name}" for name in limits.line_amps], "A")
         buses = [f"bus {bus}" for bus in replay.three_phase_buses]
         rating = " of the normal rating"
         self._stresses = {
@@ -178,27 +177,19 @@ def _rows(steps: Sequence[Replayed | None], field: str, width: int = 1) -> np.nd
     return rows
 
 
-def _sha256(path: Path) -> str | None:
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return None
-
-
 def _feeder_files(feeder: Feeder, hashes: Mapping[str, str]) -> Check:
     before = {key.removeprefix("feeder/"): digest for key, digest in hashes.items() if key.startswith("feeder/")}
-    now = {name: _sha256(path) for name, path in feeder.files.items()}
+    now = {name: sha256(path) for name, path in feeder.files.items()}
     if changed := [name for name in before | now if before.get(name) != now.get(name)]:
-        return Check("feeder_files", "failed", f"Changed since the run: {some_of(changed)}.", {"changed": changed})
+        return Check("feeder_files", "failed", f"Changed since the run: {listing(changed)}.", {"changed": changed})
     return Check("feeder_files", "passed", f"{counted(len(now), 'file')}, unchanged since the run.")
 
 
 def profile_files(scenario: Scenario, hashes: Mapping[str, str]) -> list[Check]:
     """The tables hold what was played, so a change matters only to someone who repeats the run."""
     files = {key: source.file for key in SOURCE_KEYS if isinstance(source := scenario.source(key), FileSource)}
-    if changed := list(dict.fromkeys(path.name for key, path in files.items() if _sha256(path) != hashes.get(key))):
-        message = f"Changed or gone, so the run cannot be repeated: {some_of(changed)}."
+    if changed := list(dict.fromkeys(path.name for key, path in files.items() if sha256(path) != hashes.get(key))):
+        message = f"Changed or gone, so the run cannot be repeated: {listing(changed)}."
         return [Check("profile_files", "warning", message, {"changed": changed})]
     unchanged = f"{counted(len(set(files.values())), 'file')}, unchanged since the run."
     return [Check("profile_files", "passed", unchanged)] if files else []

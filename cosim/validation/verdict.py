@@ -7,19 +7,19 @@ from typing import Any, Protocol
 import numpy as np
 
 from cosim.errors import RunFolderError, ScenarioError
-from cosim.result import Result
-from cosim.run_folder import SCENARIO
+from cosim.results.folder import SCENARIO
+from cosim.results.result import Result
+from cosim.scenario.loading import load_scenario
+from cosim.scenario.schema import Scenario
 from cosim.validation.accounts import Accounts, summary_check
 from cosim.validation.blocks import Block, blocks
 from cosim.validation.compliance import InverterLimits, VoltageLimits
-from cosim.validation.conduct import Conduct, completion
+from cosim.validation.execution import Execution, completion
 from cosim.validation.hardware import Hardware, hardware_label
 from cosim.validation.model_error import ModelError
 from cosim.validation.outcome import TITLES, Check, Validation
 from cosim.validation.replaying import Replaying, profile_files
-from feeders.engine import one_at_a_time
-from scenario.loading import load_scenario
-from scenario.schema import Scenario
+from feeders.opendss.engine import one_at_a_time
 
 _TABLES = ("steps", "voltages", "inverters", "loads", "predicted_voltages", "controls", "devices", "timing")
 _NEED_NO_TABLE = ("feeder_files",)
@@ -45,7 +45,7 @@ def validate(result: Result, on_block: Callable[[Block], None] = lambda _: None)
         Accounts(layout),
         VoltageLimits(layout, steps),
         InverterLimits(layout, steps, device_tolerance, summary["devices"]),
-        Conduct(layout, summary),
+        Execution(layout, summary),
         ModelError(layout),
         Hardware(layout, summary),
     ]

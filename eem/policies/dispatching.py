@@ -5,27 +5,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from eem.policies.base import Conditions, Decision, Fleet, Forecast, Setup
+from eem.devices.device import Command
+from eem.devices.fleet import Fleet
+from eem.policies.base import Conditions, Decision, Setup
 from eem.policies.uncertainty import Uncertainty
-from eem.problem import Dispatch, Floats, GridModel, Measurement, SolverError, State, Status, StepProblem
+from eem.problem import Dispatch, GridModel, StepProblem
+from eem.state import Stateful
+from eem.types import Floats, Measurement, SolverError, Status, StepInputs
 
 _TOKEN_PRICE = 1e-3  # where both prices are zero, so that sun is not curtailed merely to lower the losses
 _UNCURTAILED = 1e-5  # of the rating; an interior-point solver stops this far inside a bound
 
 
-def step_problem(setup: Setup, forecast: Forecast, band_pu: tuple[float, float], s_max_kva: Floats) -> StepProblem:
+def step_problem(setup: Setup, forecast: StepInputs, band_pu: tuple[float, float], s_max_kva: Floats) -> StepProblem:
     """With no prices on voltage or apparent power. A site whose sun does not cover its load is not curtailed."""
     fleet = setup.inverters
     site_load_kw = fleet.site_load_kw(forecast.load_kw)
-    p_max_kw = np.minimum(forecast.available_kw, np.minimum(s_max_kva, fleet.p_max_kw))
+    p_max_kw, q_min_kvar, q_max_kvar = setup.devices.capability(forecast.available_kw, s_max_kva)
     short_of_sun = np.bincount(fleet.site, forecast.available_kw) < site_load_kw
     voltages = len(setup.voltage_names)
     return StepProblem(
         load_kw=forecast.load_kw,
         p_min_kw=np.where(short_of_sun[fleet.site], p_max_kw, 0.0),
         p_max_kw=p_max_kw,
-        q_min_kvar=np.maximum(fleet.q_min_kvar, -s_max_kva),
-        q_max_kvar=np.minimum(fleet.q_max_kvar, s_max_kva),
+        q_min_kvar=q_min_kvar,
+        q_max_kvar=q_max_kvar,
         s_max_kva=s_max_kva,
         site=fleet.site,
         site_load_kw=site_load_kw,
@@ -38,14 +42,16 @@ def step_problem(setup: Setup, forecast: Forecast, band_pu: tuple[float, float],
     )
 
 
-class Dispatcher:
+class Dispatcher(Stateful):
     """A grid model, as the policies use it."""
+
+    STATE = ("_model", "_uncertainty")
 
     def __init__(self, setup: Setup, model: GridModel, conditions: Conditions) -> None:
         self._setup, self._model = setup, model
         self._uncertainty = Uncertainty(setup, model, 1 + conditions.delay_steps) if conditions.uncertain else None
 
-    def observe(self, forecast: Forecast, measurement: Measurement | None) -> None:
+    def observe(self, forecast: StepInputs, measurement: Measurement | None) -> None:
         """Once in each step, before anything else."""
         if self._uncertainty:
             self._uncertainty.errors.note(forecast)
@@ -54,12 +60,12 @@ class Dispatcher:
             with contextlib.suppress(SolverError):
                 self._model.observe(measurement)
 
-    def tight_problem(self, forecast: Forecast) -> StepProblem:
+    def tight_problem(self, forecast: StepInputs) -> StepProblem:
         """Within the average limits."""
         problem = step_problem(self._setup, forecast, self._setup.average_pu, self._setup.inverters.kva)
         return self._uncertainty.guarded(problem, forecast) if self._uncertainty else problem
 
-    def loose_problem(self, forecast: Forecast, v2_margin: Floats | None = None) -> StepProblem:
+    def loose_problem(self, forecast: StepInputs, v2_margin: Floats | None = None) -> StepProblem:
         """Within the instant limits, less the room that errors need, but never tighter than the average limits."""
         setup = self._setup
         problem = step_problem(setup, forecast, setup.instant_pu, setup.inverters.s_max_kva)
@@ -86,35 +92,18 @@ class Dispatcher:
         q_kvar = np.clip(result.q_kvar, np.maximum(problem.q_min_kvar, -room), np.minimum(problem.q_max_kvar, room))
         return replace(result, p_kw=p_kw, q_kvar=q_kvar)
 
-    def decide(self, problem: StepProblem, forecast: Forecast, result: Dispatch | None = None) -> Decision:
+    def decide(self, problem: StepProblem, forecast: StepInputs, result: Dispatch | None = None) -> Decision:
         """``result`` is the problem's solution, if that is known already."""
         try:
             result = result or self.solve(problem)
         except SolverError as error:
             return safe_decision(self._setup.inverters, forecast, str(error))
         p_set_kw = self._uncertainty.ceilings(problem, forecast, result) if self._uncertainty else result.p_kw
-        return Decision(p_set_kw, result.q_kvar, result.status, result)
-
-    def snapshot(self) -> State:
-        uncertainty = self._uncertainty.snapshot() if self._uncertainty else {}
-        return nested("model", self._model.snapshot()) | nested("uncertainty", uncertainty)
-
-    def restore(self, state: State) -> None:
-        self._model.restore(unnested("model", state))
-        if self._uncertainty:
-            self._uncertainty.restore(unnested("uncertainty", state))
+        return Decision(Command(p_set_kw, result.q_kvar), result.status, result)
 
 
-def safe_decision(fleet: Fleet, forecast: Forecast, reason: str) -> Decision:
+def safe_decision(fleet: Fleet, forecast: StepInputs, reason: str) -> Decision:
     """No export and no reactive power: each site covers its own load at most, whatever its sun."""
     own_use_kw = fleet.site_load_kw(forecast.load_kw)[fleet.site] * fleet.site_share(forecast.available_kw)
     p_kw = np.clip(np.nan_to_num(own_use_kw), 0, np.minimum(fleet.kva, fleet.p_max_kw))
-    return Decision(p_kw, np.zeros_like(p_kw), Status.FALLBACK, note=reason)
-
-
-def nested(prefix: str, state: State) -> State:
-    return {f"{prefix}.{key}": value for key, value in state.items()}
-
-
-def unnested(prefix: str, state: State) -> State:
-    return {key.removeprefix(f"{prefix}."): value for key, value in state.items() if key.startswith(f"{prefix}.")}
+    return Decision(Command(p_kw, np.zeros_like(p_kw)), Status.FALLBACK, note=reason)

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from eem.policies.base import Fleet, Forecast
-from eem.problem import KW_PER_MW, Floats, Linearisation, State
+from eem.devices.fleet import Fleet
+from eem.problem import Linearisation
+from eem.state import Stateful
+from eem.types import KW_PER_MW, Floats, StepInputs
 
-_FADING = 0.9  # of the strongest response, from one step to the next
+_FADING = 0.9  # of the strongest response, each step: it outlasts a cloud of about ten steps
 # Even without losses, moving an inverter by its rating costs this share of the price. It keeps the Hessian invertible.
 _LEAST_CURVATURE = 0.02
 _LEAST_RESPONSE = 1e-4  # keeps the step finite where only voltages out of the fleet's reach are beyond their limits
@@ -13,7 +15,7 @@ _LEAST_RESPONSE = 1e-4  # keeps the step finite where only voltages out of the f
 _STRONGEST_PULL = 20.0
 
 
-class DualSteps:
+class DualSteps(Stateful):
     """Dual ascent chatters once its step exceeds 2 / L, where L is how strongly the excesses answer to their prices.
 
     For voltages, L = |S H^-1 S'|, with their slopes S and the Hessian H of the cost of losses. It is measured along the
@@ -21,11 +23,13 @@ class DualSteps:
     of voltages that bind together, the fleet's size and the currency out of the choice.
     """
 
+    STATE = ("_highest_price", "_response")
+
     def __init__(self, fleet: Fleet, price_share: Floats) -> None:
         self._rating_mva, self._price_share = fleet.kva / KW_PER_MW, price_share
         self._highest_price, self._response = 0.0, 0.0  # the response is L at a price of 1
 
-    def note_prices(self, forecast: Forecast) -> None:
+    def note_prices(self, forecast: StepInputs) -> None:
         self._highest_price = max(self._highest_price, abs(forecast.grid_price), abs(forecast.feed_in_price))
 
     @property
@@ -64,9 +68,3 @@ class DualSteps:
     @property
     def most_nu(self) -> Floats:
         return _STRONGEST_PULL * self._price / (2 * self._rating_mva)
-
-    def snapshot(self) -> State:
-        return {"scales": np.array([self._highest_price, self._response])}
-
-    def restore(self, state: State) -> None:
-        self._highest_price, self._response = state["scales"].tolist()

@@ -1,85 +1,87 @@
-"""``eem``: the paper's stochastic dual subgradient method (its Table I).
-
-Each step is solved within the instant limits, with prices on voltage and apparent power. The prices then move with
-the excess over the average limits:
-
-    nu       <- [nu       + mu (p^2 + q^2 - s^2)]+
-    xi_lower <- [xi_lower + mu (v_l - v)]+
-    xi_upper <- [xi_upper + mu (v - v_u)]+
-"""
+"""``eem``: the stochastic dual subgradient method of Wang, Kekatos, Conejo and Giannakis (2016)."""
 
 import contextlib
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eem.policies.base import Conditions, Decision, Forecast, Setup
+from eem.policies.base import Decision, Policy, PolicyContext, Setup
 from eem.policies.dispatching import Dispatcher
 from eem.policies.dual_steps import DualSteps
-from eem.problem import KW_PER_MW, Dispatch, Floats, GridModel, Measurement, SolverError, State
+from eem.problem import Dispatch
+from eem.types import KW_PER_MW, Floats, Measurement, SolverError, StepInputs
 
-_BOUND_EVERY_STEPS = 8
+_BOUND_EVERY_STEPS = 8  # the bound needs a linearisation, and duals cannot wind up far in so few steps
 
 
-class Ergodic:
-    """``step_size`` None is auto."""
+@dataclass(frozen=True)
+class Duals:
+    nu: Floats  # of each inverter's squared apparent power
+    xi_lower: Floats  # of each squared voltage
+    xi_upper: Floats
 
-    def __init__(self, setup: Setup, model: GridModel, step_size: float | None, conditions: Conditions) -> None:
-        self._setup, self._model, self._step_size = setup, model, step_size
-        self._model_feedback = conditions.model_feedback
-        self._dispatcher = Dispatcher(setup, model, conditions)
-        self._steps = DualSteps(setup.inverters, model.price_share)
-        voltages, inverters = len(setup.voltage_names), len(setup.inverters.names)
-        self.xi_lower, self.xi_upper, self.nu = np.zeros(voltages), np.zeros(voltages), np.zeros(inverters)
 
-    def decide(self, forecast: Forecast, measurement: Measurement | None) -> Decision:
+def table_1(
+    duals: Duals, v2: Floats, p_kw: Floats, q_kvar: Floats, setup: Setup, mu: float, mu_s: Floats | float
+) -> Duals:
+    """One iteration of the paper's Table I, given the minimiser of the Lagrangian at ``duals``.
+
+    The paper has mu_s = mu. A value that was not measured is NaN, and leaves its dual where it is.
+    """
+
+    def ascend(dual: Floats, step: Floats | float, excess: Floats) -> Floats:
+        return np.maximum(dual + step * np.where(np.isnan(excess), 0.0, excess), 0)
+
+    (v_l, v_u), s_kva = setup.average_pu, setup.inverters.kva
+    return Duals(
+        nu=ascend(duals.nu, mu_s, (p_kw**2 + q_kvar**2 - s_kva**2) / KW_PER_MW**2),
+        xi_lower=ascend(duals.xi_lower, mu, v_l**2 - v2),
+        xi_upper=ascend(duals.xi_upper, mu, v2 - v_u**2),
+    )
+
+
+class Ergodic(Policy):
+    """Minimises the Lagrangian within the instant limits, and wraps Table I in a step size and an anti-windup."""
+
+    STATE = ("_duals", "_steps", "_dispatcher")
+
+    def __init__(self, context: PolicyContext) -> None:
+        self._setup, self._model, self._step_size = context.setup, context.build_model(), context.step_size
+        self._model_feedback = context.conditions.model_feedback
+        self._dispatcher = Dispatcher(self._setup, self._model, context.conditions)
+        self._steps = DualSteps(self._setup.inverters, self._model.price_share)
+        voltages, inverters = len(self._setup.voltage_names), len(self._setup.inverters.names)
+        self._duals = Duals(np.zeros(inverters), np.zeros(voltages), np.zeros(voltages))
+
+    def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
         self._dispatcher.observe(forecast, measurement)
         if measurement is not None and not self._model_feedback:
             self._update_duals(measurement.v_pu**2, measurement.p_kw, measurement.q_kvar)
-        xi, nu = self.xi_upper - self.xi_lower, self.nu
+        xi, nu = self._duals.xi_upper - self._duals.xi_lower, self._duals.nu
         problem = self._dispatcher.loose_problem(forecast)
         problem = replace(problem, v2_price=problem.v2_price + xi * self._model.price_share, s2_price=nu)
         decision = self._dispatcher.decide(problem, forecast)
         if result := decision.dispatch:
             self._steps.note_prices(forecast)
             with contextlib.suppress(SolverError):
-                self._scale_duals(forecast, result)
+                self._scale_duals(forecast, result, xi)
             if self._model_feedback:
                 self._update_duals(result.v2, result.p_kw, result.q_kvar)
         return replace(decision, v2_dual=xi, s2_dual=nu)
 
     def _update_duals(self, v2: Floats, p_kw: Floats, q_kvar: Floats) -> None:
-        """A value that was not measured leaves its dual where it is."""
-        low, high = self._setup.average_pu
-        mu_v, mu_s = self._step_size or self._steps.voltage_mu, self._step_size or self._steps.rating_mu
-        overload = (p_kw**2 + q_kvar**2 - self._setup.inverters.kva**2) / KW_PER_MW**2
-        self.nu = np.clip(self.nu + mu_s * _or_zero(overload), 0, self._steps.most_nu)
-        self.xi_lower = np.maximum(self.xi_lower + mu_v * _or_zero(low**2 - v2), 0)
-        self.xi_upper = np.maximum(self.xi_upper + mu_v * _or_zero(v2 - high**2), 0)
+        mu, mu_s = self._step_size or self._steps.voltage_mu, self._step_size or self._steps.rating_mu
+        duals = table_1(self._duals, v2, p_kw, q_kvar, self._setup, mu, mu_s)
+        self._duals = replace(duals, nu=np.minimum(duals.nu, self._steps.most_nu))
 
-    def _scale_duals(self, forecast: Forecast, result: Dispatch) -> None:
+    def _scale_duals(self, forecast: StepInputs, result: Dispatch, xi: Floats) -> None:
         """Find the automatic step, and keep the duals from winding up where the limits cannot be met."""
-        low, high = np.square(self._setup.average_pu)
-        excess = result.v2 - np.clip(result.v2, low, high)
-        xi = self.xi_upper - self.xi_lower
+        excess = result.v2 - np.clip(result.v2, *np.square(self._setup.average_pu))
         measuring = self._step_size is None and (excess.any() or not self._steps.voltage_mu)
         if not (measuring or (xi.any() and forecast.step % _BOUND_EVERY_STEPS == 0)):
             return
         linear = self._model.linearise(forecast.load_kw, result.p_kw, result.q_kvar)
         if measuring:
             self._steps.measure(linear, excess)
-        kept = self._steps.voltage_bound(linear, xi)
-        self.xi_lower, self.xi_upper = kept * self.xi_lower, kept * self.xi_upper
-
-    def snapshot(self) -> State:
-        duals = {"xi_lower": self.xi_lower, "xi_upper": self.xi_upper, "nu": self.nu}
-        return duals | self._steps.snapshot() | self._dispatcher.snapshot()
-
-    def restore(self, state: State) -> None:
-        self.xi_lower, self.xi_upper, self.nu = state["xi_lower"], state["xi_upper"], state["nu"]
-        self._steps.restore(state)
-        self._dispatcher.restore(state)
-
-
-def _or_zero(values: Floats) -> Floats:
-    return np.where(np.isnan(values), 0.0, values)
+        kept, duals = self._steps.voltage_bound(linear, xi), self._duals
+        self._duals = Duals(duals.nu, kept * duals.xi_lower, kept * duals.xi_upper)

@@ -6,15 +6,18 @@ delayed setpoints, and on the safe side for noise.
 
 import numpy as np
 
-from eem.policies.base import Fleet, Forecast
-from eem.problem import Floats, State
+from eem.devices.fleet import Fleet
+from eem.state import Stateful
+from eem.types import Floats, StepInputs
 
-_MEMORY_STEPS = 40
-_PEAK_MEMORY_STEPS = 200
-_ABOVE_PEAK = 0.04  # of the rating
+_MEMORY_STEPS = 40  # at 30 s, longer than the gap between two broken clouds
+_PEAK_MEMORY_STEPS = 200  # at 30 s, fades about as fast as the afternoon's sun
+_ABOVE_PEAK = 0.04  # of the rating, for the morning's rise and a cloud's bright edge
 
 
-class ForecastErrors:
+class ForecastErrors(Stateful):
+    STATE = ("_past_sun_kw", "_past_load_kw", "_peak_kw", "_largest")
+
     def __init__(self, fleet: Fleet, lag_steps: int) -> None:
         self._fleet, self._lag = fleet, lag_steps
         self._past_sun_kw, self._past_load_kw = np.zeros((0, len(fleet.kw))), np.zeros((0, fleet.site.max() + 1))
@@ -23,7 +26,7 @@ class ForecastErrors:
         # fall of sun, and rise of a site's load, over themselves.
         self._largest = np.array([0.0, 0.1, 0.0, 0.2])
 
-    def note(self, forecast: Forecast) -> None:
+    def note(self, forecast: StepInputs) -> None:
         fleet, sun_kw = self._fleet, forecast.available_kw
         load_kw = fleet.site_load_kw(forecast.load_kw)
         if len(self._past_sun_kw):
@@ -46,7 +49,7 @@ class ForecastErrors:
         return float(np.clip(1 - sun_kw.sum() / max(self._peak_kw.sum(), 1e-9), 0, 1))
 
     @property
-    def togetherness(self) -> float:
+    def correlation(self) -> float:
         """When one inverter's sun rises, the share of that by which every other's does."""
         return float(np.clip(1 - self._largest[1] / max(self._largest[0], 1e-9), 0, 1))
 
@@ -57,11 +60,3 @@ class ForecastErrors:
     @property
     def load_rise(self) -> float:
         return float(self._largest[3])
-
-    def snapshot(self) -> State:
-        past = {"past_sun_kw": self._past_sun_kw, "past_load_kw": self._past_load_kw}
-        return past | {"peak_kw": self._peak_kw, "largest": self._largest}
-
-    def restore(self, state: State) -> None:
-        self._past_sun_kw, self._past_load_kw = state["past_sun_kw"], state["past_load_kw"]
-        self._peak_kw, self._largest = state["peak_kw"], state["largest"]

@@ -8,28 +8,32 @@ from dataclasses import replace
 
 import numpy as np
 
-from eem.policies.base import Forecast, Setup
+from eem.policies.base import Setup
 from eem.policies.forecast_errors import ForecastErrors
-from eem.problem import KW_PER_MW, Dispatch, Floats, GridModel, Ints, Linearisation, SolverError, State, StepProblem
+from eem.problem import Dispatch, GridModel, Linearisation, StepProblem
 from eem.solvers.headroom import Claims, share_room
+from eem.state import Stateful
+from eem.types import KW_PER_MW, Floats, Ints, SolverError, StepInputs
 
-_GROUPS = 12
-_SAMPLED_VOLTAGES = 32
-_DEEPEST_SHADE = 0.2  # the share of the sun that a cloud leaves
-_PRICE_SMOOTHING = 0.3
+_GROUPS = 12  # four stretches of each phase; a ceiling's work grows with their number
+_SAMPLED_VOLTAGES = 32  # enough to tell that many groups apart
+_DEEPEST_SHADE = 0.2  # the share of the sun that a thick cloud leaves, as diffuse light
+_PRICE_SMOOTHING = 0.3  # over about three steps, as a linear program's duals jump
 
 
-class Uncertainty:
+class Uncertainty(Stateful):
     """Each step's ceilings leave behind, for the next step, the margins that errors need and what room is worth."""
+
+    STATE = ("_group", "_shadow_price_mw", "v2_margin", "errors")
 
     def __init__(self, setup: Setup, model: GridModel, lag_steps: int) -> None:
         self._setup, self._fleet, self._model = setup, setup.inverters, model
         self.errors = ForecastErrors(setup.inverters, lag_steps)
         self._group = np.zeros(0, dtype=np.intp)
-        self._room_worth_mw = np.zeros(len(setup.voltage_names))  # of a lower squared voltage
+        self._shadow_price_mw = np.zeros(len(setup.voltage_names))  # of a lower squared voltage
         self.v2_margin = np.zeros((2, len(setup.voltage_names)))  # below the upper instant limit, and above the lower
 
-    def guarded(self, problem: StepProblem, forecast: Forecast) -> StepProblem:
+    def guarded(self, problem: StepProblem, forecast: StepInputs) -> StepProblem:
         """A site that a cloud could leave short of sun is not curtailed below its load, and room has a price.
 
         Room is bought under cloud only. In full sun, the reactive power for it would deepen the dip at the next cloud.
@@ -44,10 +48,10 @@ class Uncertainty:
             p_min_kw=np.clip(own_use_kw, problem.p_min_kw, problem.p_max_kw),
             q_min_kvar=np.maximum(problem.q_min_kvar, -q_room_kvar),
             q_max_kvar=np.minimum(problem.q_max_kvar, q_room_kvar),
-            v2_price=_export_gain(problem) * min(2 * shade, 1.0) ** 2 * self._room_worth_mw,
+            v2_price=_export_gain(problem) * min(2 * shade, 1.0) ** 2 * self._shadow_price_mw,
         )
 
-    def ceilings(self, problem: StepProblem, forecast: Forecast, result: Dispatch) -> Floats:
+    def ceilings(self, problem: StepProblem, forecast: StepInputs, result: Dispatch) -> Floats:
         """Inverters that are not curtailed may give more than forecast, as far as the instant limits allow."""
         p_kw = result.p_kw
         most_kw, safe_kw = (
@@ -61,13 +65,13 @@ class Uncertainty:
             more_kw = np.zeros_like(p_kw)
         return np.maximum(p_kw + more_kw, np.minimum(self._own_use_kw(forecast), safe_kw))
 
-    def _own_use_kw(self, forecast: Forecast) -> Floats:
+    def _own_use_kw(self, forecast: StepInputs) -> Floats:
         fleet = self._fleet
         load_kw = fleet.site_load_kw(forecast.load_kw) * (1 + 2 * self.errors.load_rise)
         at_risk = _DEEPEST_SHADE * np.bincount(fleet.site, forecast.available_kw) < load_kw
         return np.minimum((at_risk * load_kw)[fleet.site] * fleet.site_share(forecast.available_kw), fleet.kva)
 
-    def _granted_kw(self, wanted_kw: Floats, forecast: Forecast, result: Dispatch) -> Floats:
+    def _granted_kw(self, wanted_kw: Floats, forecast: StepInputs, result: Dispatch) -> Floats:
         errors, kw = self.errors, self._fleet.kw
         response = self._response(self._model.linearise(forecast.load_kw, result.p_kw, result.q_kvar))
         towards = np.hstack([response, -response])  # each upper limit, then each lower one
@@ -79,18 +83,18 @@ class Uncertainty:
         low, high = np.square(self._setup.instant_pu)
         claims = Claims(
             pushes=pushes,
-            relief=np.minimum(errors.togetherness * (all_rise @ pulls), (wanted > 0) @ pushes),
+            relief=np.minimum(errors.correlation * (all_rise @ pulls), (wanted > 0) @ pushes),
             room=np.maximum(np.append(high - result.v2, result.v2 - low), 0),
             wanted=wanted,
             likely=np.bincount(group, errors.rise_kw(forecast.available_kw)) / group_kw,
             rating_mw=group_kw / KW_PER_MW,
         )
-        granted, worth_mw = share_room(claims)
+        granted, shadow_price_mw = share_room(claims)
 
         lost = np.bincount(group, np.maximum(result.p_kw - (1 - errors.fall) * forecast.available_kw, 0)) / group_kw
         self.v2_margin = np.maximum(np.minimum(wanted, claims.likely) @ pushes, lost @ pulls).reshape(2, -1)
-        change_mw = np.subtract(*worth_mw.reshape(2, -1)) - self._room_worth_mw
-        self._room_worth_mw = self._room_worth_mw + _PRICE_SMOOTHING * change_mw
+        change_mw = np.subtract(*shadow_price_mw.reshape(2, -1)) - self._shadow_price_mw
+        self._shadow_price_mw = self._shadow_price_mw + _PRICE_SMOOTHING * change_mw
         return np.minimum(wanted_kw, granted[group] * kw)
 
     def _response(self, linear: Linearisation) -> Floats:
@@ -101,17 +105,9 @@ class Uncertainty:
         changes_mw = (np.append(rating_mw * (self._group == each), 0 * rating_mw) for each in np.unique(self._group))
         return np.array([linear.v2_change(change_mw) for change_mw in changes_mw])
 
-    def snapshot(self) -> State:
-        own = {"group": self._group, "room_worth_mw": self._room_worth_mw, "v2_margin": self.v2_margin}
-        return own | self.errors.snapshot()
-
-    def restore(self, state: State) -> None:
-        self._group, self._room_worth_mw, self.v2_margin = state["group"], state["room_worth_mw"], state["v2_margin"]
-        self.errors.restore(state)
-
 
 def _export_gain(problem: StepProblem) -> float:
-    return max(-problem.p_price - problem.surplus_price, 0.0)
+    return max(-problem.prices.output - problem.prices.surplus, 0.0)
 
 
 def _alike(linear: Linearisation, count: int) -> Ints:

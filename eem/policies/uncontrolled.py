@@ -2,19 +2,14 @@
 
 import numpy as np
 
-from eem.policies.base import Decision, Forecast, Setup
-from eem.problem import Measurement, State, Status
+from eem.devices.device import Command
+from eem.policies.base import Decision, Policy, PolicyContext
+from eem.types import Measurement, Status, StepInputs
 
 
-class Uncontrolled:
-    def __init__(self, setup: Setup) -> None:
-        self._kva = setup.inverters.kva
+class Uncontrolled(Policy):
+    def __init__(self, context: PolicyContext) -> None:
+        self._kva = context.setup.inverters.kva
 
-    def decide(self, forecast: Forecast, measurement: Measurement | None) -> Decision:
-        return Decision(self._kva, np.zeros_like(self._kva), Status.UNOPTIMISED)
-
-    def snapshot(self) -> State:
-        return {}
-
-    def restore(self, state: State) -> None:
-        """There is nothing to remember."""
+    def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
+        return Decision(Command(self._kva, np.zeros_like(self._kva)), Status.UNOPTIMISED)

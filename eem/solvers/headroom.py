@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eem.problem import Floats
-from eem.solvers.cone_program import ConeProgram
+from eem.solvers.backends.cone_program import ConeProgram
+from eem.types import Floats
 
 # Rises of the sun, as shares of the rating. Each slice is three times the last, and half as likely to be needed.
 _SLICE_EDGES = np.array([0.0, 0.01, 0.04, 0.13, 0.4, np.inf])
-_SLICE_CHANCES = 0.5 ** np.arange(1, len(_SLICE_EDGES))
-_BEYOND_EXPERIENCE = 0.02  # how much less likely a rise is that has not been seen lately
-_TOLERANCE = 1e-4  # in squared per-unit voltage
+_SLICE_PROBABILITIES = 0.5 ** np.arange(1, len(_SLICE_EDGES))
+_BEYOND_EXPERIENCE = 0.02  # the weight of a rise not seen lately: above 0, so that spare room is still handed out
+_TOLERANCE = 1e-4  # in squared voltage, as the dispatch itself keeps its limits
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ def share_room(claims: Claims) -> tuple[Floats, Floats]:
     group, part = np.nonzero(widths > 0)
     widths, room, claiming = widths[group, part], claims.room + _TOLERANCE, np.unique(group)
     seen = np.clip((claims.likely[group] - _SLICE_EDGES[part]) / widths, _BEYOND_EXPERIENCE, 1)
-    gains = _SLICE_CHANCES[part] * seen * widths * claims.rating_mw[group] / total_mw
-    granted, worth, rows = wanted, np.zeros_like(room), np.zeros(0, dtype=np.intp)
+    gains = _SLICE_PROBABILITIES[part] * seen * widths * claims.rating_mw[group] / total_mw
+    granted, shadow_price, rows = wanted, np.zeros_like(room), np.zeros(0, dtype=np.intp)
     while len(claiming):
         used_room = granted @ pushes - claims.relief * granted[claiming].min()
         broken = np.setdiff1d(np.flatnonzero(used_room > room + _TOLERANCE), rows)
@@ -55,7 +55,7 @@ def share_room(claims: Claims) -> tuple[Floats, Floats]:
         program.a.add_block(limits, least, -claims.relief[rows])
         solution = program.solve(1e-6)
         if solution is None:
-            return np.zeros_like(wanted), worth
+            return np.zeros_like(wanted), shadow_price
         granted = np.bincount(group, widths * np.clip(solution.primal[used], 0, 1), len(wanted)).astype(np.float64)
-        worth[rows] = solution.dual[limits] * total_mw
-    return granted, worth
+        shadow_price[rows] = solution.dual[limits] * total_mw
+    return granted, shadow_price

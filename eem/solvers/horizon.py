@@ -10,34 +10,35 @@ from dataclasses import dataclass, replace
 import clarabel
 import numpy as np
 
-from eem.problem import KW_PER_MW, Floats, GridModel, Ints, Linearisation, SolverError, StepProblem
-from eem.solvers.cone_program import ConeProgram
-from eem.solvers.direct import Block, add_step
+from eem.problem import GridModel, Linearisation, StepProblem
+from eem.solvers.backends.cone_program import ConeProgram
+from eem.solvers.backends.with_clarabel import StepVariables, add_step
 from eem.solvers.local import LocalProblem, localise
+from eem.types import KW_PER_MW, Floats, Ints, SolverError
 
-_VIOLATION_TOLERANCE = 1e-4  # in squared per-unit voltage
-_MAX_ROUNDS = 60
-_LIMITS_PER_ROUND = 6
-_DIRECTIONS = 16
-_NEAR = 4e-3
+_VIOLATION_TOLERANCE = 1e-4  # in squared voltage: a tenth of what puts a window out
+_MAX_ROUNDS = 60  # only a guard against cycling; a plan needs a few
+_LIMITS_PER_ROUND = 6  # one for each end of each phase
+_DIRECTIONS = 16  # exact up to 16 inverters; more would make every step of the plan a dense block
+_NEAR = 4e-3  # in squared voltage: a limit within 0.002 pu is likely to bind in the next plan
 NO_LIMITS = np.zeros((0, 2), dtype=np.intp)
 
 
 @dataclass(frozen=True)
 class Horizon:
-    """Minimise the expected cost over a few *futures*, each a row of ``counts``: how often each step occurs in it.
+    """Minimise the expected cost over a few *scenarios*, each a row of ``counts``: how often each step occurs in it.
 
     Every step keeps its own limits. In every future, the steps' excesses over the average limits add up to no more
-    than the credit. Excesses are those of v2 over ``average_v2[1]``, under ``average_v2[0]``, and (s / kVA)^2 - 1.
+    than the slack. Excesses are those of v2 over ``average_v2[1]``, under ``average_v2[0]``, and (s / kVA)^2 - 1.
     """
 
     steps: Sequence[StepProblem]
     counts: Floats
-    chances: Floats
+    probabilities: Floats
     average_v2: tuple[float, float]
     kva: Floats
-    v2_credit: Floats  # for each limit
-    s2_credit: Floats
+    v2_slack: Floats  # for each limit
+    s2_slack: Floats
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def plan(
         linear = [model.linearise(step.load_kw, *x.reshape(2, -1)) for step, x in zip(steps, x_kw, strict=True)]
         local = [_sparser(localise(*each)) for each in zip(steps, linear, x_kw / KW_PER_MW, strict=True)]
         if iteration > 6:  # held ever closer to their start, the later rounds cannot cycle
-            stiffness = 2e-4 * 2.0**iteration * steps[0].price_scale * KW_PER_MW / rating_kva
+            stiffness = 2e-4 * 2.0**iteration * steps[0].prices.scale * KW_PER_MW / rating_kva
             local = [replace(each, curvature=each.curvature + stiffness) for each in local]
         carried = [limits[limits[:, 0] == index, 1] for index in range(len(steps) + len(horizon.counts))]
         better = _solve_with_all_limits(horizon, local, linear, carried)
@@ -125,14 +126,14 @@ def _over_average(horizon: Horizon, v2: Floats) -> Floats:
 def _beyond(horizon: Horizon, v2: Floats) -> Floats:
     """Each limit's violation: a row for each step, then one for each future, shared among its steps."""
     counts = horizon.counts
-    overdrawn = (counts @ _over_average(horizon, v2) - horizon.v2_credit) / counts.sum(axis=1, keepdims=True)
+    overdrawn = (counts @ _over_average(horizon, v2) - horizon.v2_slack) / counts.sum(axis=1, keepdims=True)
     return np.vstack([_over_own_limits(horizon, v2), overdrawn])
 
 
 def _overdrawn(horizon: Horizon, x_kw: Floats, tolerance: float) -> Ints:
-    """The inverters whose apparent power is beyond its credit in some future."""
+    """The inverters whose apparent power is beyond its slack in some future."""
     p_kw, q_kvar = np.hsplit(x_kw, 2)
-    owed = horizon.counts @ ((p_kw**2 + q_kvar**2) / horizon.kva**2 - 1) - horizon.s2_credit
+    owed = horizon.counts @ ((p_kw**2 + q_kvar**2) / horizon.kva**2 - 1) - horizon.s2_slack
     return np.flatnonzero((owed > tolerance * horizon.counts.sum(axis=1, keepdims=True)).any(axis=0))
 
 
@@ -155,8 +156,8 @@ def _solve(
     horizon: Horizon, local: list[LocalProblem], linear: list[Linearisation], carried: list[Ints], rated: Ints
 ) -> Plan | None:
     v2, counts = np.array([each.v2 for each in linear]), horizon.counts
-    weights = horizon.chances @ counts
-    scale = 1 / (weights.mean() * max(each.fleet_value for each in local))
+    weights = horizon.probabilities @ counts
+    scale = 1 / (weights.mean() * max(each.step.fleet_value for each in local))
     program, blocks = _Program(), []
     for step, (limits, over) in enumerate(zip(carried, _over_own_limits(horizon, v2), strict=False)):
         limited = replace(local[step], row_slopes=_slopes(linear[step], limits), row_room=-over[limits])
@@ -165,7 +166,7 @@ def _solve(
     budgets, over = [], _over_average(horizon, v2)
     for count, limits in zip(counts, carried[len(local) :], strict=True):
         slopes = {step: count[step] * _slopes(linear[step], limits) for step in np.flatnonzero(count).tolist()}
-        room = horizon.v2_credit[limits] - count @ over[:, limits]
+        room = horizon.v2_slack[limits] - count @ over[:, limits]
         room += sum(rows @ local[step].point for step, rows in slopes.items())
         budgets.append(program.at_most(room / count.sum()))
         for step, rows in slopes.items():
@@ -190,12 +191,12 @@ def _solve(
 
 
 def _add_ratings(
-    program: _Program, horizon: Horizon, count: Floats, blocks: list[Block], rated: Ints
+    program: _Program, horizon: Horizon, count: Floats, blocks: list[StepVariables], rated: Ints
 ) -> tuple[Ints, Ints, Floats]:
     """Limit the RMS of those inverters that could overdraw. Gives them, their rows, and their duals' unit."""
     total, steps = count.sum(), np.flatnonzero(count)
     s_max_kva = horizon.steps[0].s_max_kva
-    rms_kva = horizon.kva * np.sqrt(np.maximum(1 + horizon.s2_credit / total, 1e-4))
+    rms_kva = horizon.kva * np.sqrt(np.maximum(1 + horizon.s2_slack / total, 1e-4))
     units = rated[(rms_kva < s_max_kva)[rated]]
     rows = program.balls(rms_kva[units] / s_max_kva[units], 2 * len(steps))
     for place, step in enumerate(steps):

@@ -3,13 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from eem.problem import KW_PER_MW, Complexes, Floats, Ints, Linearisation, StepProblem
+from eem.problem import Linearisation, StepProblem
+from eem.types import KW_PER_MW, Complexes, Floats, Ints
 
-# When the limits cannot be met, a unit of squared voltage beyond them costs this many times the fleet's whole output.
+# When the limits cannot be met, a unit of squared voltage beyond them costs this many times the fleet's whole output:
+# so 0.0001 pu outweighs all of it. That is for the worst violation; each group's worst costs a tenth as much.
 WORST_VIOLATION_PRICE = 1e4
 GROUP_VIOLATION_PRICE = 1e3
-# Keeps the optimum unique where nothing else depends on an inverter, as on a stiff bus. Per squared rating.
+# Keeps the optimum unique where nothing else depends on an inverter, as on a stiff bus. Per squared rating, and a
+# hundredth of the losses of an ordinary feeder, so that it moves no other optimum.
 _PROXIMAL_WEIGHT = 1e-5
 
 
@@ -35,6 +39,17 @@ class LocalProblem:
     line_slopes: Complexes
     row_group: Ints | None = None
 
+    def linear_cost(self, exports: NDArray[np.bool_] | bool = False) -> Floats:
+        """The objective's coefficient on x, with the tariff of the inverters whose site always ``exports``."""
+        linear = self.slope - self.curvature * self.point - self.directions.T @ (self.directions @ self.point)
+        linear[: len(self.step.site)] += self.step.prices.output + self.step.prices.surplus * exports
+        return linear
+
+    @property
+    def diagonal(self) -> Floats:
+        """The objective's Hessian, less directions' directions."""
+        return self.curvature + 2 * np.concatenate([self.step.s2_price, self.step.s2_price])
+
     @property
     def unit_bounds(self) -> tuple[Floats, Floats]:
         """On x per unit of each rating. One that the rating implies is moved away, or it would share its multiplier."""
@@ -43,10 +58,6 @@ class LocalProblem:
         lower = np.concatenate([step.p_min_kw, step.q_min_kvar]) / rating_kva
         upper = np.concatenate([step.p_max_kw, step.q_max_kvar]) / rating_kva
         return np.where(lower > -1, lower, -1.2), np.where((upper < 1) | (lower >= 1), upper, 1.2)
-
-    @property
-    def fleet_value(self) -> float:
-        return self.step.price_scale * float(self.step.s_max_kva.sum()) / KW_PER_MW
 
 
 @dataclass(frozen=True)
@@ -59,14 +70,14 @@ class LocalSolution:
 def localise(step: StepProblem, linear: Linearisation, point: Floats) -> LocalProblem:
     """With no voltage rows yet."""
     diagonal, directions = linear.loss_curvature()
-    proximal = _PROXIMAL_WEIGHT * step.price_scale * KW_PER_MW / np.concatenate([step.s_max_kva, step.s_max_kva])
+    proximal = _PROXIMAL_WEIGHT * step.prices.scale * KW_PER_MW / np.concatenate([step.s_max_kva, step.s_max_kva])
     current = linear.line_current
     return LocalProblem(
         step=step,
         point=point,
-        slope=linear.priced_slope(step.demand_price, step.v2_price),
-        curvature=step.demand_price * diagonal + proximal,
-        directions=np.sqrt(step.demand_price) * directions,
+        slope=linear.priced_slope(step.prices.demand, step.v2_price),
+        curvature=step.prices.demand * diagonal + proximal,
+        directions=np.sqrt(step.prices.demand) * directions,
         row_slopes=np.zeros((0, len(point))),
         row_room=np.zeros(0),
         line_current=current,

@@ -7,19 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eem.problem import KW_PER_MW, Dispatch, Floats, Linearisation, SolverError, State, Status, StepProblem
-from eem.solvers.direct import solve_directly
-from eem.solvers.interior_point import solve_structured
+from eem.problem import Dispatch, Linearisation, StepProblem
+from eem.solvers.backends.interior_point import solve_with_interior_point
+from eem.solvers.backends.with_clarabel import solve_with_clarabel
 from eem.solvers.local import LocalProblem, LocalSolution, localise
 from eem.solvers.working_set import WorkingSet, excess_over_limits
+from eem.state import Stateful
+from eem.types import KW_PER_MW, Floats, SolverError, Status
 
 _CLEARLY_INFEASIBLE = 4e-3  # in squared voltage; below it, the next step tries the hard limits first
-_LINE_TOLERANCE = 1e-3
-_LARGE_FLEET = 30
-_FREE_LINEARISATIONS, _MAX_LINEARISATIONS = 3, 12
-_MAX_ROUNDS = 40
-_MOST_BEND = 10.0
-_TINY_MOVE = 1e-3  # of an inverter's rating
+_LINE_TOLERANCE = 1e-3  # of a current limit, which is never known closer
+_LARGE_FLEET = 30  # about where the interior-point method overtakes Clarabel
+_FREE_LINEARISATIONS, _MAX_LINEARISATIONS = 3, 12  # a cloud edge settles in three; the rest are damped
+_MAX_ROUNDS = 40  # only a guard against cycling; each round adds a batch of limits
+_MAX_CURVATURE_SCALE = 10.0  # so that a load model which jumps cannot freeze the setpoints
+_TINY_MOVE = 1e-3  # of an inverter's rating, finer than a device resolves
 
 
 class Tolerances(NamedTuple):
@@ -33,21 +35,23 @@ def solve_local(local: LocalProblem) -> LocalSolution | None:
         raise SolverError("the problem's data are not finite")
     if len(local.step.site) >= _LARGE_FLEET and not len(local.line_current):
         with suppress(SolverError):
-            return solve_structured(local)
+            return solve_with_interior_point(local)
     with suppress(SolverError):
-        return solve_directly(local)
-    from eem.solvers.statement import solve_plainly
+        return solve_with_clarabel(local)
+    from eem.solvers.backends.with_cvxpy import solve_with_cvxpy
 
-    return solve_plainly(local)
+    return solve_with_cvxpy(local)
 
 
-class SequentialSolver:
+class SequentialSolver(Stateful):
+    STATE = ("_working", "_last_kw", "_curvature_scale")
+
     def __init__(
         self, linearise: Callable[[Floats, Floats, Floats], Linearisation], working: WorkingSet, tolerances: Tolerances
     ) -> None:
         self._linearise, self._working, self._tolerance = linearise, working, tolerances
         self._last_kw = np.zeros(1)
-        self._bend = 1.0  # how much more the cost has been seen to curve than the losses explain
+        self._curvature_scale = 1.0  # how much more the cost has been seen to curve than the losses explain
 
     def start_kw(self, problem: StepProblem) -> Floats:
         """The last solution, with the inverters that were not curtailed at their new sun."""
@@ -60,11 +64,13 @@ class SequentialSolver:
         for iteration in range(_MAX_LINEARISATIONS):
             local = localise(problem, linear, point_kw / KW_PER_MW)
             local = replace(
-                local, curvature=self._bend * local.curvature, directions=self._bend**0.5 * local.directions
+                local,
+                curvature=self._curvature_scale * local.curvature,
+                directions=self._curvature_scale**0.5 * local.directions,
             )
             if iteration >= _FREE_LINEARISATIONS:
                 # Later rounds are held ever closer to their start, so that they cannot cycle.
-                stiffness = 0.01 * 2.0**iteration * problem.price_scale * KW_PER_MW / np.tile(problem.s_max_kva, 2)
+                stiffness = 0.01 * 2.0**iteration * problem.prices.scale * KW_PER_MW / np.tile(problem.s_max_kva, 2)
                 local = replace(local, curvature=local.curvature + stiffness)
             solution, predicted_v2 = self._solve_with_all_limits(local, linear)
             multiplier = np.bincount(working.limits, solution.row_multiplier, len(working.weight)) * working.weight
@@ -76,11 +82,11 @@ class SequentialSolver:
             v2_error = np.abs(linear.v2 - predicted_v2)
             if (np.abs(solution.x - local.point).reshape(2, -1) * KW_PER_MW < _TINY_MOVE * problem.s_max_kva).all():
                 accurate = True  # what error is left comes from a load model that jumps
-            elif working.elastic:
+            elif working.soft:
                 accurate = v2_error.max() < 10 * self._tolerance.v2
             else:
                 cost_error = self._learn_curvature(local, solution, before, linear)
-                accurate = cost_error + np.abs(v2_multiplier) @ v2_error / local.fleet_value < self._tolerance.cost
+                accurate = cost_error + np.abs(v2_multiplier) @ v2_error / local.step.fleet_value < self._tolerance.cost
             settled = accurate and self._limits_hold(problem, linear, predicted_v2)
             if settled:
                 break
@@ -113,14 +119,14 @@ class SequentialSolver:
         for _ in range(_MAX_ROUNDS):
             limits, weight = working.limits, working.weight[working.limits]
             slopes = linear.v2_slopes(limits % size) * np.where(limits < size, weight, -weight)[:, None]
-            groups = np.unique(working.group[limits], return_inverse=True)[1] if working.elastic else None
+            groups = np.unique(working.group[limits], return_inverse=True)[1] if working.soft else None
             solution = solve_local(
                 replace(local, row_slopes=slopes, row_room=-weight * excess[limits], row_group=groups)
             )
-            if solution is None and working.elastic:
+            if solution is None and working.soft:
                 raise SolverError("the inverters' own limits leave no setpoint")
             if solution is None:
-                working.elastic = True
+                working.soft = True
                 continue
             predicted_v2 = linear.v2 + linear.v2_change(solution.x - local.point)
             if not working.add_broken(excess_over_limits(local.step, predicted_v2), self._tolerance.v2 / 2):
@@ -132,7 +138,7 @@ class SequentialSolver:
         allowed = working.allowed(excess_over_limits(problem, predicted_v2))
         # Where a limit is lost anyway, a small share more or less of its violation is not worth another round.
         beyond = working.beyond(excess_over_limits(problem, linear.v2), 1.05 * allowed)
-        return bool(beyond.max() < self._tolerance.v2 and (working.elastic or _line_excess(linear) < _LINE_TOLERANCE))
+        return bool(beyond.max() < self._tolerance.v2 and (working.soft or _line_excess(linear) < _LINE_TOLERANCE))
 
     def _learn_curvature(
         self, local: LocalProblem, solution: LocalSolution, before: Linearisation, after: Linearisation
@@ -143,35 +149,23 @@ class SequentialSolver:
         """
         step, dx = local.step, solution.x - local.point
         demand_mw = (after.substation_kw - before.substation_kw) / KW_PER_MW + dx[: len(step.site)].sum()
-        seen = step.demand_price * demand_mw + step.v2_price @ (after.v2 - before.v2) - local.slope @ dx
+        seen = step.prices.demand * demand_mw + step.v2_price @ (after.v2 - before.v2) - local.slope @ dx
         expected = (local.curvature @ dx**2 + np.square(local.directions @ dx).sum()) / 2
-        error = abs(seen - expected) / local.fleet_value
+        error = abs(seen - expected) / local.step.fleet_value
         ratio = seen / expected if error > self._tolerance.cost / 2 and expected > 0 else 0.95
-        self._bend = min(max(self._bend * min(max(ratio, 0.5), 3.0), 1.0), _MOST_BEND)
+        self._curvature_scale = min(max(self._curvature_scale * min(max(ratio, 0.5), 3.0), 1.0), _MAX_CURVATURE_SCALE)
         return error
 
     def _conclude(self, problem: StepProblem, linear: Linearisation, settled: bool) -> Status:
         working = self._working
         excess = excess_over_limits(problem, linear.v2)
-        was_elastic = working.elastic
+        was_soft = working.soft
         working.prune(excess, self._tolerance.v2)
-        working.elastic = bool(was_elastic and excess[working.limits].max(initial=0.0) > _CLEARLY_INFEASIBLE)
+        working.soft = bool(was_soft and excess[working.limits].max(initial=0.0) > _CLEARLY_INFEASIBLE)
         worst = excess.reshape(2, -1)[:, : working.monitored].max()
-        if (worst > 2 * self._tolerance.v2 or _line_excess(linear) > _LINE_TOLERANCE) and (settled or was_elastic):
+        if (worst > 2 * self._tolerance.v2 or _line_excess(linear) > _LINE_TOLERANCE) and (settled or was_soft):
             return Status.INFEASIBLE
         return Status.OPTIMAL if settled else Status.INEXACT
-
-    def snapshot(self) -> State:
-        return {
-            "working": self._working.limits,
-            "last_kw": self._last_kw,
-            "elastic": np.array(self._working.elastic),
-            "bend": np.array(self._bend),
-        }
-
-    def restore(self, state: State) -> None:
-        self._working.limits, self._working.elastic = state["working"], bool(state["elastic"])
-        self._last_kw, self._bend = state["last_kw"], float(state["bend"])
 
 
 def _bounds_kw(problem: StepProblem) -> tuple[Floats, Floats]:

@@ -5,39 +5,43 @@ A *limit* is numbered as its voltage for an upper bound, and that plus the numbe
 
 import numpy as np
 
-from eem.problem import Floats, StepProblem
+from eem.problem import StepProblem
+from eem.state import Stateful
+from eem.types import Floats
 
-_ALIKE = 0.999  # the cosine between two signatures
-_OUT_OF_REACH = 1e-3  # a squared voltage that the whole fleet cannot move by this much is not worth curtailing for
-_FIRM_WEIGHT = 30.0
+_ALIKE = 0.999  # the cosine between two signatures: within 2.6 degrees, one limit holds the other too
+_LEAST_SENSITIVITY = 1e-3  # a squared voltage that the whole fleet cannot move by this much is not worth curtailing for
+_FIRM_WEIGHT = 30.0  # makes a relay's band outweigh ten groups of voltages, and keeps the rows well scaled
 
 
 def excess_over_limits(problem: StepProblem, v2: Floats) -> Floats:
     return np.concatenate([v2 - problem.v2_max, problem.v2_min - v2])
 
 
-class WorkingSet:
-    """``reach`` and ``signature`` are a survey's. After the ``monitored`` voltages come the readings of relays.
+class WorkingSet(Stateful):
+    """``sensitivity`` and ``signature`` are the model's. After the ``monitored`` voltages come the readings of relays.
 
     Their bounds give way last when limits conflict, but have a margin, so they need not be met as exactly.
     """
 
-    def __init__(self, reach: Floats, signature: Floats, monitored: int, inverters: int) -> None:
-        firm = np.arange(len(reach)) >= monitored
-        level = np.where(firm, 100, np.floor(np.log(np.maximum(reach, _OUT_OF_REACH)) / np.log(3)))
+    STATE = ("limits", "soft")
+
+    def __init__(self, sensitivity: Floats, signature: Floats, monitored: int, inverters: int) -> None:
+        firm = np.arange(len(sensitivity)) >= monitored
+        level = np.where(firm, 100, np.floor(np.log(np.maximum(sensitivity, _LEAST_SENSITIVITY)) / np.log(3)))
         self.group = np.unique(np.concatenate([2 * level, 2 * level + 1]), return_inverse=True)[1]
         self.weight = np.tile(np.where(firm, _FIRM_WEIGHT, 1.0), 2)
         self.monitored = monitored
-        self._concern = np.tile((reach >= _OUT_OF_REACH) * np.where(firm, 0.3, 1.0), 2)
+        self._concern = np.tile((sensitivity >= _LEAST_SENSITIVITY) * np.where(firm, 0.3, 1.0), 2)
         unit = signature / np.maximum(np.linalg.norm(signature, axis=1, keepdims=True), 1e-12)
         self._signature = np.vstack([unit, -unit]).astype(np.float32)
         self._batch = min(6 + inverters // 2, 80)
         self.limits = np.zeros(0, dtype=np.intp)
-        self.elastic = False  # whether the limits may be broken
+        self.soft = False  # whether the limits may be broken
 
     def allowed(self, excess: Floats) -> Floats | float:
         """For each limit, the violation that its group has to put up with."""
-        if not self.elastic:
+        if not self.soft:
             return 0.0
         worst = np.zeros(self.group.max() + 1)
         np.maximum.at(worst, self.group[self.limits], excess[self.limits])
@@ -60,7 +64,7 @@ class WorkingSet:
         while len(broken) and len(chosen) < self._batch:
             chosen.append(broken[0])
             distinct = signatures @ signatures[0] < _ALIKE
-            if self.elastic:
+            if self.soft:
                 distinct |= self.group[broken] != self.group[broken[0]]
             distinct[0] = False
             broken, signatures = broken[distinct], signatures[distinct]

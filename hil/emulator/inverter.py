@@ -14,7 +14,7 @@ from typing import Any
 
 from hil.emulator.faults import Faults
 from hil.emulator.registers import NOMINAL_V, RegisterMap, build_map, load_dump
-from hil.points import layout
+from hil.sunspec.points import layout
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = 1, 2, 3, 4
 _METERS = (101, 102, 103, 111, 112, 113, 701)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hil.errors import BenchRefusal
-from hil.points import END_ID, MARKER, Block, Model, layout
+from hil.sunspec.points import END_ID, MARKER, Model, ModelBlock, layout
 
 NOMINAL_V = 230.0
 _BASE = 40000
@@ -26,10 +26,10 @@ class RegisterMap:
             at += 2 + registers[at + 1]
         self.end = base + at  # where the end marker belongs
 
-    def block(self, model_id: int) -> Block:
+    def block(self, model_id: int) -> ModelBlock:
         model = self.models[model_id]
         at = model.address - self.base
-        return Block(model, self.registers[at : at + 2 + model.length])
+        return ModelBlock(model, self.registers[at : at + 2 + model.length])
 
     def get(self, model_id: int, name: str) -> float | None:
         """A point's value in its own unit; None if the map does not implement it."""

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import cosim
-from cosim.evidence import write_both
-from cosim.run_folder import TABLES
+from cosim.postprocessing import write_both
+from cosim.results.folder import TABLES
 
 FORMAT_1 = Path(__file__).with_name("format_1")
 

@@ -7,10 +7,10 @@ import pytest
 import yaml
 from typer.testing import CliRunner
 
-from cosim.commands.hil import app
+from cosim.cli.hil import app
+from cosim.scenario.hil import EmulatorSettings, HilSettings
 from hil.emulator.inverter import EmulatedInverter
 from hil.emulator.server import EmulatorHost
-from scenario.hil import EmulatorSettings, HilSettings
 
 
 def hil(*arguments):
@@ -18,7 +18,7 @@ def hil(*arguments):
 
 
 def spawn(*arguments):
-    command = [sys.executable, "-c", "from cosim.commands.hil import app; app()", *map(str, arguments)]
+    command = [sys.executable, "-c", "from cosim.cli.hil import app; app()", *map(str, arguments)]
     return subprocess.Popen(command, cwd=Path(__file__).parents[2], stdout=subprocess.PIPE, text=True)
 
 

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-PACKAGES = ("cosim", "federates", "eem", "hil", "feeders", "scenario", "configs")
+PACKAGES = ("cosim", "federates", "eem", "hil", "feeders", "configs")
 
 
 def test_the_installed_program_runs_outside_the_checkout(tmp_path):
@@ -24,7 +24,7 @@ def test_the_installed_program_runs_outside_the_checkout(tmp_path):
 
     assert files(site) == files(source)
     shutil.rmtree(source)
-    program = "import cosim.cli, sys; assert cosim.__file__.startswith(sys.argv[1]); cosim.cli.main(sys.argv[2:])"
+    program = "import cosim.cli.app as app, sys; assert app.__file__.startswith(sys.argv[1]); app.main(sys.argv[2:])"
     words = [sys.executable, "-c", program, site, "run", "ieee123", "--set", "time.steps=2", "--out", "run"]
     subprocess.run(words, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}, check=True, timeout=300)
     assert (tmp_path / "run" / "report.html").is_file()

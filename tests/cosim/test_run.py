@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.cli import main
-from cosim.sources import bundled
+from cosim.cli.app import main
+from cosim.simulation.drafts import bundled
 
 PROGRAM = Path(__file__).parents[2] / "run_cosim.py"
 
@@ -109,12 +109,12 @@ def test_every_problem_is_listed_at_once(command, tmp_path, verb):
     code, text = command(verb, "bad.yaml")
     assert code == 2
     for expected in (
-        "inverters[0].bus: there is no bus '1144'; did you mean 114",
+        "inverters[0].bus: there is no bus '1144'; did you mean '114'",
         'inverters[1].bus: bus 114 has no phase 2; use "114.1"',
         'inverters[2].bus: bus 610 has no neutral; connect between two phases: "610.1.2"',
         "write [0.98, 1.02]",
         "limits.exclude[0]: no bus matches 'nowhere'",
-        "limits.line_amps.l1144: there is no such line; did you mean l114",
+        "limits.line_amps.l1144: there is no such line; did you mean 'l114'",
         "sun.csv",
         "did you mean 'controller'",
     ):

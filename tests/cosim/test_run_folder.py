@@ -3,7 +3,8 @@ import os
 import pytest
 
 from cosim.errors import RunFolderError
-from cosim.run_folder import SUMMARY, claimed, locked, write_json
+from cosim.files import write_json
+from cosim.results.folder import SUMMARY, claimed, locked
 
 
 @pytest.mark.parametrize("closed", [True, False])

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from federates.control_loop import ControlLoop
-from federates.grid_loop import GridLoop
-from federates.player import forecast_of
-from federates.prepare import prepare
-from scenario.loading import load_scenario
+from cosim.results.signals import GridResult
+from cosim.scenario.loading import load_scenario
+from cosim.simulation.control_loop import ControlLoop
+from cosim.simulation.grid_loop import GridLoop
+from cosim.simulation.prepare import prepare
+from cosim.simulation.simulation import ClosedLoop
 
 SOURCE = "new circuit.test basekv=12 pu=1.0 bus1=b0 mvasc3=1e6 mvasc1=1e6"
 BASES = "set voltagebases=[12]\ncalcvoltagebases"
@@ -22,15 +23,16 @@ class Run:
 
     def __init__(self, case, devices=None, meter=None, prepare_controller=None):
         self.case, self.fleet, self.rows = case, case.fleet(), []
-        grid, controller, measured = GridLoop(case), ControlLoop(case, vars(self.fleet)), None
+        self.loop = loop = ClosedLoop(case, GridLoop(case), ControlLoop(case))
         if prepare_controller:
-            prepare_controller(controller)
+            prepare_controller(loop.control)
+        if devices:
+            solve = loop.grid.step
+            loop.grid.step = lambda actual, command, readings: solve(actual, devices(command), readings)
         for step in range(case.steps):
-            actual = case.inputs.at(step)
-            sent = controller.step(forecast_of(case, actual), measured)
-            found = grid.step(actual, devices(sent) if devices else sent)
-            measured = meter(step, found) if meter else found
-            self.rows.append(sent | found)
+            self.rows.append(loop.step().as_fields())
+            if meter:
+                loop.last = GridResult(**meter(step, vars(loop.last)))
 
     def __getitem__(self, name):
         return np.array([row[name] for row in self.rows])
@@ -44,11 +46,11 @@ class Run:
         return (self["available_kw"] - self["p_kw"]).sum() * self.case.step_s / 3600
 
     def window_rms(self, values):
-        size = self.case.window_steps
+        size = self.case.scenario.window_steps
         return np.array([np.sqrt(np.mean(values[i : i + size] ** 2, axis=0)) for i in range(0, len(values), size)])
 
     def windows_out(self, tolerance_pu=5e-4):
-        low, high = self.case.settings["limits"]["average"]
+        low, high = self.case.scenario.limits.average
         rms = self.window_rms(self["v_pu"])
         return int(((rms < low - tolerance_pu) | (rms > high + tolerance_pu)).any(axis=1).sum())
 

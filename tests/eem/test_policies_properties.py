@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from eem.policies.ergodic import Ergodic
-from eem.problem import Status
+from eem.types import Status
 from tests.eem.closed_loop import broken_cloud, random_radial, run, series, weak_line
 
 POLICIES = ["dem", "eem", "eem_window", "hindsight"]
@@ -28,7 +28,7 @@ def test_random_radial_feeders(tmp_path, monkeypatch, seed):
     scenario, lowest_duals, decide = random_radial(tmp_path, seed), [], Ergodic.decide
 
     def watched(policy, *inputs):
-        lowest_duals.append(min(policy.xi_lower.min(), policy.xi_upper.min(), policy.nu.min()))
+        lowest_duals.append(min(dual.min() for dual in vars(policy._duals).values()))
         return decide(policy, *inputs)
 
     monkeypatch.setattr(Ergodic, "decide", watched)

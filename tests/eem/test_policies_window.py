@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from eem.models.unbalanced import UnbalancedModel
-from eem.problem import SolverError, Status
-from federates.grid_loop import GridLoop
+from cosim.simulation.grid_loop import GridLoop
+from eem.devices.device import Command
+from eem.models.unbalanced.model import UnbalancedModel
+from eem.types import SolverError, Status
 from tests.eem.closed_loop import broken_cloud, make_case, random_radial, run, weak_line
 
 DEM, HINDSIGHT = "controller.policy=dem", "controller.policy=hindsight"
@@ -44,7 +45,7 @@ def test_hindsight_matches_a_search_on_the_plant_itself(tmp_path):
 
     def flows(x_mw):
         setpoints = 1000 * x_mw.reshape(3, 2, 1)
-        return [grid.step(a, {"p_set_kw": p, "q_set_kvar": q}) for a, (p, q) in zip(inputs, setpoints, strict=True)]
+        return [vars(grid.step(a, Command(p, q))) for a, (p, q) in zip(inputs, setpoints, strict=True)]
 
     def room(x_mw):
         v_pu = np.array([flow["v_pu"] for flow in flows(x_mw)])

@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from eem.models import radial_program
-from eem.models.branch_flow import BranchFlowModel
-from eem.models.lindistflow import LinDistFlowModel
-from eem.models.radial import RadialFeeder
-from eem.problem import Measurement, SolverError, Status, StepProblem
-from feeders.master import open_feeder
-from feeders.radial import reduce_to_single_phase
+from eem.models.radial import program as radial_program
+from eem.models.radial.branch_flow import BranchFlowModel
+from eem.models.radial.feeder import RadialFeeder
+from eem.models.radial.lindistflow import LinDistFlowModel
+from eem.problem import StepProblem
+from eem.types import Measurement, SolverError, Status
+from feeders.export.radial import reduce_to_single_phase
+from feeders.reader.master import open_feeder
 
 both_models = pytest.mark.parametrize("model_class", [BranchFlowModel, LinDistFlowModel])
 NO_CAPACITORS = "batchedit capacitor..* enabled=no"
@@ -51,9 +52,9 @@ def step(feeder, *, load=0.4, sun_kw=4800.0, kva=6000.0, band=(0.98, 1.02), **ch
 def objective(problem, flow, p_kw, q_kvar):
     """StepProblem's own statement of it."""
     return (
-        problem.demand_price * (flow.substation_kw + p_kw.sum()) / 1000
-        + problem.p_price * p_kw.sum() / 1000
-        + problem.surplus_price * np.maximum(p_kw - problem.site_load_kw, 0).sum() / 1000
+        problem.prices.demand * (flow.substation_kw + p_kw.sum()) / 1000
+        + problem.prices.output * p_kw.sum() / 1000
+        + problem.prices.surplus * np.maximum(p_kw - problem.site_load_kw, 0).sum() / 1000
         + problem.v2_price @ flow.v2
         + problem.s2_price @ (p_kw**2 + q_kvar**2) / 1e6
     )

@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from eem.problem import SolverError, StepProblem
+from eem.problem import StepProblem
 from eem.solvers import sequential
-from eem.solvers.direct import solve_directly
-from eem.solvers.interior_point import solve_structured
+from eem.solvers.backends.interior_point import solve_with_interior_point
+from eem.solvers.backends.with_clarabel import solve_with_clarabel
+from eem.solvers.backends.with_cvxpy import solve_with_cvxpy
 from eem.solvers.local import LocalProblem
-from eem.solvers.statement import solve_plainly
+from eem.types import SolverError
 
-PATHS = [solve_directly, solve_structured]
+PATHS = [solve_with_clarabel, solve_with_interior_point]
 
 
 def random_problem(seed, room=0.01, lines=0):
@@ -62,7 +63,7 @@ def assert_alike(found, expected):
 @pytest.mark.parametrize("seed", range(30))
 def test_fast_paths_agree_with_the_plain_statement(seed):
     local = random_problem(seed)
-    expected = solve_plainly(local)
+    expected = solve_with_cvxpy(local)
     for path in PATHS:
         assert_alike(path(local), expected)
 
@@ -70,15 +71,15 @@ def test_fast_paths_agree_with_the_plain_statement(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_line_limits_agree_and_hold(seed):
     local = random_problem(seed, lines=3)
-    found = solve_directly(local)
-    assert_alike(found, solve_plainly(local))
+    found = solve_with_clarabel(local)
+    assert_alike(found, solve_with_cvxpy(local))
     assert np.abs(local.line_current + local.line_slopes @ (found.x - local.point)).max() < 1 + 1e-6
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_impossible_limits_are_seen_and_broken_least(seed):
     hard = random_problem(seed, room=-10.0)
-    assert [path(hard) for path in (*PATHS, solve_plainly)] == [None] * 3
+    assert [path(hard) for path in (*PATHS, solve_with_cvxpy)] == [None] * 3
     groups = np.arange(len(hard.row_room)) % 3
     elastic = replace(hard, row_room=hard.row_room / 100, row_group=groups)
 
@@ -86,18 +87,18 @@ def test_impossible_limits_are_seen_and_broken_least(seed):
         excess = np.maximum(elastic.row_slopes @ (solution.x - elastic.point) - elastic.row_room, 0)
         return 10 * excess.max() + sum(excess[groups == group].max() for group in set(groups))
 
-    least = violation(solve_plainly(elastic))
+    least = violation(solve_with_cvxpy(elastic))
     assert [violation(path(elastic)) for path in PATHS] == pytest.approx([least] * 2, abs=1e-4)
 
 
 def test_the_plain_statement_takes_over_when_the_direct_path_fails(monkeypatch):
     local = random_problem(0)
-    expected = solve_directly(local)
+    expected = solve_with_clarabel(local)
 
     def broken(_):
         raise SolverError("broken")
 
-    monkeypatch.setattr(sequential, "solve_directly", broken)
+    monkeypatch.setattr(sequential, "solve_with_clarabel", broken)
     assert_alike(sequential.solve_local(local), expected)
 
 

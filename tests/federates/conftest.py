@@ -12,8 +12,8 @@ import pytest
 import yaml
 
 import cosim
-from cosim.run_folder import TABLES
-from federates.journal import JOURNAL, JournalReader
+from cosim.results.folder import TABLES
+from cosim.results.journal import JOURNAL, JournalReader
 
 PROGRAM = Path(__file__).parents[2] / "run_cosim.py"
 PATIENCE_S = 90  # only ever reached by a test that fails

@@ -6,21 +6,21 @@ import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 from unittest.mock import Mock
 
 import psutil
 import pytest
 
 import cosim
-from cosim import recording, sources
-from cosim.deadlines import Deadlines
-from cosim.supervisor import Federation
-from federates.job import Endpoint, Job
-from federates.journal import JOURNAL, create_journal
+from cosim.results.journal import JOURNAL, create_journal
+from cosim.results.signals import journal_fields
+from cosim.simulation import drafts
+from cosim.supervision import recording
+from cosim.supervision.deadlines import Deadlines
+from cosim.supervision.job import Endpoint, Job
+from cosim.supervision.supervisor import Federation
 from federates.player import LEAD_STEPS
-from federates.record import journal_fields
-from feeders.engine import one_at_a_time
+from feeders.opendss.engine import one_at_a_time
 
 BLOCK = "time.sleep(600)"
 
@@ -61,10 +61,10 @@ def test_absent_and_stuck_are_told_from_slow(site):
 
 def test_a_part_that_falls_silent_after_waiting_is_at_work():
     """Its last heartbeat can come just before native code takes the interpreter."""
-    case = SimpleNamespace(settings={"run": {"start_timeout_s": 120, "step_timeout_s": 60}}, wall_step_s=None)
+    case = drafts.read("ieee13", ["run.step_timeout_s=60"]).prepare()
     child = Mock(phase="waiting", step=4, in_phase_s=0.0, done=False, heard_at=time.monotonic() - 10)
     child.name, child.is_stopped.return_value = "controller", False
-    deadlines = Deadlines(SimpleNamespace(case=case, broker=Endpoint()), [child])
+    deadlines = Deadlines(Job(case, Endpoint(), None), [child])
     assert deadlines.missed() is None
     assert deadlines.slow().startswith("the controller is slow")
     child.heard_at -= 60
@@ -137,13 +137,13 @@ def test_runs_in_threads_agree_and_leak_nothing(site, unbroken):
 def test_the_player_runs_only_so_far_ahead(site):
     place, leads = site(time={"steps": 2000}), []
     place.misbehave(100, BLOCK)
-    case = sources.read(place.scenario).prepare()
+    case = drafts.read(place.scenario).prepare()
     (place.out / "logs").mkdir(parents=True)
-    create_journal(place.out / JOURNAL, journal_fields(case))
+    create_journal(place.out / JOURNAL, journal_fields(case.layout, 0))
 
     def watch(progress):
         if progress.steps_done == 100:
-            leads.append(federation._children["player"].step - 100)
+            leads.append(federation._federates["player"].step - 100)
             if len(leads) > 6 and leads[-1] > 0:
                 raise RuntimeError("seen enough")
 

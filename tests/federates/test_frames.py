@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from federates.frames import FrameError, decode, encode
-from federates.journal import JournalReader, JournalWriter, create_journal
+from cosim.results.journal import JournalReader, JournalWriter, create_journal
+from federates.transport.frames import FrameError, decode, encode
 
 FIELDS = st.dictionaries(st.text(max_size=8), st.lists(st.floats(), max_size=6), max_size=4)
 JSON = st.recursive(

@@ -11,13 +11,12 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim import sources
-from federates import checkpoint
-from federates.control_loop import ControlLoop
-from federates.grid_loop import GridLoop
-from federates.journal import CHECKPOINT, JOURNAL, JournalWriter, create_journal
-from federates.player import forecast_of
-from federates.record import journal_fields
+from cosim.results.journal import CHECKPOINT, JOURNAL, JournalWriter, create_journal
+from cosim.results.signals import journal_fields, measurement_of
+from cosim.simulation import checkpoint, drafts
+from cosim.simulation.control_loop import ControlLoop
+from cosim.simulation.grid_loop import GridLoop
+from cosim.simulation.simulation import ClosedLoop
 
 IMPERFECT = {
     "channel": {"voltage_noise_pu": 0.002, "power_noise": 0.02, "delay_steps": 2, "loss": 0.2},
@@ -100,24 +99,24 @@ def test_after_a_full_disk(site, unbroken):
 def test_a_controller_comes_back_exactly_with_or_without_a_checkpoint(site, monkeypatch, policy):
     """Without HELICS, so that every way back can be tried from one run."""
     place = site(time={"steps": 22}, channel=IMPERFECT["channel"], controller={"policy": policy, "forecast": "noisy"})
-    case, folder = sources.read(place.scenario).prepare(), place.folder
+    case, folder = drafts.read(place.scenario).prepare(), place.folder
     monkeypatch.setattr(checkpoint, "_INTERVAL_S", 0)
-    create_journal(folder / JOURNAL, journal_fields(case))
-    limits, journal, grid = vars(case.fleet()), JournalWriter(folder / JOURNAL), GridLoop(case)
-    loop, measured, decided = ControlLoop(case, limits), [None], []
+    create_journal(folder / JOURNAL, journal_fields(case.layout, 0))
+    journal, run, rows = JournalWriter(folder / JOURNAL), ClosedLoop(case, GridLoop(case), ControlLoop(case)), []
     for step in range(case.steps):
         if step == 8:
-            checkpoint.Checkpoints(folder, loop).save_if_due(step)
-        decided.append(loop.step(forecast_of(case, case.inputs.at(step)), measured[-1]))
-        measured.append(grid.step(case.inputs.at(step), decided[-1]))
-        journal.append(measured[-1])
+            checkpoint.Checkpoints(folder, run.control).save_if_due(step)
+        rows.append(run.step())
+        journal.append(rows[-1].as_fields())
     journal.close()
 
     whole = (folder / CHECKPOINT).read_bytes()
     for first_step, saved, first_replayed in [(13, whole, 8), (8, whole, None), (5, whole, 1), (19, whole[:200], 1)]:
         (folder / CHECKPOINT).write_bytes(saved)
-        loop, replayed = ControlLoop(case, limits), []
+        loop, replayed = ControlLoop(case), []
         checkpoint.Checkpoints(folder, loop).catch_up(case, first_step, replayed.append)
         assert next(iter(replayed), None) == first_replayed
         for step in range(first_step, case.steps):
-            np.testing.assert_equal(loop.step(forecast_of(case, case.inputs.at(step)), measured[step]), decided[step])
+            command, result = loop.step(case.forecast(case.inputs.at(step)), measurement_of(vars(rows[step - 1].grid)))
+            np.testing.assert_equal(vars(result), vars(rows[step].control))
+            np.testing.assert_equal(command.q_set_kvar, rows[step].grid.q_set_kvar)

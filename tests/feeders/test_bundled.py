@@ -3,7 +3,7 @@ import csv
 import numpy as np
 import pytest
 
-from feeders.master import BUNDLED, open_feeder
+from feeders.reader.master import BUNDLED, open_feeder
 
 ORIGINALS = {"ieee13": "ieee13/IEEE13Nodeckt.dss", "ieee123": "ieee123/IEEE123Master.dss"}
 

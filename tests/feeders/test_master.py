@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from feeders.engine import new_engine
 from feeders.errors import FeederError
-from feeders.master import open_feeder
-from feeders.script_syntax import parameters
+from feeders.opendss.engine import new_engine
+from feeders.reader.master import open_feeder
+from feeders.reader.syntax import parameters
 
 CIRCUIT = """clear
 new circuit.small basekv=12.47 bus1=source
@@ -324,7 +324,7 @@ def test_engines_are_private_and_freed(model):
 def test_pandas_is_imported_only_when_used():
     script = """
 import sys
-from feeders.master import open_feeder
+from feeders.reader.master import open_feeder
 dss = open_feeder("ieee13").dss
 assert "pandas" not in sys.modules
 assert dss.utils.loads_to_dataframe(dss).loc["671", "kW"] == 1155

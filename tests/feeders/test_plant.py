@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from feeders.circuit import Circuit
 from feeders.layout import Inverter
-from feeders.master import open_feeder
-from feeders.plant import Plant
+from feeders.reader.master import open_feeder
+from feeders.simulator import FeederSimulator
+from feeders.topology.circuit import Circuit
 
 MASTER = """
 new circuit.hand basekv=12 pu=1 bus1=source r1=0 x1=1e-4 r0=0 x0=1e-4
@@ -26,7 +26,7 @@ def solve(tmp_path):
         layout = circuit.layout(
             [Inverter("pv", "end.2", 2000, 2000, 1, circuit.connect("end.2"))], circuit.voltages(["end"])
         )
-        plant = Plant(open_feeder(str(tmp_path / "master.dss"), commands).dss, layout)
+        plant = FeederSimulator(open_feeder(str(tmp_path / "master.dss"), commands).dss, layout)
         plant.set_loads(np.array([load.kw for load in layout.loads]))
         return plant.solve(np.array([p_kw]), np.zeros(1))
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from eem.models.branch_flow import BranchFlowModel
-from eem.models.radial import RadialFeeder
-from eem.problem import Measurement
+from eem.models.radial.branch_flow import BranchFlowModel
+from eem.models.radial.feeder import RadialFeeder
+from eem.types import Measurement
 from feeders.errors import FeederError
-from feeders.master import open_feeder
-from feeders.radial import reduce_to_single_phase
+from feeders.export.radial import reduce_to_single_phase
+from feeders.reader.master import open_feeder
 
 STIFF = "model=1 vminpu=0.5 vmaxpu=2"
 # Balanced, so its reduction must be exact, and with one of everything that the reduction has to understand.

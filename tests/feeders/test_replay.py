@@ -5,10 +5,10 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
-from feeders.circuit import Circuit
 from feeders.layout import Inverter
-from feeders.master import open_feeder
+from feeders.reader.master import open_feeder
 from feeders.replay import Replay
+from feeders.topology.circuit import Circuit
 
 MASTER = """
 new circuit.hand basekv=12 pu=1 bus1=source r1=0 x1=1e-6 r0=0 x0=1e-6

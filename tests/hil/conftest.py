@@ -4,12 +4,12 @@ from contextlib import ExitStack
 
 import pytest
 
+from cosim.scenario.hil import DeviceSettings, EmulatorSettings, HilSettings
 from hil.bench import Bench, PlantRating, StepCommand
 from hil.emulator.inverter import EmulatedInverter
 from hil.emulator.server import EmulatorHost
-from hil.probe import probe
 from hil.rig import SimulatedClock
-from scenario.hil import DeviceSettings, EmulatorSettings, HilSettings
+from hil.tools.probe import probe
 
 PLANT = PlantRating(kw=1000, kva=1000)  # a hundred times the emulator's 10 kW
 

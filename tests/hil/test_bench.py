@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hil.limits import Limits
 from hil.readings import READING_FIELDS, PlantRating, Quality
+from hil.safety.limits import DeviceLimits
 
 
 def emulated(**options):
@@ -114,7 +114,7 @@ amounts = st.floats(-1e12, 1e12)
 
 @given(amounts, amounts, amounts, st.floats(0, 8000), st.floats(-3000, 4000))
 def test_no_command_gets_past_the_limits(p_w, q_var, available_w, p_before, q_before):
-    p_w, q_var = Limits(8000, -3000, 4000, 8500, 500, 200).clamp(p_w, q_var, (p_before, q_before), 2, available_w)
+    p_w, q_var = DeviceLimits(8000, -3000, 4000, 8500, 500, 200).clamp(p_w, q_var, (p_before, q_before), 2, available_w)
     assert 0 <= p_w <= min(8000, max(available_w, 0), p_before + 1000)
     assert -3000 <= q_var <= 4000 and abs(q_var - q_before) <= 400 + 1e-9
     assert math.hypot(p_w, q_var) <= 8500 + 1e-9

@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from hil.commission import Commissioning, judge
-from hil.probe import open_session
+from hil.tools.commission import Commissioning, judge
+from hil.tools.probe import open_session
 
 
 def commission(lab, inverter, sleep=None, **keys):

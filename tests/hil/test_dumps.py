@@ -4,10 +4,10 @@ import json
 
 import pytest
 
-from hil.discovery import dump
 from hil.errors import BenchRefusal
-from hil.probe import open_session
 from hil.readings import PlantRating, Quality
+from hil.sunspec.discovery import dump
+from hil.tools.probe import open_session
 
 # Decoded with pysunspec2's model classes: maker, profile, [W, VA, var in, var out], [W, var], control, timers.
 EXPECTED = {

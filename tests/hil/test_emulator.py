@@ -8,11 +8,11 @@ import pytest
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 from sunspec2.modbus.modbus import ModbusClientException
 
+from cosim.scenario.hil import DeviceSettings, FaultKind, ProfileOverrides
 from hil.emulator.faults import FAULTS
 from hil.errors import BenchRefusal
-from hil.link import endpoint
-from hil.profiles import Profile, profiles
-from scenario.hil import DeviceSettings, FaultKind, ProfileOverrides
+from hil.sunspec.profiles import VendorProfile, profiles
+from hil.transport.modbus import endpoint
 
 
 def scan(inverter):
@@ -85,4 +85,7 @@ def test_a_bad_dump_is_named(lab, text):
 def test_the_schema_offers_exactly_what_exists():
     assert set(get_args(FaultKind)) == set(FAULTS)
     assert set(get_args(DeviceSettings.model_fields["profile"].annotation)) == {"auto", *profiles()}
-    assert set(ProfileOverrides.model_fields) == {field.name for field in fields(Profile)} - {"name", "manufacturer"}
+    assert set(ProfileOverrides.model_fields) == {field.name for field in fields(VendorProfile)} - {
+        "name",
+        "manufacturer",
+    }

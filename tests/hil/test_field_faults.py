@@ -4,11 +4,11 @@ import math
 
 import pytest
 
-from hil.discovery import dump
 from hil.emulator.registers import RegisterMap
 from hil.errors import BenchError, BenchRefusal, NoReply
-from hil.probe import open_session
 from hil.readings import Quality
+from hil.sunspec.discovery import dump
+from hil.tools.probe import open_session
 
 TIMEOUT_S = 0.5
 

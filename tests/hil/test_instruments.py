@@ -4,9 +4,9 @@ import threading
 import pytest
 
 from hil.errors import BenchError, BenchRefusal, WriteRefused
-from hil.instruments import ScpiLine
 from hil.readings import Quality
-from hil.traffic import TrafficLog
+from hil.transport.instruments import ScpiLine
+from hil.transport.traffic import TrafficLog
 
 
 class Handler(socketserver.StreamRequestHandler):

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import pytest
 
+from cosim.scenario.hil import HilSettings
 from hil.bench import BenchError, BenchRefusal, StepCommand
-from hil.device import Device
 from hil.errors import Disconnected, WriteRefused
-from hil.probe import open_session
 from hil.readings import Quality
-from scenario.hil import HilSettings
+from hil.sunspec.device import Device
+from hil.tools.probe import open_session
 
 SAFE = {"p_pct": 10, "q_pct": -5}
 

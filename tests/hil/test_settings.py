@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 from pydantic import ValidationError
 
-from hil.link import endpoint
-from scenario.hil import HilSettings
+from cosim.scenario.hil import HilSettings
+from hil.transport.modbus import endpoint
 
 GRID = {"inverter": "0", "address": "tcp://127.0.0.1:5025", "quantity": "voltage", "command": "VOLT {value}"}
 GRID |= {"scale": 230, "minimum": 207, "maximum": 253, "safe": 230}
@@ -79,5 +79,5 @@ def test_bad_instruments(change, message):
 
 
 def test_the_light_modules_stay_light():
-    code = "import sys, hil.readings, hil.timing, hil.errors, cosim.commands.hil; sys.exit('pymodbus' in sys.modules)"
+    code = "import sys, hil.readings, hil.safety.timing, hil.errors, cosim.cli.hil; sys.exit('pymodbus' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2]).returncode == 0

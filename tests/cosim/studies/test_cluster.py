@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import cosim
-from cosim.studies.parcel import run_parcel
+from cosim.studies.remote_job import run_remote_job
 from cosim.validation.verdict import validate
 
 distributed = pytest.importorskip("distributed")
@@ -74,7 +74,7 @@ def test_ctrl_c_stops_the_runs_on_the_workers(project, scheduler, start_workers,
     def family():
         return [child for worker in workers for child in worker.children(recursive=True)]
 
-    stuck = ["--set", "controller.options.share=2", "--scheduler", scheduler.address]
+    stuck = ["--set", "controller.options.share=2", "--set", "run.engine=helics", "--scheduler", scheduler.address]
     process = project.start("sweep", *CAPPED, *stuck, "--out", tmp_path / "out")
     project.wait_for(lambda: len(family()) >= 5)
     running = family()
@@ -86,5 +86,5 @@ def test_ctrl_c_stops_the_runs_on_the_workers(project, scheduler, start_workers,
 
 
 def test_a_worker_of_another_release_refuses():
-    answer, packed = run_parcel(json.dumps({"version": "0.0.1"}), b"", lambda: False)
+    answer, packed = run_remote_job(json.dumps({"version": "0.0.1"}), b"", lambda: False)
     assert answer["status"] == "failed" and "0.0.1" in answer["cause"] and not packed

@@ -5,7 +5,7 @@ import pytest
 from typer.testing import CliRunner
 
 import cosim
-from cosim.cli import app
+from cosim.cli.app import app
 
 POLICIES = ["mine:Broken", "none", "hindsight", "mine:Capped"]
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]

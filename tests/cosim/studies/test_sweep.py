@@ -7,7 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 import cosim
-from cosim.cli import app
+from cosim.cli.app import app
 from cosim.studies import sweep
 from cosim.studies.grid import read_axes
 from cosim.studies.local import run_here
@@ -17,7 +17,7 @@ CAPPED = ["--set", "controller.policy=mine:Capped"]
 
 def plan(project, *vary, overrides=("controller.policy=mine:Capped",)):
     cells = sweep.check_cells(project.scenario, overrides, read_axes(vary, None), 1)
-    return [trial for cell in cells for trial in cell.trials(project.folder.parent / "out")]
+    return [trial for cell in cells for trial in cell.study_runs(project.folder.parent / "out")]
 
 
 @pytest.mark.parametrize(
@@ -114,9 +114,9 @@ def test_no_process_is_left(project, tmp_path, name):
     out = tmp_path / "out"
     stuck = ["--set", "controller.options.share=2"]
     process = project.start("sweep", *CAPPED, *stuck, "--seeds", "2", "--jobs", "1", "--out", out)
-    project.wait_for(lambda: any(out.glob("runs/*/logs/grid.log")))
+    project.wait_for(lambda: any(out.glob("runs/*/logs/controller.log")))
     family = psutil.Process(process.pid).children(recursive=True)
-    assert len(family) >= 5
+    assert len(family) == 1  # a study's engine is the local one
     process.send_signal(getattr(signal, name))
     process.communicate(timeout=60)
     if name == "SIGINT":

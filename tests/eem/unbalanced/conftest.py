@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 
+from cosim.scenario.loading import load_scenario
+from cosim.simulation.grid_loop import GridLoop
+from cosim.simulation.policy_choice import build_model
+from cosim.simulation.prepare import prepare
+from eem.devices.device import Command
 from eem.policies.dispatching import step_problem
-from eem.problem import Measurement
-from federates.grid_loop import GridLoop
-from federates.policy_choice import build_model
-from federates.prepare import prepare
-from scenario.loading import load_scenario
+from eem.types import Measurement
 
 # A loop, a regulator, a delta secondary, a centre-tapped service, a generator, and every load model.
 AWKWARD = """
@@ -45,13 +46,13 @@ class Rig:
         self.setup = case.setup(case.fleet())
         self.model = build_model(case, self.setup)
         self.grid = GridLoop(case)
-        self.plant = self.grid.plant
+        self.plant = self.grid.simulator
 
     def problem(self, step=0):
         return step_problem(self.setup, self.case.inputs.at(step), self.setup.average_pu, self.setup.inverters.kva)
 
     def apply(self, p_kw, q_kvar, step=0):
-        return self.grid.step(self.case.inputs.at(step), {"p_set_kw": np.array(p_kw), "q_set_kvar": np.array(q_kvar)})
+        return vars(self.grid.step(self.case.inputs.at(step), Command(np.array(p_kw), np.array(q_kvar))))
 
     def observe(self, result):
         self.model.observe(Measurement(**{name: result[name] for name in Measurement.__dataclass_fields__}))

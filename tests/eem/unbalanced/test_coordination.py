@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from eem.models.network import Network
-from eem.models.network_state import NetworkState
+from eem.models.unbalanced.network import Network
+from eem.models.unbalanced.network_state import NetworkState
 
 IEEE13 = Path(__file__).parents[3] / "configs" / "ieee13.yaml"
 CHANGING = {"synthetic": "gaussian", "mean": 0.5, "relative_std": 0.6}

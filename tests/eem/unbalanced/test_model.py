@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from eem.problem import Status
+from eem.types import Status
 
 P_KW, Q_KVAR = np.array([1500.0, 400, 300, 40]), np.array([-500.0, 100, -150, 20])
 

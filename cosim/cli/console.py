@@ -1,0 +1,125 @@
+"""What the commands print. A user's text is never read as markup or as a terminal's control codes."""
+
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
+
+if TYPE_CHECKING:
+    from cosim.results.result import Result
+    from cosim.supervision.outcome import Progress
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_COUNTS = {
+    "infeasible_steps": "could not meet the limits and took the least violation",
+    "fallback_steps": "fell back to safe setpoints because the solver failed; see logs/controller.log",
+    "inexact_steps": "were not solved exactly",
+    "unconverged_steps": "have no converged power flow, and are missing from every total",
+    "unsettled_steps": "ended with controls still moving",
+    "overruns": "overran their wall-clock time",
+}
+_MODES = {
+    "emulated": "an emulator, not a physical inverter",
+    "armed": "ARMED, a real device",
+    "dry_run": "DRY RUN: the device was only read, and this inverter is simulated. Add --arm to drive it",
+}
+_QUALITIES = {
+    "tracking_error": ": the device did not give what was written",
+    "skipped": ": their setpoints were not sent, as the run had fallen behind",
+    "simulated": ": the device had given no measurement yet, so the feeder received an ideal inverter",
+}
+
+
+def say(text: str = "", *, error: bool = False, stream: TextIO | None = None) -> None:
+    stream = stream or (sys.stderr if error else sys.stdout)
+    printable = _CONTROL.sub("?", text).encode(stream.encoding or "utf-8", "replace").decode(stream.encoding or "utf-8")
+    try:
+        print(printable, file=stream, flush=True)
+    except OSError:  # a closed pipe or terminal must cost neither the run nor its exit code
+        with suppress(OSError), Path(os.devnull).open("wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def describe_device(device: Mapping[str, Any]) -> str:
+    warnings = "".join(f"\n  Warning: {warning}" for warning in device["warnings"])
+    return f"{device['inverter']}: {_MODES[device['mode']]}.{warnings}"
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[["Progress"], None]]:
+    """On a terminal only. Devices are announced either way, and so is the first slow step."""
+    announced = remarked = False
+    stream = sys.stderr  # the local engine sends what a controller prints to its log
+
+    def announce(progress: "Progress") -> None:
+        nonlocal announced
+        if progress.devices and not announced:
+            announced = True
+            say("\n".join(map(describe_device, progress.devices)), stream=stream)
+
+    def log(progress: "Progress") -> None:
+        nonlocal remarked
+        announce(progress)
+        if progress.remark and not remarked:
+            remarked = True
+            say(f"Note: {progress.remark}", stream=stream)
+
+    if not sys.stderr.isatty():
+        yield log
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.MofNCompleteColumn())
+    remark = bars.TextColumn("{task.fields[remark]}", markup=False)
+    bar = bars.Progress(*columns, bars.TimeRemainingColumn(), remark, console=Console(file=sys.stderr), transient=True)
+    task = bar.add_task(_CONTROL.sub("?", title), total=None, remark="starting")
+
+    def update(progress: "Progress") -> None:
+        announce(progress)
+        bar.update(task, completed=progress.steps_done, total=progress.steps, remark=progress.remark)
+
+    try:
+        bar.start()
+        yield update
+    finally:
+        with suppress(OSError):  # the terminal has been closed
+            bar.stop()
+
+
+def closing_summary(result: "Result") -> str:
+    summary = result.summary
+    controller = summary["policy"] + (f" on the {summary['model']} model" if summary["model"] else "")
+    lines = [
+        f"{summary['name']}: {controller}, {summary['status']}, {summary['steps']} of {summary['steps_planned']} steps"
+    ]
+    if summary["v_min_pu"] is not None:
+        average, instant = ("{:g}-{:g} pu".format(*result.layout[band]) for band in ("average_pu", "instant_pu"))
+        overloaded = f", {summary['windows_overloaded']} with an inverter overloaded" * bool(
+            summary["windows_overloaded"]
+        )
+        rows = {
+            "Cost": f"{summary['cost']:,.2f}" + (" (income)" if summary["cost"] < 0 else ""),
+            "Windows out": f"{summary['windows_out']} of {summary['windows']} beyond {average}{overloaded}",
+            "Voltages": "{v_min_pu:.4f}-{v_max_pu:.4f} pu, {steps_out} steps beyond ".format(**summary) + instant,
+            "Curtailed": f"{summary['curtailed_kwh']:,.1f} of {summary['available_kwh']:,.1f} kWh",
+            "Losses": f"{summary['losses_kwh']:,.1f} kWh",
+        }
+        if summary["tap_moves"] or summary["capacitor_moves"]:
+            rows["Switching"] = f"{summary['tap_moves']} tap moves, {summary['capacitor_moves']} capacitor moves"
+        lines += [f"  {label:<12} {value}" for label, value in rows.items()]
+    lines += [f"Warning: {summary[key]} steps {meaning}." for key, meaning in _COUNTS.items() if summary[key]]
+    for device in summary["devices"]:
+        lines.append(describe_device(device))
+        lines += [
+            f"  Warning: {count} steps are marked {quality.replace('_', ' ')}{_QUALITIES.get(quality, '')}."
+            for quality, count in summary["device_steps"][device["inverter"]].items()
+            if quality not in ("good", "dry_run")
+        ]
+    lines += [f"WARNING: {message}" for message in summary["unreleased"]]
+    lines += [f"Note: {note}" for note in summary["notes"]]
+    lines += [result.verdict] if result.verdict else []
+    return "\n".join([*lines, f"Run folder: {result.folder}"])

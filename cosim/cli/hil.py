@@ -1,0 +1,240 @@
+"""The ``hil`` commands: look at a device, copy its map, test it, or emulate one."""
+
+import json
+import re
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+app = typer.Typer(help="Work with SunSpec inverters, and emulate them.", no_args_is_help=True)
+
+Address = Annotated[str, typer.Argument(help="tcp://HOST:PORT, or rtu://PORT?baud=9600&parity=N&stopbits=1")]
+Unit = Annotated[int | None, typer.Option(help="Modbus unit id; 1 by default.")]
+Profile = Annotated[str | None, typer.Option(help="Vendor profile; chosen by the manufacturer by default.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Any key of a scenario's device, such as safe.p_pct=0."),
+]
+_FAULT = re.compile(r"(?P<kind>\w+)(@(?P<at_s>[\d.]+))?(\+(?P<for_s>[\d.]+))?(:(?P<delay_s>[\d.]+))?")
+
+
+class Meter(StrEnum):
+    injects = "injects"
+    absorbs = "absorbs"
+
+
+@app.command()
+def probe(
+    address: Address,
+    unit: Unit = None,
+    profile: Profile = None,
+    settings: Settings = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
+) -> None:
+    """Show a device's identity, ratings, control method, timers and conflicting modes. Writes nothing."""
+    import hil.tools.probe
+
+    with _exit_codes():
+        options = _options(settings, address=address, unit=unit, profile=profile)
+        report = hil.tools.probe.probe(_device(options))
+        typer.echo(json.dumps(report, indent=2) if as_json else hil.tools.probe.describe(report, options))
+
+
+@app.command()
+def dump(
+    address: Address,
+    unit: Unit = None,
+    settings: Settings = None,
+    out: Annotated[Path | None, typer.Option(help="A new file for the dump; standard output by default.")] = None,
+) -> None:
+    """Copy a device's SunSpec registers as JSON, for the emulator. Writes nothing to the device."""
+    import hil.sunspec.discovery
+    from hil.errors import BenchRefusal
+    from hil.tools.probe import open_session
+
+    with _exit_codes():
+        if out and out.exists():
+            raise BenchRefusal(f"{out} exists already; choose another name")
+        with open_session(_device(_options(settings, address=address, unit=unit))) as session:
+            content = hil.sunspec.discovery.dump(session)
+        if "unreadable" in content or "broken" in content:
+            typer.echo("Part of the map could not be read; the dump says which.", err=True)
+        if out is None:
+            typer.echo(json.dumps(content))
+            return
+        try:
+            out.write_text(json.dumps(content) + "\n", encoding="utf-8")
+        except OSError as error:
+            raise BenchRefusal(f"Cannot write {out}: {error.strerror}") from error
+        typer.echo(f"Wrote {len(content['registers'])} registers to {out}, the serial number among them.")
+
+
+@app.command()
+def commission(
+    address: Address,
+    arm: Annotated[bool, typer.Option("--arm", help="Really write. Without it the writes are only listed.")] = False,
+    serial: Annotated[str | None, typer.Option(help="The device's serial number, which --arm requires.")] = None,
+    unit: Unit = None,
+    profile: Profile = None,
+    settings: Settings = None,
+    hold_s: Annotated[float, typer.Option(min=0.1, max=3600, help="How long each level is held.")] = 15,
+    meter: Annotated[Meter | None, typer.Option(help="What an outside meter shows while positive Q is held.")] = None,
+    log: Annotated[Path | None, typer.Option(help="Append the register traffic to this file.")] = None,
+) -> None:
+    """Step P and Q to measure the Q sign, gain and delay, and see the revert timers expire."""
+    from hil.errors import BenchRefusal
+    from hil.tools.commission import Commissioning, judge
+    from hil.tools.probe import open_session
+    from hil.transport.traffic import TrafficLog
+
+    def show_rehearsal(entry: dict[str, Any]) -> None:
+        if entry["event"] == "would_write":
+            typer.echo(f"Would write {entry['raw']} to {entry['point']} at register {entry['address']}")
+
+    traffic = TrafficLog(log, show_rehearsal)
+    with _exit_codes():
+        if not hold_s > 0:
+            raise BenchRefusal("--hold-s must be a number")
+        device = _device(_options(settings, address=address, unit=unit, profile=profile, serial=serial))
+        traffic.open()
+        try:
+            with open_session(device, armed=arm, traffic=traffic) as session:
+                test = Commissioning(session, device, hold_s, typer.echo)
+                for warning in test.device.survey.warnings:
+                    typer.echo(f"Warning: {warning}")
+                findings = test.run()
+        finally:
+            traffic.close()
+        if findings is None:
+            for obstacle in test.obstacles:
+                typer.echo(f"--arm would be refused: {obstacle}")
+            typer.echo("This was a dry run: nothing was written. Add --arm and --serial to run the tests.")
+            return
+        answer = meter.value if meter else _ask_meter() if "Q" in findings.responses else None
+        verdicts = judge(findings, device, None if answer is None else answer == Meter.injects)
+    for verdict in verdicts:
+        outcome = {True: "passed", False: "FAILED", None: "unconfirmed"}[verdict.passed]
+        typer.echo(f"{verdict.test:<9}{outcome:<13}{verdict.detail}")
+    if any(verdict.passed is False for verdict in verdicts):
+        raise typer.Exit(1)
+
+
+@app.command()
+def emulate(
+    kind: Annotated[str | None, typer.Option(help="legacy (the default), float or 7xx.")] = None,
+    dump: Annotated[Path | None, typer.Option(help="Serve this file from `hil dump` instead.")] = None,
+    fault: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KIND@AT+FOR:DELAY", help="A fault, with optional times in seconds: disconnect@20+5."),
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Any key of a scenario's emulator, such as lag_s=2."),
+    ] = None,
+    serial: Annotated[str, typer.Option(help="The serial number that it reports.")] = "EMU-1",
+    unit: Annotated[int, typer.Option(min=1, max=255, help="Modbus unit id.")] = 1,
+    host: Annotated[str, typer.Option(help="The interface to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The TCP port; 0 takes a free one.")] = 0,
+    rtu: Annotated[bool, typer.Option("--rtu", help="Serve Modbus RTU on a pseudo-terminal, not TCP.")] = False,
+) -> None:
+    """Serve an emulated inverter until interrupted. The first line printed is its address."""
+    from cosim.scenario.hil import EmulatorSettings
+    from hil.emulator.inverter import EmulatedInverter
+    from hil.emulator.server import EmulatorHost
+    from hil.errors import BenchRefusal
+
+    with _exit_codes():
+        if not host.strip():
+            raise BenchRefusal("--host is empty")
+        if len(serial.encode()) > 32:
+            raise BenchRefusal("--serial must fit into 32 bytes")
+        faults = []
+        for text in fault or ():
+            if (match := _FAULT.fullmatch(text)) is None:
+                raise BenchRefusal(f"--fault {text!r} is not of the form KIND@AT+FOR:DELAY, as in disconnect@20+5")
+            faults.append({key: value for key, value in match.groupdict().items() if value})
+        options = _options(settings, kind=kind, dump=dump, faults=faults or None)
+        inverter = EmulatedInverter(EmulatorSettings.model_validate(options).model_dump(), serial)
+        with EmulatorHost() as server:
+            typer.echo(server.serve_rtu({unit: inverter}) if rtu else server.serve_tcp({unit: inverter}, host, port))
+            reported = inverter.map.block(1).text("SN") if 1 in inverter.map.models else ""
+            typer.echo(f"Emulating unit {unit} with serial {reported!r}. Ctrl-C stops it.", err=True)
+            while True:
+                time.sleep(3600)
+
+
+def _ask_meter() -> str | None:
+    if not sys.stdin.isatty():
+        return None
+    while True:
+        answer = typer.prompt("At positive Q, did your meter show that it injects or absorbs?", default="unknown")
+        if answer in ("unknown", *Meter):
+            return None if answer == "unknown" else str(answer)
+
+
+def _options(assignments: list[str] | None, **named: Any) -> dict[str, Any]:
+    """The keys that the user chose, as they would stand in a scenario."""
+    import yaml
+
+    from hil.errors import BenchRefusal
+
+    options = {key: value for key, value in named.items() if value is not None}
+    for assignment in assignments or ():
+        path, equals, text = assignment.partition("=")
+        *parents, key = path.split(".")
+        try:
+            section = options
+            for parent in parents:
+                section = section.setdefault(parent, {})
+            if not equals or path in options:
+                raise ValueError
+            section[key] = text if key == "serial" else yaml.safe_load(text)
+        except (ValueError, TypeError, AttributeError, yaml.YAMLError):
+            raise BenchRefusal(f"--set {assignment!r} must be KEY=VALUE, for a key that is given once") from None
+    return options
+
+
+def _device(options: dict[str, Any]) -> dict[str, Any]:
+    from cosim.scenario.hil import EMULATED, DeviceSettings
+    from hil.errors import BenchRefusal
+
+    if options["address"] == EMULATED:
+        raise BenchRefusal("Start an emulator with `hil emulate`, and give the address that it prints")
+    return DeviceSettings.model_validate({"inverter": "device", **options}).model_dump()
+
+
+@contextmanager
+def _exit_codes() -> Iterator[None]:
+    """Plain errors and the fixed exit codes. Termination and a closed terminal unwind like Ctrl-C."""
+    from pydantic import ValidationError
+
+    from hil.errors import BenchError, BenchRefusal
+
+    previous = {}
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        with suppress(AttributeError, ValueError):  # not on this system, or not in the main thread
+            number = getattr(signal, name)
+            if name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # nohup is respected
+                previous[number] = signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    except ValidationError as error:
+        for problem in error.errors():
+            where = ".".join(map(str, problem["loc"])) or "options"
+            typer.echo(f"Error: {where}: {problem['msg'].removeprefix('Value error, ')}", err=True)
+        raise typer.Exit(2) from None
+    except BenchError as error:
+        typer.echo(f"Error: {error}", err=True)
+        raise typer.Exit(2 if isinstance(error, BenchRefusal) else 3) from None
+    except (KeyboardInterrupt, typer.Abort):
+        raise typer.Exit(130) from None
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

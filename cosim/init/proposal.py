@@ -1,0 +1,233 @@
+"""Choose a feeder's inverters, load, controls and limits, so that the limits can be kept but only by control."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosim.init.bases import open_with_bases
+from cosim.init.screening import Envelope, Screening
+from cosim.scenario.loading import load_scenario
+from feeders.errors import FeederError
+from feeders.layout import Inverter, Layout
+from feeders.reader.master import open_feeder
+from feeders.topology.buses import supply_buses
+from feeders.topology.circuit import Circuit
+from feeders.topology.siting import weak_sites
+
+STANDARD_PU = (0.95, 1.05)
+START, STEP_S, WINDOW_S = "11:30", 30, 600
+OVERLOAD = 1.1
+NOON_LOAD = 0.5  # of the rating, in the homes profile
+MOST_PV_PER_LOAD = 1.5  # at noon, the reverse flow is then about the rated load
+_PLANTS = 3
+_LARGE_NODES = 2000
+_LOAD_SCALES = (1.0, 0.8, 0.6, 0.4, 0.2)
+_MARGIN_PU = 0.005  # between the voltages with no PV and the limits
+_INSTANT_ROOM_PU = 0.02
+_OVERSHOOT_PU = 0.02  # how far proposed plants would go beyond the upper limit, uncontrolled
+_WORTHWHILE_PU = 0.003
+_UNSOLVED_PU = 0.5  # below this, OpenDSS has turned the loads into impedances
+_SIZINGS = 5
+
+Band = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Setting:
+    """How the feeder is opened and run."""
+
+    model: str
+    bases: tuple[str, ...]  # commands that give it voltage bases
+    settling: tuple[str, ...] = ()  # commands that bring its taps and capacitors to the run's load
+    heaviest_scale: float = _LOAD_SCALES[0]
+    automatic: bool = False
+
+    def open(self) -> Circuit:
+        return Circuit(open_feeder(self.model, self.bases + self.settling), takes_over_pv=True)
+
+
+@dataclass(frozen=True)
+class Proposal:
+    setting: Setting
+    is_large: bool
+    steps: int
+    load_kw: float
+    load_scale: float
+    from_feeder: bool
+    inverters: tuple[Inverter, ...]
+    rise_pu_per_kw: dict[str, float]  # at each proposed plant's bus
+    unlit_pu: Band  # the voltages with no PV
+    uncontrolled_pu: Band | None  # None where the power flow then fails
+    average_pu: Band
+    supply_buses: tuple[str, ...]  # these two kinds are not monitored
+    baseless_buses: tuple[str, ...]
+
+    @property
+    def needs_control(self) -> bool:
+        (low, high), reached = self.average_pu, self.uncontrolled_pu
+        return reached is None or reached[0] < low - _WORTHWHILE_PU or reached[1] > high + _WORTHWHILE_PU
+
+    @property
+    def instant_pu(self) -> Band:
+        return round(self.average_pu[0] - _INSTANT_ROOM_PU, 3), round(self.average_pu[1] + _INSTANT_ROOM_PU, 3)
+
+
+class _Unsolved(FeederError):
+    pass
+
+
+def propose(model: str, keeps_limits: Callable[[Proposal], bool]) -> Proposal:
+    """Controls act only where a rehearsal shows that the limits are kept then. Raises FeederError."""
+    circuit, bases = open_with_bases(model)
+    if not circuit.has_controls():
+        return _sited(circuit, Setting(model, bases))
+    load_mult, heaviest = circuit.load_mult, _LOAD_SCALES[0]
+    if not _is_large(circuit):
+        with suppress(_Unsolved):
+            proposal = _sited(circuit, Setting(model, bases, automatic=True))
+            if keeps_limits(proposal):
+                return proposal
+            heaviest = proposal.load_scale
+    settling = (
+        f"Set ControlMode=Static MaxControlIter=100 MaxIterations=100 LoadMult={NOON_LOAD * heaviest * load_mult:.4g}",
+        "Solve",
+        f"Set LoadMult={load_mult:.12g}",
+    )
+    held = Setting(model, bases, settling, heaviest)
+    return _sited(held.open(), held)
+
+
+def _is_large(circuit: Circuit) -> bool:
+    return len(circuit.energised) > _LARGE_NODES
+
+
+def _sited(circuit: Circuit, setting: Setting) -> Proposal:
+    """Plants go on single-phase laterals only if the main feeder is too stiff or too well regulated to mind them."""
+    proposal = _propose(circuit, setting, laterals=False)
+    if proposal.from_feeder or proposal.needs_control:
+        return proposal
+    on_laterals = _propose(setting.open(), setting, laterals=True)
+    return on_laterals if on_laterals.needs_control else proposal
+
+
+def _propose(circuit: Circuit, setting: Setting, *, laterals: bool) -> Proposal:
+    own = [Inverter(*pv, 1.0, circuit.connect(pv[1])) for pv in circuit.controllable_pv()]
+    monitored = circuit.default_buses(own)
+    baseless = circuit.wrong_bases(voltage for name in monitored for voltage in circuit.buses[name].voltages())
+    sites = {} if own else weak_sites(circuit, monitored - set(baseless), _PLANTS, laterals=laterals)
+    inverters = own or [Inverter(f"pv_{bus}", bus, 1, 1, OVERLOAD, circuit.connect(bus)) for bus in sites]
+    if not inverters:
+        circuit.voltages(monitored)  # names a wrong base, if that is the cause
+        raise FeederError("no bus is energised, so there is nowhere to put an inverter")
+    layout = circuit.layout(inverters, circuit.voltages(monitored - set(baseless)))
+    supply = supply_buses(circuit.elements, {load.bus for load in layout.loads} | {unit.site for unit in inverters})
+    watched = np.array([voltage.bus not in supply for voltage in layout.voltages])
+
+    steps = (2 if _is_large(circuit) else 6) * WINDOW_S // STEP_S
+    time = {"start": START, "step_s": STEP_S, "steps": steps}
+    screening = Screening(
+        circuit, layout, load_scenario({"feeder": {"model": setting.model}, "inverters": "from_feeder", "time": time})
+    )
+    load_scale, unlit = _load_level(screening, layout, watched, setting)
+    unlit_pu = unlit.of(watched)
+    low, high = _band_around(unlit_pu)
+
+    def uncontrolled(kw: np.ndarray, kva: np.ndarray) -> Band | None:
+        envelope = screening.envelope(load_scale, kw, kva, automatic=setting.automatic)
+        return envelope.of(watched) if envelope else None
+
+    load_kw = sum(max(load.kw, 0) for load in layout.loads)
+    if own:
+        uncontrolled_pu = uncontrolled(*_ratings(own))
+    else:
+        sizes_kw, uncontrolled_pu = _sizes(np.array([*sites.values()]), load_kw, high - unlit_pu[1], high, uncontrolled)
+        inverters = [replace(unit, kw=kw, kva=kw) for unit, kw in zip(inverters, sizes_kw.tolist(), strict=True)]
+    least = screening.envelope(load_scale, *_ratings(inverters), automatic=setting.automatic, export=False) or unlit
+    unavoidable_pu = min(unlit_pu[0], least.of(watched)[0]), max(unlit_pu[1], least.of(watched)[1])
+    low, high = _band_around(unavoidable_pu)
+    high = _binding(high, unavoidable_pu, uncontrolled_pu)
+    beyond = (unlit.low_pu < low + _MARGIN_PU) | (unlit.high_pu > high - _MARGIN_PU)
+    supply_is_beyond = bool((beyond & ~watched).any())
+    return Proposal(
+        setting=setting,
+        is_large=_is_large(circuit),
+        steps=steps,
+        load_kw=load_kw,
+        load_scale=load_scale,
+        from_feeder=bool(own),
+        inverters=tuple(inverters),
+        rise_pu_per_kw=sites,
+        unlit_pu=unlit_pu,
+        uncontrolled_pu=uncontrolled_pu,
+        average_pu=(low, high),
+        supply_buses=tuple(sorted(supply)) if supply_is_beyond else (),
+        baseless_buses=tuple(sorted(baseless)),
+    )
+
+
+def _ratings(inverters: list[Inverter]) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([unit.kw for unit in inverters]), np.array([unit.kva for unit in inverters])
+
+
+def _load_level(screening: Screening, layout: Layout, watched: np.ndarray, setting: Setting) -> tuple[float, Envelope]:
+    """The heaviest load at which no voltage is low with no PV, or else about the least far out."""
+    dark, tried = np.zeros(len(layout.inverters)), []
+    for scale in (scale for scale in _LOAD_SCALES if scale <= setting.heaviest_scale):
+        envelope = screening.envelope(scale, dark, dark, automatic=setting.automatic)
+        if envelope is None:
+            continue
+        low, high = envelope.of(watched)
+        if low >= STANDARD_PU[0] + _MARGIN_PU:
+            return scale, envelope
+        if low > _UNSOLVED_PU:
+            tried.append((STANDARD_PU[0] - low + max(high - STANDARD_PU[1], 0), scale, envelope))
+    if not tried:
+        raise _Unsolved(
+            f"the power flow does not converge, or the voltage collapses, even at {_LOAD_SCALES[-1]:g} of the noon "
+            f"load (the loads are rated {sum(load.kw for load in layout.loads):,.0f} kW in all). Look for loads "
+            "whose kV or kW is wrong, for line lengths in the wrong unit, and for a missing ground"
+        )
+    least_pu = min(excess_pu for excess_pu, *_ in tried)
+    return next((scale, envelope) for excess_pu, scale, envelope in tried if excess_pu <= least_pu + 0.01)
+
+
+def _band_around(v_pu: Band) -> Band:
+    """The standard band, widened in hundredths where the feeder needs it."""
+    low, high = math.floor(100 * (v_pu[0] - _MARGIN_PU)) / 100, math.ceil(100 * (v_pu[1] + _MARGIN_PU)) / 100
+    return min(low, STANDARD_PU[0]), max(high, STANDARD_PU[1])
+
+
+def _binding(high: float, least_pu: Band, uncontrolled_pu: Band | None) -> float:
+    """An upper limit that the plants would not reach comes down to where they do, if there is room for that."""
+    if uncontrolled_pu is None or uncontrolled_pu[1] > high + 2 * _WORTHWHILE_PU:
+        return high
+    lowered = math.ceil(200 * max(least_pu[1] + _MARGIN_PU, (least_pu[1] + uncontrolled_pu[1]) / 2 - 0.005)) / 200
+    return min(lowered, high) if lowered < uncontrolled_pu[1] - _WORTHWHILE_PU else high
+
+
+def _sizes(
+    rise_pu_per_kw: np.ndarray,
+    load_kw: float,
+    room_pu: float,
+    high: float,
+    uncontrolled: Callable[[np.ndarray, np.ndarray], Band | None],
+) -> tuple[np.ndarray, Band | None]:
+    """Larger plants on stronger buses, scaled together by bisection until they overshoot ``high``."""
+    shares = rise_pu_per_kw**-0.5 / (rise_pu_per_kw**-0.5).sum()
+    estimate_kw = (room_pu + _OVERSHOOT_PU) / (shares * rise_pu_per_kw).max()  # leaves out what the plants share
+    least_kw, most_kw = 0.0, MOST_PV_PER_LOAD * load_kw or estimate_kw
+    total_kw, best = most_kw, None
+    for attempt in range(4 * _SIZINGS):
+        sizes_kw = np.array([float(f"{kw:.2g}") for kw in total_kw * shares])
+        reached_pu = uncontrolled(sizes_kw, sizes_kw)
+        overshoot_pu = reached_pu[1] - high if reached_pu else math.inf
+        if reached_pu and (best is None or abs(overshoot_pu - _OVERSHOOT_PU) < best[0]):
+            best = abs(overshoot_pu - _OVERSHOOT_PU), sizes_kw, reached_pu
+        least_kw, most_kw = (total_kw, most_kw) if overshoot_pu < _OVERSHOOT_PU else (least_kw, total_kw)
+        if least_kw == most_kw or (best and (best[0] < _OVERSHOOT_PU / 4 or attempt > _SIZINGS)):
+            break
+        total_kw = (least_kw + most_kw) / 2 if least_kw else min(most_kw / 2, estimate_kw)
+    return best[1:] if best else (sizes_kw, None)

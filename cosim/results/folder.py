@@ -1,0 +1,149 @@
+"""The files of a run folder, and the rules for claiming one."""
+
+import json
+import os
+import re
+import socket
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from cosim.errors import RunFolderError
+from cosim.files import write_json
+from cosim.results.journal import CHECKPOINT, DEVICES, JOURNAL
+from hil.transport.traffic import TRAFFIC_LOG
+
+FORMAT_VERSION = 1
+SUMMARY = "summary.json"
+SCENARIO = "scenario.yaml"
+LAYOUT = "layout.json"
+LOGS = "logs"
+OUTSIDE_POLICY = "outside"
+TABLES = ("steps", "voltages", "inverters", "loads", "predicted_voltages", "duals", "controls", "devices", "timing")
+DERIVED = (*(f"{table}.parquet" for table in TABLES), "validation.json", "report.html")
+_RESERVE = "reserve.tmp"
+_OURS = (SCENARIO, LAYOUT, DEVICES, JOURNAL, CHECKPOINT, TRAFFIC_LOG, _RESERVE, *DERIVED, SUMMARY)
+_OUR_LOGS = tuple(f"{LOGS}/{name}.log" for name in ("player", "controller", "bridge", "grid", "broker"))
+
+
+def new_folder(name: str) -> Path:
+    """A fresh folder under ``runs``."""
+    stem = f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:80]}-{time.strftime('%Y%m%d-%H%M%S')}"
+    attempt = 1
+    while True:
+        folder = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}").absolute()
+        try:
+            folder.parent.mkdir(exist_ok=True)
+            with suppress(FileExistsError):
+                folder.mkdir()
+                return folder
+        except OSError as error:
+            raise RunFolderError(
+                f"cannot create {folder.parent}: {error.strerror}; choose a folder with --out"
+            ) from None
+        attempt += 1
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keeps a second run or resume out, where the file system has locks. The lock dies with its process."""
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                descriptor = os.open(folder, os.O_RDONLY)
+                stack.callback(os.close, descriptor)
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                stack.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)  # a forked process may share the descriptor
+            except BlockingIOError:
+                raise RunFolderError(f"the run in {folder} is still going") from None
+            except OSError:
+                pass
+        yield
+
+
+@contextmanager
+def claimed(folder: Path, *, overwrite: bool) -> Iterator[None]:
+    """Only another run's files are ever removed, and only when asked."""
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(locked(folder))
+            if (folder / SUMMARY).exists():
+                if not overwrite:
+                    raise RunFolderError(f"{folder} already holds a run; choose another folder, or add --overwrite")
+                # It is empty if its run was killed between claiming the folder and opening it.
+                if (folder / SUMMARY).stat().st_size and is_running(read_summary(folder)):
+                    raise RunFolderError(f"the run in {folder} is still going")
+                clear(folder)
+            if taken := [name for name in _OURS if (folder / name).exists()]:
+                raise RunFolderError(f"{folder} has a {taken[0]} that the run would replace; choose another folder")
+            (folder / LOGS).mkdir(exist_ok=True)
+            (folder / SUMMARY).touch(exist_ok=False)  # of two runs that start together, one fails here
+        except OSError as error:
+            raise RunFolderError(f"cannot use {folder} as the run folder: {error.strerror}") from None
+        yield
+
+
+def clear(folder: Path) -> None:
+    for name in (*_OUR_LOGS, *_OURS):
+        (folder / name).unlink(missing_ok=True)
+
+
+def keep_reserve(folder: Path, size: int) -> None:
+    """Space to give back at the end, so that the summary can be written even after the disk has filled."""
+    try:
+        (folder / _RESERVE).write_bytes(os.urandom(size))
+    except OSError:
+        release_reserve(folder)
+        raise
+
+
+def release_reserve(folder: Path) -> None:
+    (folder / _RESERVE).unlink(missing_ok=True)
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_text(encoding="utf-8"))
+    except (FileNotFoundError, NotADirectoryError):
+        raise RunFolderError(f"{path.parent} is not a run folder: it has no {path.name}") from None
+    except (OSError, ValueError) as error:
+        raise RunFolderError(f"cannot read {path}: {error}") from None
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    summary = read_json(folder / SUMMARY)
+    version = summary.get("format_version") if isinstance(summary, dict) else None
+    if not isinstance(version, int):
+        raise RunFolderError(f"{folder} is not a run folder: its {SUMMARY} has no format_version")
+    if version > FORMAT_VERSION:
+        raise RunFolderError(f"{folder} has format {version}, from a later release; upgrade eem-cosim to open it")
+    return summary
+
+
+def mark_outside_controller(folder: Path) -> None:
+    """At once, so that even a run that is killed is not taken for one under the scenario's own policy."""
+    with suppress(OSError):
+        write_json(folder / SUMMARY, read_summary(folder) | {"policy": OUTSIDE_POLICY})
+
+
+def this_process() -> dict[str, Any]:
+    return {"host": socket.gethostname(), "pid": os.getpid(), "created": psutil.Process().create_time()}
+
+
+def is_running(summary: dict[str, Any]) -> bool:
+    owner = summary.get("owner")
+    if not owner or owner["host"] != socket.gethostname():
+        return False
+    try:
+        process = psutil.Process(owner["pid"])
+        return abs(process.create_time() - owner["created"]) < 2 and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False

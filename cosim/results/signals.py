@@ -1,0 +1,125 @@
+"""Every recorded quantity, as one row. Its frame field, journal field, table column and documentation follow from it.
+
+A row is a field of the record that computes it, so one that nobody fills is a TypeError, and never a silent NaN.
+"""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, field, fields, replace
+from enum import Enum, IntEnum
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+
+from cosim.results.journal import Fields
+from eem.types import Floats, Measurement, Status
+from feeders.flow import Flow
+from feeders.layout import Layout
+from hil.readings import READING_FIELDS
+
+Axis = Enum("Axis", "STEP INVERTER VOLTAGE LOAD REGULATOR CAPACITOR")
+STEP, INVERTER, VOLTAGE, LOAD, REGULATOR, CAPACITOR = Axis
+
+
+@dataclass(frozen=True)
+class Signal:
+    unit: str
+    axis: Axis
+    table: str
+    meaning: str
+    name: str = ""
+    column: str = ""  # where that is not its name; for a column for each element, their prefix
+    labels: type[IntEnum] | None = None
+    single: bool = False  # in single precision, to halve a wide table
+
+
+def signal(unit: str, axis: Axis, table: str, meaning: str, *, optional: bool = False, **options: Any) -> Any:
+    """An ``optional`` one is None, and recorded as NaN, where it does not apply."""
+    return field(
+        default=None if optional else MISSING, metadata={"signal": Signal(unit, axis, table, meaning, **options)}
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    @classmethod
+    @cache
+    def signals(cls) -> tuple[Signal, ...]:
+        return tuple(replace(item.metadata["signal"], name=item.name) for item in fields(cls))
+
+    @classmethod
+    def from_fields(cls, values: Mapping[str, Any]) -> Self:
+        """From a frame or a journal's row."""
+        return cls(**{row.name: _typed(row, values[row.name]) for row in cls.signals() if row.name in values})
+
+    def as_fields(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+def _typed(row: Signal, values: np.ndarray) -> Any:
+    return np.array(values) if row.axis is not STEP else row.labels(int(values.item())) if row.labels else values.item()
+
+
+# fmt: off
+@dataclass(frozen=True, kw_only=True)
+class GridResult(Record):
+    cost: float = signal("money", STEP, "steps", "The step's cost; negative is income")
+    substation_kw: float = signal("kW", STEP, "steps", "Import from the source")
+    substation_kvar: float = signal("kvar", STEP, "steps", "Reactive import from the source")
+    losses_kw: float = signal("kW", STEP, "steps", "Losses in lines and transformers")
+    grid_price: float = signal("per kWh", STEP, "steps", "Price of the import")
+    feed_in_price: float = signal("per kWh", STEP, "steps", "Tariff on each site's surplus")
+    flow_status: Flow = signal("", STEP, "steps", "How the power flow ended", labels=Flow)
+    available_kw: Floats = signal("kW", INVERTER, "inverters", "What the sun allows")
+    p_set_kw: Floats = signal("kW", INVERTER, "inverters", "The ceiling in force, after delay, loss and curves")
+    q_set_kvar: Floats = signal("kvar", INVERTER, "inverters", "The Q in force, after delay, loss and curves")
+    p_kw: Floats = signal("kW", INVERTER, "inverters", "Delivered")
+    q_kvar: Floats = signal("kvar", INVERTER, "inverters", "Delivered; positive is injected")
+    inverter_v_pu: Floats = signal("pu", INVERTER, "inverters", "Terminal voltage, as its phases' mean", column="v_pu")
+    v_pu: Floats = signal("pu", VOLTAGE, "voltages", "Each monitored voltage")
+    load_kw: Floats = signal("kW", LOAD, "loads", "Each load's profile; one that depends on voltage draws more or less")
+    taps: Floats = signal("pu", REGULATOR, "controls", "Each regulator's ratio", column="tap.")
+    capacitors: Floats = signal("", CAPACITOR, "controls", "Each capacitor step, as 1 or 0", column="capacitor.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ControlResult(Record):
+    solver_status: Status = signal("", STEP, "steps", "How the setpoints came about", labels=Status)
+    p_sent_kw: Floats = signal("kW", INVERTER, "inverters", "The ceiling as computed")
+    q_sent_kvar: Floats = signal("kvar", INVERTER, "inverters", "The Q as computed")
+    predicted_cost: float | None = signal("money", STEP, "steps", "As the controller expected it", optional=True)
+    predicted_substation_kw: float | None = signal("kW", STEP, "steps", "As the controller expected it", optional=True)
+    predicted_losses_kw: float | None = signal("kW", STEP, "steps", "As the controller expected them", optional=True)
+    relaxation_gap: float | None = signal("MVA", STEP, "steps", "Of the SOCP, under `branch_flow`", optional=True)
+    s2_dual: Floats | None = signal("", INVERTER, "inverters", "The price on squared apparent power", optional=True)
+    predicted_v_pu: Floats | None = signal(
+        "pu", VOLTAGE, "predicted_voltages", "Each voltage as the controller expected it", optional=True, single=True)
+    v2_dual: Floats | None = signal(
+        "", VOLTAGE, "duals", "The price on each squared voltage: upper less lower", optional=True, single=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepTiming(Record):
+    step_ms: float = signal("ms", STEP, "timing", "Wall time from the end of the step before")
+    player_ms: float = signal("ms", STEP, "timing", "The player's share")
+    controller_ms: float | None = signal("ms", STEP, "timing", "The controller's share", optional=True)
+    bridge_ms: float | None = signal("ms", STEP, "timing", "The bridge's share", optional=True)
+    grid_ms: float = signal("ms", STEP, "timing", "The grid's share")
+    pacing_error_ms: float | None = signal("ms", STEP, "timing", "How late a paced step began", optional=True)
+    overrun: float | None = signal("", STEP, "timing", "1 if its setpoints came after it was due", optional=True)
+# fmt: on
+
+
+SIGNALS = (*GridResult.signals(), *ControlResult.signals(), *StepTiming.signals())
+
+
+def journal_fields(layout: Layout, devices: int) -> Fields:
+    groups = layout.inverters, layout.voltages, layout.loads, layout.regulators, layout.capacitor_steps
+    sizes = dict(zip(Axis, (1, *map(len, groups)), strict=True))
+    own: Fields = {row.name: ("<f4" if row.single else "<f8", (sizes[row.axis],)) for row in SIGNALS}
+    return own | {"devices": ("<f8", (devices * len(READING_FIELDS),))}
+
+
+def measurement_of(values: Mapping[str, Any]) -> Measurement:
+    """The true values behind the meters, from the fields of a GridResult."""
+    return Measurement(**{item.name: np.array(values[item.name]) for item in fields(Measurement)})

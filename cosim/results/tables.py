@@ -1,0 +1,132 @@
+"""The run folder's tables, made from the journal a chunk at a time, so that memory does not grow with the run."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from cosim.results.folder import TABLES
+from cosim.results.journal import JournalReader
+from cosim.results.signals import SIGNALS, Axis
+from hil.readings import READING_FIELDS, Quality
+
+Columns = dict[str, Any]
+
+_READBACK_NOISE = 1e-5  # of the rating: the power flow's tolerance, not curtailment
+# Released columns keep their places, and later ones follow them.
+_FIRST_COLUMNS = {
+    "steps": "step time time_s cost substation_kw substation_kvar losses_kw grid_price feed_in_price predicted_cost "
+    "predicted_substation_kw predicted_losses_kw relaxation_gap curtailed_kw solver_status flow_status",
+    "inverters": "step inverter available_kw p_set_kw q_set_kvar p_kw q_kvar p_sent_kw q_sent_kvar s2_dual v_pu",
+}
+
+
+@dataclass(frozen=True)
+class _Labels:
+    """A text column: numbers into a short list of names."""
+
+    numbers: np.ndarray
+    names: Sequence[str]
+
+
+def curtailed_kw(rows: np.ndarray, layout: Mapping[str, Any]) -> np.ndarray:
+    """For each step and inverter."""
+    unused_kw = rows["available_kw"] - rows["p_kw"]
+    return np.where(
+        unused_kw <= _READBACK_NOISE * np.array([unit["kw"] for unit in layout["inverters"]]), 0.0, unused_kw
+    )
+
+
+def device_readings(rows: np.ndarray, layout: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Each for every step and device."""
+    readings = rows["devices"].reshape(len(rows), len(layout["devices"]), len(READING_FIELDS))
+    return {name: readings[:, :, column] for column, name in enumerate(READING_FIELDS)}
+
+
+def _long(rows: np.ndarray, names: Sequence[str]) -> Columns:
+    numbers = np.tile(np.arange(len(names), dtype=np.int32), len(rows))
+    return {"step": (rows["count"] - 1).repeat(len(names)), "inverter": _Labels(numbers, names)}
+
+
+def _values(values: np.ndarray, labels: type[IntEnum] | None) -> Any:
+    flat = values.ravel()
+    return _Labels(flat.astype(np.int32), [member.name.lower() for member in labels]) if labels else flat
+
+
+def _element_names(axis: Axis, layout: Mapping[str, Any]) -> list[str]:
+    if axis is Axis.REGULATOR:
+        return [f"{regulator['transformer']}.{regulator['winding']}" for regulator in layout["regulators"]]
+    if axis is Axis.CAPACITOR:
+        return layout["capacitor_steps"]
+    return [item["name"] for item in layout[f"{axis.name.lower()}s"]]
+
+
+def _derived(table: str, rows: np.ndarray, layout: Mapping[str, Any]) -> Columns:
+    """The columns that are no signal."""
+    step = rows["count"] - 1
+    if table == "inverters":
+        return _long(rows, _element_names(Axis.INVERTER, layout))
+    if table == "devices":
+        readings = device_readings(rows, layout).items()
+        return _long(rows, layout["devices"]) | {
+            k: _values(v, Quality if k == "quality" else None) for k, v in readings
+        }
+    if table != "steps":
+        return {"step": step}
+    time_s = layout["start_s"] + step * layout["step_s"]
+    clock = [f"{second // 3600 % 24:02}:{second // 60 % 60:02}:{second % 60:02}" for second in map(int, time_s + 1e-6)]
+    return {
+        "step": step,
+        "time": _Labels(np.arange(len(rows), dtype=np.int32), clock),
+        "time_s": time_s.astype(np.float64),
+        "curtailed_kw": curtailed_kw(rows, layout).sum(axis=1),
+    }
+
+
+def _columns(table: str, rows: np.ndarray, layout: Mapping[str, Any]) -> Columns:
+    """A journal of an earlier release lacks the later signals."""
+    columns = _derived(table, rows, layout)
+    for row in (row for row in SIGNALS if row.table == table and row.name in (rows.dtype.names or ())):
+        if row.axis in (Axis.STEP, Axis.INVERTER):
+            columns[row.column or row.name] = _values(rows[row.name], row.labels)
+            continue
+        for name, values in zip(_element_names(row.axis, layout), np.ascontiguousarray(rows[row.name].T), strict=True):
+            columns[f"{row.name}.step" if row.column + name == "step" else row.column + name] = values  # a load's name
+    return {name: columns[name] for name in (*_FIRST_COLUMNS.get(table, "").split(), *columns)}
+
+
+def _array(column: Any) -> pa.Array:
+    """Built from buffers, because ``pa.array`` imports pandas, which takes longer than a short run."""
+    if isinstance(column, _Labels):
+        names = [name.encode() for name in column.names]
+        ends = np.cumsum([0, *map(len, names)], dtype=np.int32)
+        texts = pa.Array.from_buffers(
+            pa.string(), len(names), [None, pa.py_buffer(ends), pa.py_buffer(b"".join(names))]
+        )
+        return texts.take(_array(column.numbers))
+    values = np.ascontiguousarray(column)
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
+
+
+def journal_tables(name: str, journal: JournalReader, layout: Mapping[str, Any]) -> Iterator[pa.Table]:
+    """At least one chunk, so that a run with no steps still has its columns."""
+    chunks = journal.chunks() if journal.steps else [np.zeros(0, journal.record_type)]
+    for rows in chunks:
+        columns = _columns(name, rows, layout)
+        yield pa.Table.from_arrays([_array(column) for column in columns.values()], list(columns))
+
+
+def write_tables(folder: Path, journal: JournalReader, layout: Mapping[str, Any]) -> None:
+    for name in TABLES:
+        chunks = journal_tables(name, journal, layout)
+        first = next(chunks)
+        options = {"use_dictionary": ["inverter"], "write_statistics": False, "store_schema": False}
+        with pq.ParquetWriter(folder / f"{name}.parquet", first.schema, **options) as writer:
+            writer.write_table(first)
+            for chunk in chunks:
+                writer.write_table(chunk)

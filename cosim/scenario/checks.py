@@ -1,0 +1,70 @@
+"""Faults that lie between keys, each of which is valid alone."""
+
+import math
+from collections.abc import Iterator
+
+from cosim.scenario.errors import Problem
+from cosim.scenario.schema import Scenario
+from cosim.scenario.sources import Gaussian
+from feeders.names import suggestion
+
+
+def cross_check(scenario: Scenario) -> list[Problem]:
+    checks = (_limits, _inverters, _sun, _devices)
+    return [problem for check in checks for problem in check(scenario) if not scenario.is_guessed(problem.key)]
+
+
+def _limits(scenario: Scenario) -> Iterator[Problem]:
+    limits, step_s = scenario.limits, scenario.time.step_s
+    around = (min(limits.instant[0], limits.average[0]), max(limits.instant[1], limits.average[1]))
+    if around != limits.instant and not scenario.is_guessed("limits.average"):
+        yield Problem(
+            "limits.instant",
+            f"{list(limits.instant)} must contain limits.average, {list(limits.average)}; "
+            f"widen it to {list(around)} or narrow the average",
+        )
+    whole_s = scenario.window_steps * step_s
+    if not math.isclose(whole_s, limits.window_s) and not scenario.is_guessed("time.step_s"):
+        yield Problem(
+            "limits.window_s", f"{limits.window_s:g} is not a multiple of time.step_s, {step_s:g}; try {whole_s:g}"
+        )
+
+
+def _inverters(scenario: Scenario) -> Iterator[Problem]:
+    if scenario.inverters == "from_feeder":
+        return
+    if not scenario.inverters:
+        yield Problem("inverters", "there is nothing to control; list an inverter, or write from_feeder")
+    first_use: dict[str, int] = {}
+    for index, inverter in enumerate(scenario.inverters):
+        first = first_use.setdefault(inverter.name.casefold(), index)
+        if first != index:
+            yield Problem(
+                f"inverters[{index}].name",
+                f"{inverter.name!r} is also the name of inverters[{first}]; rename one (letter case is ignored)",
+            )
+
+
+def _sun(scenario: Scenario) -> Iterator[Problem]:
+    pv = scenario.profiles.pv
+    if isinstance(pv, Gaussian) and pv.mean * pv.scale > 1:
+        yield Problem("profiles.pv.mean", "the mean is above the rated kW; give a fraction of it, such as 0.8")
+
+
+def _devices(scenario: Scenario) -> Iterator[Problem]:
+    speed = scenario.time.speed
+    if scenario.hil.has_real_devices and speed is not None and (isinstance(speed, str) or speed > 1):
+        yield Problem("time.speed", f"real devices cannot follow a speed of {speed}; use 1 or less, or remove the key")
+    if scenario.hil.has_real_devices and scenario.run.engine == "local":
+        yield Problem("run.engine", "real devices need the bridge in a process of its own, to release them; use helics")
+    if scenario.inverters == "from_feeder" or not scenario.inverters:
+        return
+    if any(scenario.is_guessed(f"inverters[{index}].name") for index in range(len(scenario.inverters))):
+        return
+    names = [inverter.name for inverter in scenario.inverters]
+    for index, device in enumerate(scenario.hil.devices):
+        if device.inverter not in names:
+            yield Problem(
+                f"hil.devices[{index}].inverter",
+                f"no inverter is named {device.inverter!r}; {suggestion(device.inverter, names)}",
+            )

@@ -1,0 +1,250 @@
+"""The ``hil`` section: lab inverters, their emulators, and lab instruments."""
+
+import re
+from ipaddress import IPv6Address
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from cosim.scenario.base import Section
+
+EMULATED = "emulated"
+_TCP = re.compile(r"tcp://(?P<host>[\w.-]+|\[[0-9A-Fa-f:.]+\])(:(?P<port>[0-9]{1,5}))?", re.ASCII)
+_RTU_OPTION = r"(baud=[1-9][0-9]{2,6}|parity=[NEO]|stopbits=[12])"
+_RTU = re.compile(rf"rtu://(?!.*://)(?P<port>[\w/.:+-]+)(\?{_RTU_OPTION}(&{_RTU_OPTION})*)?", re.ASCII)
+_SCPI_TEXT = re.compile(r"[ -~]+")
+_SCPI_TEMPLATE = re.compile(r"[^{}]*(\{value(:\.[0-9]f)?\}[^{}]*)+")
+
+FaultKind = Literal[
+    "disconnect",
+    "reboot",
+    "late_reply",
+    "deaf_after_write",
+    "needs_gap",
+    "single_client",
+    "no_marker",
+    "short_end",
+    "no_end",
+    "zero_tail",
+    "broken_model",
+    "shifting_scale",
+    "zero_frames",
+    "no_measurement",
+    "hidden_setpoints",
+    "no_fc16",
+    "ignore_writes",
+    "needs_enable",
+    "latched_limit",
+    "stuck_timer",
+    "reversed_q_command",
+    "reversed_q_reading",
+]
+
+
+def _tcp_endpoint(address: str) -> str | None:
+    match = _TCP.fullmatch(address)
+    if match is None or not 0 < (port := int(match["port"] or 502)) < 65536:
+        return None
+    host = match["host"].lower()
+    try:
+        # The resolver's own encoding, which refuses an empty or overlong label.
+        return f"{IPv6Address(host[1:-1]) if host.startswith('[') else host.encode('idna').decode()}:{port}"
+    except ValueError:
+        return None
+
+
+def _endpoint(address: str) -> str | None:
+    """The socket or serial port that a Modbus address names, spelt one way."""
+    serial = _RTU.fullmatch(address)
+    return serial["port"] if serial else _tcp_endpoint(address)
+
+
+class FaultSettings(Section):
+    kind: FaultKind
+    at_s: float = Field(default=0, ge=0, description="When it strikes, in simulated seconds from the start")
+    for_s: float | None = Field(default=None, gt=0, description="How long it lasts; for ever by default")
+    delay_s: float = Field(
+        default=1.5, gt=0, le=60, description="The time in late_reply, deaf_after_write and needs_gap"
+    )
+
+
+class EmulatorSettings(Section):
+    """The device behind ``address: emulated``. By default it is ideal, with the proportions of its plant."""
+
+    kind: Literal["legacy", "float", "7xx"] = Field(
+        default="legacy", description="Models 103 + 123, 113 + 123, or 701 + 704"
+    )
+    dump: Path | None = Field(
+        default=None, description="A file from `hil dump`, which then gives the map and the ratings"
+    )
+    kw: float = Field(default=10, ge=0.1, le=1e5, description="Rated active power")
+    kva: float | None = Field(
+        default=None, ge=0.1, le=1e6, description="Rated apparent power; in the plant's ratio by default"
+    )
+    kvar: float | None = Field(default=None, ge=0, le=1e6, description="Rated reactive power; kva by default")
+    lag_s: float = Field(default=0, ge=0, description="Time constant of the response")
+    gain: float = Field(default=1, ge=0, le=2, description="The share of the commanded P and Q that it gives")
+    revert_timers: bool = Field(default=True, description="Whether it has revert timers")
+    faults: tuple[FaultSettings, ...] = Field(default=(), description="Field faults to switch on")
+
+
+class ProfileOverrides(Section):
+    """Changes to the vendor profile. A key left out keeps the profile's value."""
+
+    control_model: Literal[123, 704] | None = Field(default=None, description="The model that takes the setpoints")
+    q_mode: Literal["wmax", "varmax", "vamax", "var", "none"] | None = Field(
+        default=None, description="Q as a percentage of WMax, VarMax or VAMax, in var, or not commanded"
+    )
+    enable: Literal["rewrite", "once", "toggle"] | None = Field(
+        default=None, description="Write the enable after every value, when arming only, or off and on after a change"
+    )
+    write_function: Literal[6, 16] | None = Field(default=None, description="Modbus function code for one register")
+    trust_readback: bool | None = Field(
+        default=None, description="Whether the setpoint registers read as they were written"
+    )
+    min_interval_s: float | None = Field(default=None, ge=0, description="Shortest time between two commands")
+    settle_s: float | None = Field(
+        default=None, ge=0, description="Wait from command to measurement; until mid-step by default"
+    )
+    request_gap_s: float | None = Field(default=None, ge=0, le=10, description="Pause between two Modbus requests")
+    rated_kw: float | None = Field(default=None, gt=0, description="Rated P, for a device that reports none")
+    rated_kvar: float | None = Field(default=None, gt=0, description="Rated Q, for a device that reports none")
+
+
+class SafeValues(Section):
+    """What the device is left at when a run ends in any way."""
+
+    p_pct: float | None = Field(
+        default=None, ge=0, le=100, description="Ceiling in % of rated P; max_p_pct by default. 0 stops the output"
+    )
+    q_pct: float = Field(default=0, ge=-100, le=100, description="Q in % of rated P; positive injects")
+
+
+class DeviceSettings(Section):
+    inverter: str = Field(min_length=1, description="The scenario's inverter that this device stands for")
+    address: str = Field(description="emulated, tcp://HOST:PORT, or rtu://PORT?baud=9600&parity=N&stopbits=1")
+    unit: int = Field(default=1, ge=1, le=255, description="Modbus unit id")
+    serial: str | None = Field(default=None, min_length=1, description="Serial number; --arm writes only if it matches")
+    profile: Literal["auto", "generic", "sma", "fronius", "fimer", "kostal", "outback"] = Field(
+        default="auto", description="Vendor profile; auto chooses it by the manufacturer"
+    )
+    overrides: ProfileOverrides = ProfileOverrides()
+    safe: SafeValues = SafeValues()
+    max_p_pct: float = Field(default=100, gt=0, le=100, description="Highest ceiling ever written, in % of rated P")
+    max_q_pct: float = Field(default=100, ge=0, le=100, description="Share of the device's Q range that may be used")
+    p_ramp_pct_per_s: float = Field(
+        default=50, gt=0, description="Fastest change of the ceiling, in % of rated P a second"
+    )
+    q_ramp_pct_per_s: float = Field(default=50, gt=0, description="Fastest change of Q, in % of rated P a second")
+    revert_s: int | None = Field(
+        default=None,
+        ge=1,
+        le=28800,
+        description="The device's revert timeout; the watchdog time plus a step by default",
+    )
+    allow_no_revert_timer: bool = Field(
+        default=False, description="Accept a device that keeps its last setpoint for ever"
+    )
+    q_command_sign: Literal[1, -1] = Field(default=1, description="-1 if a positive Q setpoint makes the device absorb")
+    q_measurement_sign: Literal[1, -1] = Field(default=1, description="-1 if the device reports injected Q as negative")
+    tolerance_pct: float = Field(default=3, gt=0, description="Tracking error that marks a step, in % of rated P")
+    timeout_s: float = Field(default=1, gt=0, le=30, description="How long to wait for a Modbus reply")
+    emulator: EmulatorSettings = EmulatorSettings()
+
+    @field_validator("address")
+    @classmethod
+    def _known_address(cls, address: str) -> str:
+        if address != EMULATED and _endpoint(address) is None:
+            raise ValueError(
+                f"{address!r} is not a device address; write emulated, tcp://HOST:PORT, "
+                "or rtu://PORT with options as in rtu:///dev/ttyUSB0?baud=9600&parity=N&stopbits=1"
+            )
+        return address
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.address != EMULATED and self.emulator != EmulatorSettings():
+            raise ValueError("emulator options need address: emulated")
+        if self.safe.p_pct is not None and self.safe.p_pct > self.max_p_pct:
+            raise ValueError("safe.p_pct is above max_p_pct")
+        return self
+
+
+class InstrumentSettings(Section):
+    """A grid or PV simulator that follows one device's feeder voltage or sun."""
+
+    inverter: str = Field(min_length=1, description="The inverter, listed under devices, that it follows")
+    address: str = Field(description="tcp://HOST:PORT for a plain socket, or visa://RESOURCE")
+    quantity: Literal["voltage", "sun"] = Field(description="Feeder voltage in pu, or available power over rated kW")
+    command: str = Field(description="SCPI text with {value} or {value:.1f} in it, such as VOLT {value:.1f}")
+    scale: float = Field(gt=0, description="The value for 1 pu or for full sun, such as 230 or 1000")
+    minimum: float = Field(description="Lowest value ever sent")
+    maximum: float = Field(description="Highest value ever sent")
+    safe: float = Field(description="The value sent when a run ends in any way")
+    release_commands: tuple[str, ...] = Field(default=(), description="Sent after the safe value, such as OUTP OFF")
+    identity: str | None = Field(default=None, min_length=1, description="Text that the reply to *IDN? must contain")
+    confirm: bool = Field(default=False, description="Follow each command with *OPC? and wait for the reply")
+    timeout_s: float = Field(default=1, gt=0, le=30, description="How long to wait for a connection or a reply")
+
+    @field_validator("address")
+    @classmethod
+    def _known_address(cls, address: str) -> str:
+        with_port = _tcp_endpoint(address) and re.search(r":[0-9]+$", address)
+        if not with_port and not re.fullmatch(r"visa://[!-~]+", address):
+            raise ValueError(f"{address!r} is not an instrument address; write tcp://HOST:PORT or visa://RESOURCE")
+        return address
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not all(_SCPI_TEXT.fullmatch(text) for text in (self.command, *self.release_commands)):
+            raise ValueError("each SCPI command must be one line of ASCII text")
+        if not _SCPI_TEMPLATE.fullmatch(self.command):
+            raise ValueError("command must hold {value} or {value:.1f}, and no other braces")
+        if not self.minimum <= self.safe <= self.maximum:
+            raise ValueError("safe must lie between minimum and maximum")
+        digits = min((int(digit) for digit in re.findall(r"\{value:\.([0-9])f", self.command)), default=6)
+        if any(round(bound, digits) != bound for bound in (self.minimum, self.maximum)):
+            raise ValueError(f"command rounds to {digits} decimals, so minimum and maximum must have no more")
+        return self
+
+
+class HilSettings(Section):
+    devices: tuple[DeviceSettings, ...] = Field(default=(), description="The inverters that are real or emulated")
+    instruments: tuple[InstrumentSettings, ...] = Field(
+        default=(), description="Grid and PV simulators, driven when armed"
+    )
+    on_fault: Literal["stop", "continue"] = Field(
+        default="stop", description="What a lost or disobedient device does to the run: end it, or only mark its steps"
+    )
+    fault_steps: int = Field(default=5, ge=1, description="Bad steps in a row that make a fault")
+    watchdog_s: float | None = Field(
+        default=None,
+        gt=0,
+        description="Wall time without a setpoint until release; three steps, at least 5 s, by default",
+    )
+
+    @property
+    def has_real_devices(self) -> bool:
+        return bool(self.instruments) or any(device.address != EMULATED for device in self.devices)
+
+    @model_validator(mode="after")
+    def _each_once(self) -> Self:
+        inverters: set[str] = set()
+        units: set[tuple[str, int]] = set()
+        serial_lines: dict[str, str] = {}
+        for device in self.devices:
+            if device.inverter in inverters:
+                raise ValueError(f"inverter {device.inverter!r} has two devices")
+            inverters.add(device.inverter)
+            if (endpoint := _endpoint(device.address)) is None:
+                continue
+            if (endpoint, device.unit) in units:
+                raise ValueError(f"unit {device.unit} at {device.address} is listed twice")
+            units.add((endpoint, device.unit))
+            if _RTU.fullmatch(device.address) and serial_lines.setdefault(endpoint, device.address) != device.address:
+                raise ValueError(f"the devices on {endpoint} share one line, so give them the same address")
+        for instrument in self.instruments:
+            if instrument.inverter not in inverters:
+                raise ValueError(f"an instrument follows {instrument.inverter!r}, which is not listed under devices")
+        return self

@@ -1,0 +1,149 @@
+"""The ``profiles`` and ``prices`` sections: where each series comes from."""
+
+import datetime as dt
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, Discriminator, Field, Tag, field_validator
+
+from cosim.scenario.base import Section
+from cosim.scenario.fields import Clock, Name, Names, Number, Zone
+
+MAX_PV_PU = 1.6  # Cloud edges lift irradiance to about 1.5 times that of a clear sky.
+MAX_LOAD_PU = 20.0
+
+
+class FileSource(Section):
+    """A table of samples: text, xlsx or Parquet."""
+
+    file: Path
+    columns: Names = Field(default=(), description="The data columns, by name or by position from 1")
+    time_column: Names = Field(
+        default=(), description="One column; or date and time; or year, month, day, hour, minute"
+    )
+    where: dict[Name, Name] = Field(default_factory=dict, description="Keep the rows with these values")
+    scale: Number | None = Field(default=None, description="Multiplies every value, after normalize")
+    normalize: bool = Field(default=False, description="Divide each column by its peak in the file")
+    step_s: Number | None = Field(
+        default=None, ge=0.001, le=86_400, description="Spacing of the rows of a file with no times"
+    )
+    start: Clock | None = Field(default=None, description="Time of the first row of a file with no dates")
+    date: dt.date | None = Field(default=None, description="The day of the file on which the run starts")
+    day_first: bool | None = Field(default=None, description="Whether 01/02/2024 is 1 February")
+    timezone: Zone | None = Field(default=None, description="The zone of the run's clock")
+    file_timezone: Zone | None = Field(
+        default=None, description="The zone of times that state none, if it is not timezone"
+    )
+    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark, where 1,234 could be either")
+    sheet: Name | None = Field(default=None, description="The sheet of a workbook")
+    max_gap_s: Number | None = Field(default=None, ge=0, description="The longest stretch of missing data to fill")
+
+    @field_validator("normalize", mode="before")
+    @classmethod
+    def _peak_is_true(cls, value: Any) -> Any:
+        return True if value == "peak" else value
+
+    @field_validator("date", mode="before")
+    @classmethod
+    def _iso_date(cls, value: Any) -> Any:
+        try:
+            return value if value is None or isinstance(value, dt.date) else dt.date.fromisoformat(str(value))
+        except ValueError:
+            raise ValueError(f"{value!r} is not a date; write year-month-day, such as 2024-01-31") from None
+
+
+class _Synthetic(Section):
+    scale: Number = Field(default=1, ge=0, le=MAX_LOAD_PU, description="Multiplies every value")
+
+
+class Gaussian(_Synthetic):
+    """Independent draws for each name and step."""
+
+    synthetic: Literal["gaussian"]
+    mean: Number = Field(default=0.5, ge=0, le=MAX_LOAD_PU)
+    relative_std: Number = Field(default=0.05, ge=0, le=1, description="Standard deviation as a fraction of the mean")
+
+
+class Homes(_Synthetic):
+    """Residential demand, with a morning and an evening peak."""
+
+    synthetic: Literal["homes"]
+    relative_std: Number = Field(default=0.15, ge=0, le=1, description="Each load's wander about the daily shape")
+
+
+class Clear(_Synthetic):
+    """A cloudless day, from 06:00 to 18:00."""
+
+    synthetic: Literal["clear"]
+
+
+class Clouds(_Synthetic):
+    """The clear day under broken cloud."""
+
+    synthetic: Literal["clouds"]
+    cover: Number = Field(default=0.4, ge=0, le=1, description="The share of the time that a plant is shaded")
+    correlation: Number = Field(default=0.7, ge=0, le=1, description="0: each plant has its own sky; 1: all share one")
+
+
+SYNTHETIC: dict[str, type[Section]] = {"gaussian": Gaussian, "homes": Homes, "clear": Clear, "clouds": Clouds}
+
+
+def _kind(value: Any) -> str | None:
+    """The tag of a source. Tags are in angle brackets so that no error location mistakes one for a key."""
+    if isinstance(value, BaseModel):
+        value = dict(value)
+    if isinstance(value, Mapping):
+        return f"<{value['synthetic']}>" if "synthetic" in value else "<file>"
+    try:
+        float(value)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return "<constant>"
+
+
+def _one_of(*synthetic: str) -> Discriminator:
+    forms = "a number or {file: PATH}" + (f" or {{synthetic: {' / '.join(synthetic)}}}" if synthetic else "")
+    return Discriminator(_kind, custom_error_type="form", custom_error_message=f"give {forms}")
+
+
+def _per_unit(most: float) -> BeforeValidator:
+    def check(value: Any) -> Any:
+        if not 0 <= float(value) <= most:
+            raise ValueError(f"{value} is not a multiple of the rated kW; give 0 to {most:g}, such as 0.8")
+        return value
+
+    return BeforeValidator(check)
+
+
+_File = Annotated[FileSource, Tag("<file>")]
+_Gaussian = Annotated[Gaussian, Tag("<gaussian>")]
+LoadSource = Annotated[
+    Annotated[Number, _per_unit(MAX_LOAD_PU), Tag("<constant>")] | _File | _Gaussian | Annotated[Homes, Tag("<homes>")],
+    _one_of("gaussian", "homes"),
+]
+PvSource = Annotated[
+    Annotated[Number, _per_unit(MAX_PV_PU), Tag("<constant>")]
+    | _File
+    | _Gaussian
+    | Annotated[Clear, Tag("<clear>")]
+    | Annotated[Clouds, Tag("<clouds>")],
+    _one_of("gaussian", "clear", "clouds"),
+]
+PriceSource = Annotated[Annotated[Number, Tag("<constant>")] | _File, _one_of()]
+Source = float | FileSource | Gaussian | Homes | Clear | Clouds
+SOURCE_KEYS = ("profiles.load", "profiles.pv", "prices.grid", "prices.feed_in")
+
+
+class Profiles(Section):
+    """Multiples of each load's or inverter's rated kW."""
+
+    load: LoadSource = Homes(synthetic="homes")
+    pv: PvSource = Clouds(synthetic="clouds")
+
+
+class Prices(Section):
+    """Per kWh."""
+
+    grid: PriceSource = Field(default=0.30, description="For energy drawn at the substation")
+    feed_in: PriceSource = Field(default=0.15, description="For each site's surplus")

@@ -1,0 +1,125 @@
+"""A scenario with its files read: all that a simulation needs, in values that can be sent to another process."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from cosim.scenario.profiles.profile import Profile
+from cosim.scenario.schema import Scenario
+from eem.devices.fleet import Fleet
+from eem.policies.base import Setup
+from eem.policies.registry import PolicySpec, policy_spec
+from eem.types import Floats, StepInputs
+from feeders.layout import Layout
+
+DEVICE_LIMITS = ("s_max_kva", "p_max_kw", "q_min_kvar", "q_max_kvar")
+Stream = IntEnum("Stream", "FORECAST NOISE LOSS")  # results depend on their numbers, so only ever append
+
+
+@dataclass(frozen=True)
+class InputSeries:
+    """The true load, sun and prices."""
+
+    load: Profile
+    pv: Profile
+    grid_price: Profile
+    feed_in_price: Profile
+    rated_load_kw: Floats
+    rated_pv_kw: Floats
+
+    def at(self, step: int) -> StepInputs:
+        return StepInputs(
+            step=step,
+            load_kw=self.load.at(step) * self.rated_load_kw,
+            available_kw=self.pv.at(step) * self.rated_pv_kw,
+            grid_price=self.grid_price.at(step).item(),
+            feed_in_price=self.feed_in_price.at(step).item(),
+        )
+
+
+@dataclass(frozen=True)
+class Case:
+    scenario: Scenario
+    layout: Layout
+    inputs: InputSeries
+    model_arrays: dict[str, np.ndarray]  # the controller's own model of the feeder
+    module_folders: tuple[str, ...]  # where to look for a user's controller
+    input_hashes: dict[str, str]
+    fingerprint: str  # equal on two hosts only if they run the same scenario on the same files
+    notes: tuple[str, ...]
+
+    @property
+    def steps(self) -> int:
+        return self.scenario.time.steps
+
+    @property
+    def step_s(self) -> float:
+        return self.scenario.time.step_s
+
+    @property
+    def device_inverters(self) -> list[int]:
+        """For each lab device, the number of the inverter that it stands for."""
+        names = [inverter.name.lower() for inverter in self.layout.inverters]
+        return [names.index(device.inverter.lower()) for device in self.scenario.hil.devices]
+
+    @property
+    def policy(self) -> PolicySpec:
+        return policy_spec(self.scenario.controller.policy)
+
+    def fleet(self, limits: Mapping[str, Floats] | None = None) -> Fleet:
+        """As simulated, or with the ``limits`` that the lab devices have told."""
+        inverters = self.layout.inverters
+        kw, kva, overload = np.array([(unit.kw, unit.kva, unit.overload) for unit in inverters], dtype=np.float64).T
+        s_max = kva * overload
+        fleet = Fleet(
+            tuple(unit.name for unit in inverters), kw, kva, s_max, s_max, -s_max, s_max, *self.layout.sites()
+        )
+        if limits is None:
+            return fleet
+        told: dict[str, Any] = {name: limits[name] for name in DEVICE_LIMITS}
+        return replace(fleet, kva=np.minimum(kva, limits["s_max_kva"]), **told)
+
+    def limits_with(self, devices: Sequence[Mapping[str, Any]]) -> dict[str, Floats]:
+        """Each inverter's limits: the lower of its own and its lab device's."""
+        fleet = self.fleet()
+        limits = {name: getattr(fleet, name).copy() for name in DEVICE_LIMITS}
+        for inverter, device in zip(self.device_inverters, devices, strict=True):
+            for name, values in limits.items():
+                values[inverter] = min(values[inverter], device[name], key=abs)
+        return limits
+
+    def forecast(self, actual: StepInputs) -> StepInputs:
+        """Prices are always known. Persistence has nothing to go on in the first step, and gets that one right."""
+        settings = self.scenario.controller
+        if settings.forecast == "persistence":
+            before = self.inputs.at(max(actual.step - 1, 0))
+            return replace(actual, load_kw=before.load_kw, available_kw=before.available_kw)
+        if settings.forecast == "noisy":
+            random = self.random(Stream.FORECAST, actual.step)
+            load_kw, available_kw = (
+                values * np.maximum(random.normal(1, settings.forecast_std, len(values)), 0)
+                for values in (actual.load_kw, actual.available_kw)
+            )
+            return replace(actual, load_kw=load_kw, available_kw=available_kw)
+        return actual
+
+    def setup(self, fleet: Fleet) -> Setup:
+        limits = self.scenario.limits
+        return Setup(
+            inverters=fleet,
+            voltage_names=tuple(voltage.name for voltage in self.layout.voltages),
+            load_names=tuple(load.name for load in self.layout.loads),
+            average_pu=limits.average,
+            instant_pu=limits.instant,
+            step_s=self.step_s,
+            steps=self.steps,
+            window_steps=self.scenario.window_steps,
+            options=self.scenario.controller.options,
+        )
+
+    def random(self, stream: Stream, step: int) -> np.random.Generator:
+        """A generator for one purpose in one step, so that a resumed run draws the same numbers."""
+        return np.random.default_rng([self.scenario.seed, 0xEE, stream, step])

@@ -1,0 +1,69 @@
+"""Bring a controller back to where a broken run left it.
+
+The journal holds all that the controller was ever told, so replaying it restores any controller exactly. A checkpoint
+only shortens that replay, and one that cannot be used is passed over.
+"""
+
+import time
+import zipfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from cosim.files import replacing, sha256
+from cosim.packages import ROOT
+from cosim.results.journal import CHECKPOINT, JOURNAL, JournalReader
+from cosim.results.signals import measurement_of
+from cosim.simulation.case import Case
+from cosim.simulation.control_loop import ControlLoop
+from eem.policies.custom import Custom
+
+_INTERVAL_S = 2.0
+
+
+@cache
+def _code_version() -> str:
+    """A state is only good for the code that wrote it."""
+    return "".join(
+        sha256(path)[:8] for room in ("eem", "cosim/simulation") for path in sorted((ROOT / room).rglob("*.py"))
+    )
+
+
+class Checkpoints:
+    def __init__(self, folder: Path, loop: ControlLoop) -> None:
+        self._path, self._loop = folder / CHECKPOINT, loop
+        self._due = time.monotonic() + _INTERVAL_S
+
+    def save_if_due(self, next_step: int) -> None:
+        if time.monotonic() < self._due or isinstance(self._loop.policy, Custom):
+            return
+        # The grid reports a full disk, and a missing checkpoint loses nothing.
+        with suppress(OSError), replacing(self._path, durable=False) as partial, partial.open("wb") as file:
+            np.savez(file, allow_pickle=False, next_step=next_step, code=_code_version(), **self._loop.snapshot())
+        self._due = time.monotonic() + _INTERVAL_S
+
+    def catch_up(self, case: Case, first_step: int, on_step: Callable[[int], None]) -> None:
+        if not first_step:
+            return
+        journal = JournalReader(self._path.with_name(JOURNAL))
+        start = self._restore(first_step)
+        if start == 0:
+            self._loop.step(case.forecast(case.inputs.at(0)), None)
+            start = 1
+        for step, row in enumerate(journal.rows(start - 1, first_step - 1), start):
+            on_step(step)
+            self._loop.step(case.forecast(case.inputs.at(step)), measurement_of(row))
+
+    def _restore(self, first_step: int) -> int:
+        try:
+            with np.load(self._path) as file:
+                state = dict(file)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return 0
+        if str(state.get("code")) != _code_version() or int(state["next_step"]) > first_step:
+            return 0
+        self._loop.restore(state)
+        return int(state["next_step"])

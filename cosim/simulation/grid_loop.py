@@ -1,0 +1,100 @@
+"""The grid's half of a step: devices answer their command, OpenDSS solves, and the step is priced."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cosim.results.signals import GridResult
+from cosim.simulation.case import Case
+from cosim.simulation.failures import BadInput
+from eem.devices.curves import VoltVarCurves, settle
+from eem.devices.device import Command
+from eem.objective import cost_per_hour
+from eem.types import Floats, StepInputs
+from feeders.flow import Flow
+from feeders.opendss.engine import one_at_a_time
+from feeders.reader.master import open_feeder
+from feeders.simulator import FeederSimulator, Solution
+from hil.readings import READING_FIELDS
+
+_CONTROL_ROUNDS = 10
+_REPLAY_TOLERANCE_PU = 1e-6
+_POWER_COLUMNS = [READING_FIELDS.index("p_kw"), READING_FIELDS.index("q_kvar")]
+
+
+class GridLoop:
+    @one_at_a_time
+    def __init__(self, case: Case) -> None:
+        feeder, self._case = case.scenario.feeder, case
+        self.simulator = FeederSimulator(open_feeder(feeder.model, feeder.commands).dss, case.layout)
+        self._fleet = case.fleet()
+        self._devices = case.setup(self._fleet).devices
+        self._automatic = feeder.controls == "auto"
+        self._in_lab = np.array(case.device_inverters, dtype=np.intp)
+        curves = case.scenario.controller.curves
+        self._curves = (
+            VoltVarCurves(self._fleet, curves.volt_var, curves.volt_watt) if case.policy.follows_curves else None
+        )
+        self._inverter_v_pu = np.ones(len(self._fleet.names))
+
+    @one_at_a_time
+    def step(self, actual: StepInputs, command: Command, readings: Floats | None = None) -> GridResult:
+        """``readings`` are the lab devices', whose measured output stands in for their inverters'."""
+
+        def solve(v_pu: Floats, move_controls: bool) -> Solution:
+            p_kw, q_kvar = self._devices.respond(command, actual.available_kw, v_pu)
+            if readings is not None and len(self._in_lab):
+                powers = readings.reshape(len(self._in_lab), -1)[:, _POWER_COLUMNS]
+                measured = np.isfinite(powers.sum(axis=1))
+                p_kw[self._in_lab[measured]], q_kvar[self._in_lab[measured]] = powers[measured].T
+            return self.simulator.solve(p_kw, q_kvar, move_controls=move_controls)
+
+        command, v_pu = replace(command, curves=self._curves), self._inverter_v_pu
+        self.simulator.set_loads(actual.load_kw)
+        solution, v_pu = self._settle(solve) if command.curves else (solve(v_pu, self._automatic), v_pu)
+        self._devices.advance(solution.p_kw, solution.q_kvar, solution.inverter_v_pu)
+        p_set_kw, q_set_kvar = command.setpoints(v_pu)
+        surplus_kw = self._fleet.surplus_kw(solution.p_kw, actual.load_kw)
+        return GridResult(
+            cost=cost_per_hour(actual, solution.substation_kw, surplus_kw) * (self._case.step_s / 3600),
+            grid_price=actual.grid_price,
+            feed_in_price=actual.feed_in_price,
+            load_kw=actual.load_kw,
+            available_kw=actual.available_kw,
+            p_set_kw=p_set_kw,
+            q_set_kvar=q_set_kvar,
+            **vars(solution),
+        )
+
+    def _settle(self, solve: Callable[[Floats, bool], Solution]) -> tuple[Solution, Floats]:
+        """Inverters are far quicker than regulators, so they settle first, and again after each switching."""
+        v_pu = self._inverter_v_pu
+
+        def respond(trial_pu: Floats) -> Floats:
+            nonlocal v_pu
+            v_pu = np.nan_to_num(trial_pu, nan=1.0)
+            return solve(v_pu, False).inverter_v_pu
+
+        for _ in range(_CONTROL_ROUNDS):
+            settled = settle(respond, self._inverter_v_pu)
+            before = np.append(self.simulator.taps, self.simulator.capacitors)
+            solution = solve(v_pu, self._automatic)
+            self._inverter_v_pu = np.nan_to_num(solution.inverter_v_pu, nan=1.0)
+            if np.array_equal(before, np.append(solution.taps, solution.capacitors)):
+                break
+            settled = False
+        if not settled and solution.flow_status is Flow.CONVERGED:
+            solution = replace(solution, flow_status=Flow.CONTROLS_UNSETTLED)
+        return solution, v_pu
+
+    def catch_up(self, rows: Iterable[Mapping[str, Any]], on_step: Callable[[int], None]) -> GridResult | None:
+        """Solve a journal's steps again, which leaves OpenDSS exactly as it was. Gives the last of them."""
+        result = None
+        for step, row in enumerate(rows):
+            on_step(step)
+            result = self.step(self._case.inputs.at(step), Command(row["p_set_kw"], row["q_set_kvar"]), row["devices"])
+            if not np.allclose(result.v_pu, row["v_pu"], rtol=0, atol=_REPLAY_TOLERANCE_PU, equal_nan=True):
+                raise BadInput(f"cannot resume, because step {step} no longer solves to its recorded voltages")
+        return result

@@ -1,0 +1,28 @@
+"""Hold a run to the wall clock. Every deadline is counted from the first, so errors do not add up."""
+
+import time
+from collections.abc import Callable
+
+Mark = Callable[[str, int], None]  # tells the supervisor the phase and the step
+
+
+class Pacer:
+    def __init__(self, wall_step_s: float | None, mark: Mark) -> None:
+        self._wall_step_s, self._mark = wall_step_s, mark
+        self._origin: float | None = None
+        self.late_s = 0.0  # of the latest step
+
+    def wait(self, step: int) -> dict[str, float]:
+        """Sleep until the step is due. Gives how late it then is, and whether its setpoints came after it was due."""
+        if self._wall_step_s is None:
+            return {}
+        now = time.monotonic()
+        if self._origin is None:
+            self._origin = now - step * self._wall_step_s
+            return {"pacing_error_ms": 0.0, "overrun": 0.0}
+        due = self._origin + step * self._wall_step_s
+        self._mark("pacing", step)
+        time.sleep(max(due - now, 0))
+        self._mark("working", step)
+        self.late_s = time.monotonic() - due
+        return {"pacing_error_ms": 1000 * self.late_s, "overrun": float(now > due)}

@@ -1,0 +1,52 @@
+"""Build the policy and the grid model that a case names, importing no others."""
+
+from functools import partial
+from pkgutil import resolve_name
+
+from cosim.simulation.case import Case
+from cosim.simulation.user_class import UserController
+from eem.policies.base import Conditions, Policy, PolicyContext, Setup
+from eem.policies.custom import Custom
+from eem.policies.registry import POLICIES
+from eem.problem import GridModel
+
+_NOISY_CORRECTION_GAIN = 0.1  # averages about twenty measurements
+
+
+def build_model(case: Case, setup: Setup) -> GridModel:
+    name, channel, fleet = case.scenario.controller.model, case.scenario.channel, setup.inverters
+    if name == "unbalanced":
+        from eem.models.unbalanced.model import UnbalancedModel
+        from eem.models.unbalanced.network import Network
+
+        gain = _NOISY_CORRECTION_GAIN if channel.voltage_noise_pu or channel.power_noise else 1.0
+        return UnbalancedModel(Network(**case.model_arrays), fleet.s_max_kva, gain)
+
+    from eem.models.radial.branch_flow import BranchFlowModel
+    from eem.models.radial.feeder import RadialFeeder
+    from eem.models.radial.lindistflow import LinDistFlowModel
+
+    model = BranchFlowModel if name == "branch_flow" else LinDistFlowModel
+    return model(RadialFeeder(**case.model_arrays), fleet.site)
+
+
+def _switches_by_itself(case: Case) -> bool:
+    """Only the unbalanced model lists the relays."""
+    relays = case.model_arrays.get("relay_position")
+    return case.scenario.feeder.controls == "auto" and (relays is None or len(relays) > 0)
+
+
+def build_policy(case: Case, setup: Setup) -> Policy:
+    settings, channel = case.scenario.controller, case.scenario.channel
+    if settings.policy not in POLICIES:
+        return Custom(setup, UserController(settings.policy, case.module_folders, setup), settings.policy)
+    conditions = Conditions(
+        model_feedback=settings.feedback == "model",
+        uncertain=bool(settings.forecast != "perfect" or channel.delay_steps or channel.loss),
+        delay_steps=channel.delay_steps,
+        voltage_noise_pu=channel.voltage_noise_pu,
+        self_switching=_switches_by_itself(case),
+    )
+    step_size = None if settings.step_size == "auto" else settings.step_size
+    context = PolicyContext(setup, conditions, partial(build_model, case, setup), case.inputs.at, step_size)
+    return resolve_name(case.policy.builder)(context)

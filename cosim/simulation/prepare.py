@@ -1,0 +1,204 @@
+"""Turn a scenario into a case, finding every problem with its feeder and its files on the way."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from cosim.files import sha256
+from cosim.packages import ROOT
+from cosim.scenario.errors import Problem, ScenarioError
+from cosim.scenario.fingerprint import fingerprint
+from cosim.scenario.profiles.build import build_profile
+from cosim.scenario.profiles.profile import Profile
+from cosim.scenario.schema import Scenario
+from cosim.scenario.sources import SOURCE_KEYS, FileSource
+from cosim.simulation.case import Case, InputSeries
+from cosim.simulation.user_class import UserClassError, check_user_class
+from eem.policies.registry import policy_spec
+from feeders.errors import FeederError
+from feeders.export.network import network_arrays
+from feeders.export.radial import reduce_to_single_phase
+from feeders.layout import Inverter, Layout, Voltage
+from feeders.names import listing, suggestion
+from feeders.opendss.engine import one_at_a_time
+from feeders.reader.master import open_feeder
+from feeders.topology.circuit import Circuit, holds_voltage
+
+_BUNDLED_SCENARIOS = ROOT / "configs"
+
+
+class _Findings(list[Problem]):
+    @contextmanager
+    def at(self, key: str | None = None) -> Iterator[None]:
+        """Note what goes wrong inside, and carry on after it."""
+        try:
+            yield
+        except FeederError as error:
+            self.append(Problem(key or error.key, str(error)))
+        except UserClassError as error:
+            self.append(Problem("controller.policy", str(error)))
+        except ScenarioError as error:
+            self.extend(error.problems)
+
+
+@one_at_a_time
+def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Sequence[Problem] = ()) -> Case:
+    """Raises ScenarioError with the ``problems`` that reading the scenario gave, and all that are found here."""
+    found = _Findings(problems)
+    _check_policy(scenario, module_folders, found)
+    circuit = None
+    with found.at():
+        feeder = open_feeder(scenario.feeder.model, scenario.feeder.commands)
+        circuit = Circuit(feeder, takes_over_pv=scenario.inverters == "from_feeder")
+    if circuit is None:
+        _build_profiles(scenario, None, None, found)
+        raise ScenarioError(found)
+
+    inverters = _place_inverters(scenario, circuit, found)
+    voltages = _monitored(scenario, circuit, inverters, found)
+    _check_other_equipment(scenario, circuit, found)
+    listed = scenario.inverters if isinstance(scenario.inverters, tuple) else inverters
+    profiles = _build_profiles(scenario, [load.name for load in circuit.loads], [unit.name for unit in listed], found)
+    if found:
+        raise ScenarioError(found)
+
+    with found.at():
+        layout = circuit.layout(inverters, voltages)
+        rated_kw = (np.array([item.kw for item in items], dtype=np.float64) for items in (layout.loads, inverters))
+        inputs = InputSeries(*profiles, *rated_kw)  # type: ignore[arg-type]
+        circuit.solve_at(inputs.at(0).load_kw)
+        model_arrays = _model_arrays(scenario, circuit, layout)
+    if found:
+        raise ScenarioError(found)
+
+    hashes = {f"feeder/{name}": sha256(path) for name, path in feeder.files.items()}
+    sources = {key: scenario.source(key) for key in SOURCE_KEYS}
+    hashes |= {key: sha256(source.file) for key, source in sources.items() if isinstance(source, FileSource)}
+    return Case(
+        scenario=scenario,
+        layout=layout,
+        inputs=inputs,
+        model_arrays=model_arrays,
+        module_folders=tuple(module_folders),
+        input_hashes=hashes,
+        fingerprint=fingerprint(scenario, hashes),
+        notes=(*circuit.notes, *(note for profile in profiles for note in profile.notes)),
+    )
+
+
+def _check_policy(scenario: Scenario, module_folders: Sequence[str], found: _Findings) -> None:
+    policy = scenario.controller.policy
+    if ":" in policy:
+        with found.at():
+            check_user_class(policy, module_folders)
+    if policy_spec(policy).follows_curves and scenario.hil.devices:
+        message = "volt_var settles inside the simulated step, so it cannot drive hil.devices; choose another policy"
+        found.append(Problem("controller.policy", message))
+
+
+def _place_inverters(scenario: Scenario, circuit: Circuit, found: _Findings) -> list[Inverter]:
+    if isinstance(scenario.inverters, tuple):
+        specs = [
+            (f"inverters[{i}].bus", u.name, u.bus, u.kw, u.kva, u.overload) for i, u in enumerate(scenario.inverters)
+        ]
+    else:
+        specs = [("inverters", name, bus, kw, kva, 1.0) for name, bus, kw, kva in circuit.controllable_pv()]
+    if not specs and not scenario.is_guessed("inverters"):
+        cause = "the feeder has no enabled PVSystem" if circuit.takes_over_pv else "there is none"
+        found.append(Problem("inverters", f'{cause}; list at least one, such as {{name: pv1, bus: "19", kw: 500}}'))
+    inverters = []
+    for key, name, bus, kw, kva, overload in specs:
+        if not scenario.is_guessed(key):
+            with found.at(key):
+                inverters.append(Inverter(name, bus, kw, kva, overload, circuit.connect(bus)))
+    if circuit.takes_over_pv:
+        names = [spec[1] for spec in specs]
+        found += [
+            Problem(
+                f"hil.devices[{index}].inverter", f"there is no such PVSystem; {suggestion(device.inverter, names)}"
+            )
+            for index, device in enumerate(scenario.hil.devices)
+            if device.inverter.lower() not in names
+        ]
+    return inverters
+
+
+def _monitored(
+    scenario: Scenario, circuit: Circuit, inverters: list[Inverter], found: _Findings
+) -> tuple[Voltage, ...]:
+    def matching(key: str, patterns: Sequence[str]) -> set[str]:
+        buses: set[str] = set()
+        for index, pattern in enumerate(patterns):
+            with found.at(f"{key}[{index}]"):
+                buses.update(circuit.matching_buses(pattern))
+        return buses
+
+    limits, known = scenario.limits, len(found)
+    chosen = (
+        circuit.default_buses(inverters) if isinstance(limits.buses, str) else matching("limits.buses", limits.buses)
+    )
+    chosen -= matching("limits.exclude", limits.exclude)
+    voltages: tuple[Voltage, ...] = ()
+    with found.at():
+        voltages = circuit.voltages(chosen)
+    if not voltages and len(found) == known:
+        found.append(Problem("limits.buses", "no energised bus is left to monitor; list more, or exclude fewer"))
+    return voltages
+
+
+def _check_other_equipment(scenario: Scenario, circuit: Circuit, found: _Findings) -> None:
+    lines = [element.name.removeprefix("line.") for element in circuit.elements if element.kind == "line"]
+    found += [
+        Problem(f"limits.line_amps.{name}", f"there is no such line; {suggestion(name.lower(), lines)}")
+        for name in scenario.limits.line_amps
+        if name.lower() not in lines
+    ]
+    if circuit.inverter_controls:
+        names = listing(circuit.inverter_controls)
+        circuit.notes.append(f"{names} would fight the controller over the voltage, so it is switched off.")
+    if policy_spec(scenario.controller.policy).needs_model and (holding := holds_voltage(circuit.dss)):
+        circuit.notes.append(
+            f"Generator {listing(holding)} holds its voltage. The controller's model takes its kvar as constant, "
+            "so it overrates what the inverters can do nearby."
+        )
+    if circuit.pv_systems and not circuit.takes_over_pv:
+        circuit.notes.append(
+            f"The model's {len(circuit.pv_systems)} PVSystems keep the constant output that it gives them; "
+            "`inverters: from_feeder` would put them on the profile and under control."
+        )
+
+
+def _build_profiles(
+    scenario: Scenario, loads: list[str] | None, inverters: list[str] | None, found: _Findings
+) -> list[Profile]:
+    profiles = []
+    names = {"profiles.load": loads, "profiles.pv": inverters, "prices.grid": ["price"], "prices.feed_in": ["price"]}
+    for key, receivers in names.items():
+        source = scenario.source(key)
+        if isinstance(source, FileSource) and source.file.parent == _BUNDLED_SCENARIOS and not source.file.exists():
+            message = (
+                f"{source.file.name} holds measured data that is not shipped. Prepare it as docs/paper.md says, and "
+                f"add --set {key}.file=PATH; or copy the scenario out with `eem-cosim examples` and put it beside that"
+            )
+            found.append(Problem(f"{key}.file", message))
+        elif receivers is not None:
+            with found.at():
+                profiles.append(build_profile(scenario, key, receivers))
+        elif isinstance(source, FileSource) and not source.file.is_file():
+            found.append(Problem(f"{key}.file", f"there is no file {source.file}; paths are relative to the scenario"))
+    return profiles
+
+
+def _model_arrays(scenario: Scenario, circuit: Circuit, layout: Layout) -> dict[str, np.ndarray]:
+    line_amps = scenario.limits.line_amps
+    if not policy_spec(scenario.controller.policy).needs_model:
+        return {}
+    if scenario.controller.model == "unbalanced":
+        return network_arrays(circuit, layout, line_amps, automatic=scenario.feeder.controls == "auto")
+    # The circuit's own engine has had its loads changed by now, and the reduction reads the loads' ratings.
+    dss = open_feeder(scenario.feeder.model, scenario.feeder.commands).dss
+    if circuit.takes_over_pv:
+        dss.Text.Command("batchedit pvsystem..* enabled=no")
+    monitored, loads = [voltage.name for voltage in layout.voltages], [load.name for load in layout.loads]
+    return reduce_to_single_phase(dss, [unit.bus for unit in layout.inverters], monitored, loads, line_amps)

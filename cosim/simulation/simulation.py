@@ -1,0 +1,113 @@
+"""One run, stepped in this process. The federates wrap the same two halves."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from cosim.results.signals import GridResult, StepTiming, measurement_of
+from cosim.scenario.errors import Problem, ScenarioError
+from cosim.simulation import drafts
+from cosim.simulation.case import Case
+from cosim.simulation.control_loop import ControlLoop
+from cosim.simulation.grid_loop import GridLoop
+from cosim.simulation.pacing import Pacer
+from cosim.simulation.step_result import StepResult
+from eem.policies.base import Setup
+from eem.policies.custom import decision_of
+from eem.types import Measurement, StepInputs
+
+if TYPE_CHECKING:
+    from cosim.simulation.bridge_loop import BridgeLoop
+
+
+class Observation(NamedTuple):
+    """What a controller is told before a step."""
+
+    forecast: StepInputs
+    measurement: Measurement | None
+
+
+class ClosedLoop:
+    """The order of a step. ``stage`` names who is at work, for a supervisor."""
+
+    def __init__(self, case: Case, grid: GridLoop, control: ControlLoop, bridge: "BridgeLoop | None" = None) -> None:
+        self.case, self.grid, self.control, self._bridge = case, grid, control, bridge
+        self.pacer = Pacer(None, lambda *_: None)
+        self.next_step, self.stage = 0, "player"
+        self.last: GridResult | None = None
+        self._finished = time.perf_counter()
+
+    def observe(self, actual: StepInputs) -> Observation:
+        true = measurement_of(vars(self.last)) if self.last else None
+        return Observation(self.case.forecast(actual), self.control.measure(actual.step, true))
+
+    def step(self, setpoints: Any = None) -> StepResult:
+        step, self.stage, began = self.next_step, "player", time.perf_counter()
+        actual = self.case.inputs.at(step)
+        forecast, measurement = self.observe(self.case.inputs.at(step))  # a copy, which a controller may write to
+        self.stage, played = "controller", time.perf_counter()
+        if setpoints is None:
+            decision = self.control.policy.decide(forecast, measurement)
+        else:
+            decision = decision_of(setpoints, self.control.setup.inverters, forecast, "step takes")
+        command, control = self.control.send(forecast, decision)
+        timing = {"player_ms": 1000 * (played - began), "controller_ms": 1000 * (time.perf_counter() - played)}
+        readings, waited = None, self.pacer.wait(step)
+        if self._bridge:
+            self.stage, v_pu = "bridge", self.last.inverter_v_pu[self.case.device_inverters] if self.last else None
+            readings, waited = self._bridge.step(step, command, actual.available_kw, v_pu)
+        self.stage, began = "grid", time.perf_counter()
+        self.last = self.grid.step(actual, command, readings)
+        previous, self._finished, self.next_step = self._finished, time.perf_counter(), step + 1
+        timing |= {"grid_ms": 1000 * (self._finished - began), "step_ms": 1000 * (self._finished - previous)}
+        return StepResult(step, self.last, control, StepTiming(**timing, **waited), readings)
+
+
+class Simulation:
+    """Steps a scenario from Python, with no process, socket or file. Iterating runs its policy to the end.
+
+    ``scenario`` and ``overrides`` are those of ``cosim.run``. Raises ScenarioError.
+    """
+
+    def __init__(self, scenario: drafts.Source | Case, *, overrides: drafts.Overrides = ()) -> None:
+        self._case = scenario if isinstance(scenario, Case) else drafts.read(scenario, overrides).prepare()
+        if self._case.device_inverters:
+            raise ScenarioError([Problem("hil", "a Simulation drives no device; use cosim.run, or set hil to null")])
+        self.reset()
+
+    @property
+    def setup(self) -> Setup:
+        return self._loop.control.setup
+
+    @property
+    def done(self) -> bool:
+        return self._loop.next_step >= self._case.steps
+
+    def reset(self, seed: int | None = None) -> Observation:
+        """Back to before the first step. Another ``seed`` gives other synthetic profiles and other noise."""
+        if seed is not None and seed != self._case.scenario.seed:
+            read = drafts.read(self._case.scenario.model_dump(mode="json"), {"seed": seed})
+            self._case = replace(read, module_folders=self._case.module_folders).prepare()
+        self._loop = ClosedLoop(self._case, GridLoop(self._case), ControlLoop(self._case))
+        self._overridden = False
+        return self.observe()
+
+    def observe(self) -> Observation:
+        """Once the run is done, the forecast is the last step's again."""
+        actual = self._case.inputs.at(min(self._loop.next_step, self._case.steps - 1))
+        return self._loop.observe(actual)
+
+    def step(self, setpoints: Any = None) -> StepResult:
+        """By the scenario's policy, or by these ``(p_set_kw, q_set_kvar)``. Either goes through the channel."""
+        if self.done:
+            raise RuntimeError(f"all {self._case.steps} steps have run; call reset() to start again")
+        if setpoints is None and self._overridden:
+            raise RuntimeError("the policy has missed the steps whose setpoints you gave; call reset() to use it again")
+        result = self._loop.step(setpoints)
+        self._overridden = setpoints is not None
+        return result
+
+    def __iter__(self) -> Iterator[StepResult]:
+        while not self.done:
+            yield self.step()

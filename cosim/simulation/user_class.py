@@ -1,0 +1,95 @@
+"""Find a user's controller from its ``module:Class``."""
+
+import importlib
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from cosim.packages import PACKAGES
+from eem.policies.base import Setup
+from eem.types import Measurement, StepInputs
+
+_importing = threading.RLock()  # the import path belongs to all threads
+
+
+class UserClassError(Exception):
+    """The message is ready for the user."""
+
+
+class UserModules:
+    """Inside, ``folders`` come first on the import path. Outside, neither they nor their modules are known, so that
+    each run in one process sees its own files, as they are then.
+    """
+
+    def __init__(self, folders: Sequence[str]) -> None:
+        self._folders = tuple(folders)
+        self._own: dict[str, ModuleType] = {}
+
+    @contextmanager
+    def visible(self) -> Iterator[None]:
+        with _importing:
+            sys.path[:0] = self._folders
+            sys.modules.update(self._own)
+            known = len(sys.modules)
+            try:
+                yield
+            finally:
+                self._own |= {name: sys.modules[name] for name in list(sys.modules)[known:] if self._holds(name)}
+                for name in self._own:
+                    sys.modules.pop(name, None)
+                for folder in self._folders:
+                    with suppress(ValueError):
+                        sys.path.remove(folder)
+
+    def _holds(self, name: str) -> bool:
+        """Not a library that merely lies below a folder, as in a virtual environment."""
+        file, top = getattr(sys.modules[name], "__file__", None), name.partition(".")[0]
+        places = (Path(folder, top + ending) for folder in self._folders for ending in ("", ".py"))
+        return bool(file) and top not in PACKAGES and any(map(Path(str(file)).is_relative_to, places))
+
+
+class UserController:
+    """A user's class, built and asked with its own modules visible."""
+
+    def __init__(self, reference: str, folders: Sequence[str], setup: Setup) -> None:
+        self._modules = UserModules(folders)
+        with self._modules.visible():
+            self._controller = _load_class(reference, folders)(setup)
+
+    def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Any:
+        with self._modules.visible():
+            return self._controller.decide(forecast, measurement)
+
+
+def import_for_good(reference: str, folders: Sequence[str]) -> None:
+    """In a process of its own, a controller's modules stay visible between steps too, as its own threads may need."""
+    sys.path[:0] = folders
+    _load_class(reference, folders)
+
+
+def check_user_class(reference: str, folders: Sequence[str]) -> None:
+    with UserModules(folders).visible():
+        _load_class(reference, folders)
+
+
+def _load_class(reference: str, folders: Sequence[str]) -> type:
+    module_name, _, class_name = reference.partition(":")
+    importlib.invalidate_caches()
+    try:
+        module = importlib.import_module(module_name)
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and f"{module_name}.".startswith(f"{error.name}."):
+            where = " or ".join(folders)
+            raise UserClassError(f"there is no module {module_name}; put {module_name}.py in {where}") from None
+        raise UserClassError(f"importing {module_name} failed with {type(error).__name__}: {error}") from None
+    found = getattr(module, class_name, None)
+    if not isinstance(found, type):
+        where = getattr(module, "__file__", None) or module_name
+        raise UserClassError(f"{where} has no class {class_name}; check the name, and that this is your module")
+    if not callable(getattr(found, "decide", None)):
+        raise UserClassError(f"{reference} needs a method decide(forecast, measurement)")
+    return found

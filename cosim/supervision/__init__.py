@@ -1,0 +1,1 @@
+"""Starting the processes of a run, watching them, and ending them."""

@@ -1,0 +1,139 @@
+"""The local engine: a whole run in this thread, recorded and watched as a federation is."""
+
+import ctypes
+import signal
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, redirect_stderr, redirect_stdout, suppress
+from typing import IO, Any
+
+from threadpoolctl import threadpool_limits
+
+from cosim.results.journal import JOURNAL, JournalReader, JournalWriter
+from cosim.simulation.checkpoint import Checkpoints
+from cosim.simulation.control_loop import ControlLoop
+from cosim.simulation.failures import BadInput, describe
+from cosim.simulation.grid_loop import GridLoop
+from cosim.simulation.pacing import Pacer
+from cosim.simulation.simulation import ClosedLoop
+from cosim.supervision import interrupts
+from cosim.supervision.deadlines import SLOW_S
+from cosim.supervision.job import Job
+from cosim.supervision.outcome import Outcome, Progress
+
+_POLL_S = 0.1
+_WAKE = getattr(signal, "SIGURG", None)  # ends a blocking call, and is harmless should it come late
+
+
+class _Stuck(BaseException):
+    """Raised into the run's thread. A controller's ``except Exception`` does not catch it."""
+
+
+class LocalEngine:
+    def run(self, job: Job, on_progress: Callable[[Progress], None]) -> Outcome:
+        self._job, self._stage, self._outcome = job, "grid", Outcome()
+        self._loop: ClosedLoop | None = None
+        self._devices: list[dict[str, Any]] = []
+        self._mark("working", job.first_step)
+        with interrupts.held(raise_after=False), ExitStack() as cleanups:
+            try:
+                with self._watched(on_progress), interrupts.allowed():
+                    self._run_steps(cleanups)
+            except KeyboardInterrupt:
+                self._outcome.status, self._outcome.cause = "interrupted", "the run was interrupted"
+            except BaseException as error:
+                self._fail(error)
+        return self._outcome
+
+    def _run_steps(self, cleanups: ExitStack) -> None:
+        job, case, bridge = self._job, self._job.case, None
+        grid = GridLoop(case)
+        last = grid.catch_up(JournalReader(job.folder / JOURNAL).rows(0, job.first_step), self._working)
+        journal = cleanups.enter_context(closing(JournalWriter(job.folder / JOURNAL)))
+        if case.device_inverters:
+            from cosim.simulation.bridge_loop import BridgeLoop
+
+            self._stage = "bridge"
+            bridge = BridgeLoop(case, job.folder, self._mark, armed=False, on_watchdog=lambda _: None)
+            cleanups.enter_context(bridge.bench)
+            cleanups.callback(lambda: self._outcome.unreleased.extend(bridge.bench.release()))
+            bridge.start()
+            self._devices = bridge.devices
+            job.keep_devices(bridge.devices)
+        self._stage = "controller"
+        log = cleanups.enter_context(self._log())
+        if ":" in case.policy.name and threading.current_thread() is threading.main_thread():
+            cleanups.enter_context(redirect_stdout(log))
+            cleanups.enter_context(redirect_stderr(log))
+        with threadpool_limits(1):  # as in a federate, because BLAS rounds differently in several threads
+            control = ControlLoop(case, case.limits_with(self._devices), lambda text: print(text, file=log))
+        cleanups.enter_context(threadpool_limits(1))  # again, for the libraries that the policy has imported
+        checkpoints = Checkpoints(job.folder, control)
+        checkpoints.catch_up(case, job.first_step, self._working)
+        self._loop = loop = ClosedLoop(case, grid, control, bridge)
+        loop.next_step, loop.last = job.first_step, last
+        loop.pacer = Pacer(None if bridge else case.scenario.wall_step_s, self._mark)
+        for step in range(job.first_step, case.steps):
+            if interrupts.pending():
+                raise KeyboardInterrupt
+            self._working(step)
+            checkpoints.save_if_due(step)
+            result = loop.step()
+            with job.writing():
+                journal.append(result.as_fields())
+
+    @property
+    def _name(self) -> str:
+        return self._loop.stage if self._loop else self._stage
+
+    def _log(self) -> IO[str]:
+        return (self._job.folder / "logs" / f"{self._name}.log").open("a", 1, "utf-8", "replace")
+
+    def _mark(self, phase: str, step: int) -> None:
+        self._state = phase, step, time.monotonic()
+
+    def _working(self, step: int) -> None:
+        self._mark("working", step)
+
+    def _fail(self, error: BaseException) -> None:
+        with suppress(OSError), self._log() as log:
+            traceback.print_exception(error, file=log)
+        cause = describe(error)
+        if isinstance(error, _Stuck):
+            cause = (
+                f"is stuck after {self._job.step_limit_s:g} s on step {self._state[1]}. logs/{self._name}.log shows "
+                "where; if it is only slow, raise run.step_timeout_s"
+            )
+        self._outcome.status, self._outcome.cause = "failed", f"the {self._name} {cause}"
+        self._outcome.bad_input = isinstance(error, BadInput)
+
+    @contextmanager
+    def _watched(self, on_progress: Callable[[Progress], None]) -> Iterator[None]:
+        thread, over = threading.current_thread(), threading.Event()
+        wake = _WAKE if thread is threading.main_thread() else None
+
+        def watch() -> None:
+            while not over.wait(_POLL_S):
+                phase, step, since = self._state
+                working_s = (time.monotonic() - since) * (phase == "working")
+                slow = working_s > SLOW_S + (self._job.case.scenario.wall_step_s or 0)
+                remark = f"the {self._name} is slow: {working_s:.0f} s on step {step}" * slow
+                on_progress(Progress(step, self._job.case.steps, remark, self._devices))
+                if working_s > self._job.step_limit_s:
+                    ctypes.pythonapi.PyThreadState_SetAsyncExc(
+                        ctypes.c_ulong(thread.ident or 0), ctypes.py_object(_Stuck)
+                    )
+                    if wake:
+                        signal.pthread_kill(thread.ident or 0, wake)
+                    self._working(step)
+
+        with ExitStack() as stack:
+            if wake:
+                stack.callback(signal.signal, wake, signal.signal(wake, lambda *_: None))
+            watcher = threading.Thread(target=watch, daemon=True)
+            watcher.start()
+            stack.callback(watcher.join)
+            stack.callback(over.set)
+            yield

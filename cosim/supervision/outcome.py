@@ -1,0 +1,22 @@
+"""How far a run has come, and how it ended."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Progress:
+    steps_done: int
+    steps: int
+    remark: str = ""  # who is being waited for, if that takes long
+    devices: Sequence[dict[str, Any]] = ()
+    port: int = 0
+
+
+@dataclass
+class Outcome:
+    status: str = "complete"
+    cause: str | None = None
+    bad_input: bool = False
+    unreleased: list[str] = field(default_factory=list)

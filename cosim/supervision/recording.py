@@ -1,0 +1,142 @@
+"""Open a run folder before the first step, and close it after the last."""
+
+import os
+import platform
+import time
+from contextlib import suppress
+from dataclasses import asdict
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from cosim.errors import RunFolderError
+from cosim.files import sync, write_json
+from cosim.results import folder as run_folder
+from cosim.results.folder import DERIVED, FORMAT_VERSION, LAYOUT, SCENARIO, SUMMARY, TABLES, read_json, read_summary
+from cosim.results.journal import CHECKPOINT, JOURNAL, JournalReader, create_journal
+from cosim.results.result import device_list
+from cosim.results.signals import journal_fields
+from cosim.results.summary import summarise
+from cosim.results.tables import write_tables
+from cosim.scenario.loading import dump_scenario
+from cosim.scenario.schema import Scenario
+from cosim.simulation.case import Case
+from cosim.supervision.outcome import Outcome
+
+_LIBRARIES = (
+    "eem-cosim",
+    "helics",
+    "opendssdirect.py",
+    "dss-python",
+    "cvxpy",
+    "clarabel",
+    "numpy",
+    "scipy",
+    "pymodbus",
+)
+# What the summary says until the run closes it, and so what it says if that never happens.
+_UNCLOSED = {
+    "status": "interrupted",
+    "cause": "the run was killed, or its machine stopped, before it could close its folder",
+    "tables_written": False,
+}
+
+
+def open_folder(folder: Path, scenario: Scenario, case: Case) -> None:
+    layout = case.layout
+    description = asdict(layout) | {
+        "capacitor_steps": layout.capacitor_steps,
+        "devices": [layout.inverters[number].name for number in case.device_inverters],
+        "start_s": scenario.time.start_s,
+        "step_s": case.step_s,
+        "window_steps": scenario.window_steps,
+        "average_pu": scenario.limits.average,
+        "instant_pu": scenario.limits.instant,
+    }
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "name": scenario.name,
+        "policy": scenario.controller.policy,
+        "model": scenario.controller.model if case.model_arrays else None,
+        "steps_planned": case.steps,
+        "started": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
+        "resumed_at_steps": [],
+        "notes": case.notes,
+        "versions": _versions(),
+        "input_hashes": case.input_hashes,
+        "fingerprint": case.fingerprint,
+        "module_folders": case.module_folders if ":" in scenario.controller.policy else [],
+    }
+    try:
+        (folder / SCENARIO).write_text(dump_scenario(scenario), encoding="utf-8")
+        write_json(folder / LAYOUT, description)
+        create_journal(folder / JOURNAL, journal_fields(layout, len(case.device_inverters)))
+        for name in (SCENARIO, JOURNAL):
+            sync(folder / name)
+        _mark_open(folder, summary)
+    except OSError as error:
+        with suppress(OSError):
+            run_folder.clear(folder)
+        raise RunFolderError(f"cannot write to {folder}: {error.strerror}") from None
+
+
+def reopen_folder(folder: Path, first_step: int) -> None:
+    """The summary and tables of the broken run go, as they would soon be untrue. The journal stays."""
+    summary = read_summary(folder)
+    stale = summarise(JournalReader(folder / JOURNAL), read_json(folder / LAYOUT))
+    summary = {key: value for key, value in summary.items() if key not in stale}
+    summary["resumed_at_steps"].append(first_step)
+    try:
+        _mark_open(folder, summary)
+        _remove_derived(folder)
+    except OSError as error:
+        raise RunFolderError(f"cannot write to {folder}: {error.strerror}") from None
+
+
+def close_folder(folder: Path, outcome: Outcome) -> None:
+    """Where the tables do not fit on the disk, the journal stays and stands in for them."""
+    summary, layout = read_summary(folder), read_json(folder / LAYOUT)
+    journal = JournalReader(folder / JOURNAL)
+    if outcome.status == "complete" and journal.steps != summary["steps_planned"]:
+        outcome.status, outcome.cause = (
+            "failed",
+            f"only {journal.steps} of {summary['steps_planned']} steps were recorded",
+        )
+    try:
+        write_tables(folder, journal, layout)
+        for table in TABLES:  # before the journal goes
+            sync(folder / f"{table}.parquet")
+        summary["tables_written"] = True
+    except OSError as error:
+        _remove_derived(folder)
+        if outcome.status == "complete":
+            why = os.strerror(error.errno) if error.errno else error
+            outcome.status, outcome.cause = "failed", f"every step ran, but the tables could not be written: {why}"
+    finally:
+        del summary["owner"]
+        summary |= {"status": outcome.status, "cause": outcome.cause, **summarise(journal, layout)}
+        summary |= {"devices": device_list(folder), "unreleased": outcome.unreleased}
+        run_folder.release_reserve(folder)
+        with suppress(OSError):  # the summary that is already there then says that the run could not close
+            write_json(folder / SUMMARY, summary)
+    if read_summary(folder)["status"] == "complete" and summary["tables_written"]:
+        for path in (folder / JOURNAL, *folder.glob(f"{CHECKPOINT}*")):
+            path.unlink(missing_ok=True)
+
+
+def _mark_open(folder: Path, summary: dict[str, Any]) -> None:
+    run_folder.keep_reserve(folder, 4 * len(str(summary)) + 65_536)
+    write_json(folder / SUMMARY, summary | _UNCLOSED | {"unreleased": [], "owner": run_folder.this_process()})
+
+
+def _remove_derived(folder: Path) -> None:
+    for name in DERIVED:
+        (folder / name).unlink(missing_ok=True)
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for library in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[library] = metadata.version(library)
+    return versions

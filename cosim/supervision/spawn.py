@@ -1,0 +1,25 @@
+"""Start a function of this very copy of the package in a process of its own."""
+
+import os
+import subprocess
+import sys
+
+from cosim.packages import ROOT
+
+# The matrices are small, and more threads would only fight the other processes for the cores.
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+
+
+def spawn(module: str, *arguments: str, stderr: int) -> "subprocess.Popen[bytes]":
+    """Calls the module's ``main``, with pipes on its standard input and output."""
+    program = f"import sys; sys.path.insert(0, sys.argv[1]); from {module} import main; main(*sys.argv[2:])"
+    return subprocess.Popen(
+        [sys.executable, "-P", "-u", "-c", program, str(ROOT), *arguments],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=stderr,
+        env={key: value for key, value in os.environ.items() if not key.startswith("HELICS_")} | _ONE_THREAD,
+        # Ctrl-C goes to the parent alone, which then stops the others in order.
+        start_new_session=True,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+    )

@@ -1,0 +1,1 @@
+"""What the controller commands, and how it responds."""

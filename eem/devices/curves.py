@@ -1,0 +1,61 @@
+"""Local control: IEEE 1547-2018 volt-var and volt-watt curves on each inverter's own terminal voltage."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from eem.devices.fleet import Fleet
+from eem.types import Floats
+
+_TOLERANCE_PU = 2e-6  # twenty times the power flow's own, so that its rounding cannot keep the search going
+_MAX_ITERATIONS = 500  # enough for plain steps at the least damping, 0.01
+_MEMORY = 5  # a usual depth for Anderson's method; deeper, it extrapolates across the curves' corners
+
+Curve = Sequence[tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class VoltVarCurves:
+    fleet: Fleet
+    volt_var: Curve
+    volt_watt: Curve | None
+
+    def setpoints(self, v_pu: Floats) -> tuple[Floats, Floats]:
+        """Within the continuous rating, with priority for reactive power."""
+        fleet = self.fleet
+        q_kvar = fleet.kva * np.interp(v_pu, *np.transpose(self.volt_var))
+        ceiling_kw = np.sqrt(fleet.kva**2 - q_kvar**2)
+        if self.volt_watt:
+            share = np.maximum(np.interp(v_pu, *np.transpose(self.volt_watt)), 0)
+            ceiling_kw = np.where(share < 1, np.minimum(ceiling_kw, share * fleet.kw), ceiling_kw)
+        return ceiling_kw, q_kvar
+
+
+def settle(respond: Callable[[Floats], Floats], v_pu: Floats) -> bool:
+    """Seek terminal voltages that cause themselves. The last call of ``respond`` is at the answer, if there is one.
+
+    On a weak feeder the loop gain is far above 1, so plain repetition oscillates. This takes damped steps, as the
+    inverters' own lag does, and Anderson's extrapolation over the last few of them for as long as that helps.
+    """
+    damping = 0.5
+    gap = respond(v_pu) - v_pu
+    moves: list[tuple[Floats, Floats]] = []
+    for _ in range(_MAX_ITERATIONS):
+        if not np.isfinite(gap).all():
+            return False
+        if np.abs(gap).max() < _TOLERANCE_PU:
+            return True
+        move = damping * gap
+        if moves:
+            v_changes, gap_changes = (np.transpose(part) for part in zip(*moves, strict=True))
+            move -= (v_changes + damping * gap_changes) @ np.linalg.lstsq(gap_changes, gap, rcond=1e-8)[0]
+        new_gap = respond(v_pu + move) - (v_pu + move)
+        if np.linalg.norm(new_gap) < np.linalg.norm(gap) or damping < 0.01:
+            moves = [*moves[1 - _MEMORY :], (move, new_gap - gap)] if damping >= 0.01 else []
+            v_pu, gap = v_pu + move, new_gap
+        elif moves:
+            moves = []
+        else:
+            damping /= 2
+    return False

@@ -1,0 +1,1 @@
+"""The paper's single-phase models of a radial feeder."""

@@ -1,0 +1,91 @@
+"""An unbalanced network as arrays, and how its loads respond to voltage."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eem.types import Complexes, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Network:
+    """Per unit of each node's base voltage and of 1 MVA.
+
+    Whatever consumes, produces or measures does so across a *leg*: a pair of nodes, where -1 is ground. A leg's voltage
+    is its scale times the difference of theirs. So wye, delta and centre-tapped connections are all alike.
+    """
+
+    y_places: Ints  # row and column of each admittance entry
+    y_values: Complexes
+    y_tags: Ints  # two for each entry, into (1, each tap's change, each capacitor step's state), which multiply it
+    y_is_source: NDArray[np.bool_]
+    source_current: Complexes
+    start_load_kw: Floats
+    start_voltage: Complexes  # at that load, with the inverters off
+    taps: Floats  # at which y_values were taken
+    capacitors: Floats
+    meter_nodes: Ints
+    meter_scale: Floats
+    inverter_nodes: Ints
+    inverter_scale: Floats
+    inverter_of_leg: Ints
+    load_nodes: Ints
+    load_scale: Floats
+    load_of_leg: Ints
+    load_mva_per_kw: Complexes
+    load_fixed_mva: Complexes
+    load_shape: Floats  # see LoadResponse
+    line_places: Ints  # entries of the matrix from node voltages to currents, as fractions of their limits
+    line_values: Complexes
+    # The relays of controls that switch by themselves; see RelayMeters. The matrix gives two signals for each pair.
+    relay_places: Ints
+    relay_values: Complexes
+    relay_tags: Ints
+    relay_of_pair: Ints
+    relay_offset: Floats
+    relay_position: Ints  # into the taps, then the capacitor steps
+    relay_settings: Floats  # half band, step, lowest and highest position, most steps at once, delay
+
+
+class LoadResponse:
+    """Each leg's P and Q as multiples of their values at rated voltage, as OpenDSS's load models have them.
+
+    A row of ``shape`` is (exponent, Z share, I share) for P, the same for Q, the low, minimum and maximum voltage, and
+    the exponent that gives the power at the band's edges (NaN: the curve's own value). Above the band a load is an
+    impedance. Below it, its current runs linearly down to that of the rated impedance at the low voltage.
+    """
+
+    def __init__(self, shape: Floats) -> None:
+        self._exponent, self._z_share, self._i_share = (shape[:, [first, first + 3]] for first in range(3))
+        self._has_zip = bool(self._z_share.any() or self._i_share.any())
+        self._low, self._min, self._max, edge_exponent = (shape[:, [column]] for column in range(6, 10))
+        at_min, at_max = (
+            np.where(np.isnan(edge_exponent), self._in_band(edge), edge ** np.nan_to_num(edge_exponent))
+            for edge in (np.maximum(self._min, 1e-6), self._max)
+        )
+        self._above = at_max / self._max**2
+        self._below = (at_min / np.maximum(self._min, 1e-6) - self._low) / np.maximum(self._min - self._low, 1e-6)
+
+    def _in_band(self, v_pu: Floats) -> Floats:
+        factors = v_pu**self._exponent
+        return factors + self._z_share * (v_pu**2 - 1) + self._i_share * (v_pu - 1) if self._has_zip else factors
+
+    def factors(self, magnitude_pu: Floats) -> Floats:
+        """One row for each leg: the multiples of P and of Q."""
+        v_pu = magnitude_pu[:, None]
+        factors = self._in_band(v_pu)
+        above, below = v_pu > self._max, v_pu <= self._min
+        if above.any():
+            factors = np.where(above, self._above * v_pu**2, factors)
+        if below.any():
+            current = np.where(v_pu <= self._low, v_pu, self._low + self._below * (v_pu - self._low))
+            factors = np.where(below, current * v_pu, factors)
+        return factors
+
+    def slopes(self, magnitude_pu: Floats) -> Floats:
+        v_pu = magnitude_pu[:, None]
+        slopes = self._exponent * v_pu ** (self._exponent - 1) + 2 * self._z_share * v_pu + self._i_share
+        slopes = np.where(v_pu > self._max, 2 * self._above * v_pu, slopes)
+        below = np.where(v_pu <= self._low, 2 * v_pu, self._low + self._below * (2 * v_pu - self._low))
+        return np.where(v_pu <= self._min, below, slopes)

@@ -1,0 +1,90 @@
+"""Regulators and switched capacitors as the controller sees them: what their relays read, and how they would move.
+
+*Positions* are every tap ratio, then the state of every capacitor step. A reading is 1 in the middle of its band.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from eem.models.unbalanced.network import Network
+from eem.state import Stateful
+from eem.types import Complexes, Floats
+
+MARGIN = 0.0015  # from the edge of a band, for what the controller does not know: a quarter of a tap step
+_FIRST_MOVE = 0.7  # OpenDSS makes this share of the change it needs, then looks again
+
+
+class RelayMeters:
+    """The squared readings, ``offset + sum(Re(conj(a) b))``, where a and b are linear in the node voltages."""
+
+    def __init__(self, network: Network, factors: Floats) -> None:
+        values = network.relay_values * factors[network.relay_tags].prod(axis=1)
+        pairs = len(network.relay_of_pair)
+        shape = (2 * pairs, len(network.source_current))
+        self._signals = sparse.csr_array((values, tuple(network.relay_places.T)), shape=shape)
+        self._relay_of_pair, self._offset = network.relay_of_pair, network.relay_offset
+
+    def squared(self, voltage: Complexes) -> Floats:
+        first, second = (self._signals @ voltage).reshape(-1, 2).T
+        return self._offset + np.bincount(self._relay_of_pair, (first.conj() * second).real)
+
+    def gradients(self, voltage: Complexes) -> sparse.csr_array:
+        """G, with which the squared readings change by Re(G dV)."""
+        partners = (self._signals @ voltage).reshape(-1, 2)[:, ::-1].conj().ravel()
+        return sparse.csr_array((partners, (self._relay_of_pair.repeat(2), np.arange(len(partners))))) @ self._signals
+
+
+class Relays(Stateful):
+    STATE = ("trusted",)
+
+    def __init__(self, network: Network) -> None:
+        self._position = network.relay_position
+        self.half_band, self._step, self._lowest, self._highest, self._most, self._delay_s = network.relay_settings.T
+        self.count = len(self._position)
+        self.is_regulator = self._position < len(network.taps)
+        self.trusted = np.ones(self.count, dtype=np.bool_)
+
+    def _room(self, positions: Floats) -> tuple[Floats, Floats]:
+        """The steps that are left down (negative) and up."""
+        position = positions[self._position]
+        return np.rint((self._lowest - position) / self._step), np.rint((self._highest - position) / self._step)
+
+    def wanted_steps(self, readings: Floats, positions: Floats) -> Floats:
+        error = np.where(np.abs(1 - readings) > self.half_band, 1 - readings, 0)
+        return np.clip(np.where(self.is_regulator, np.rint(error / self._step), np.sign(error)), *self._room(positions))
+
+    def shifted(self, positions: Floats, steps: Floats) -> Floats:
+        moved = positions.copy()
+        acting = steps != 0
+        moved[self._position[acting]] += (np.clip(steps, *self._room(positions)) * self._step)[acting]
+        return moved
+
+    def next_move(self, readings: Floats, positions: Floats) -> Floats | None:
+        """The positions after those with the shortest delay have acted. None if all are at rest."""
+        steps = self.wanted_steps(readings, positions) * self.trusted
+        if not steps.any():
+            return None
+        acting = self._delay_s == self._delay_s[steps != 0].min()
+        return self.shifted(
+            positions, acting * np.sign(steps) * np.clip(np.trunc(_FIRST_MOVE * np.abs(steps)), 1, self._most)
+        )
+
+    def quiet_band(self, positions: Floats) -> tuple[Floats, Floats]:
+        """The readings at which nothing moves. At the end of its travel a relay cannot answer on that side."""
+        down, up = self._room(positions)
+        reach = np.maximum(self.half_band - MARGIN, self.half_band / 2)
+        return np.where(self.trusted & (up > 0), 1 - reach, 0.0), np.where(self.trusted & (down < 0), 1 + reach, 9.0)
+
+    def band_after(self, positions: Floats, direction: Floats) -> tuple[Floats, Floats]:
+        """The quiet band, narrowed for regulators that have just moved to where one step back would be out of it."""
+        low, high = self.quiet_band(positions)
+        inner = self.half_band - self._step + MARGIN
+        return (
+            np.where(self.is_regulator & (direction < 0), np.minimum(1 + inner, high - MARGIN), low),
+            np.where(self.is_regulator & (direction > 0), np.maximum(1 - inner, low + MARGIN), high),
+        )
+
+    def direction(self, before: Floats, after: Floats) -> NDArray[np.float64]:
+        """For each relay: 1 where its position rose, -1 where it fell."""
+        return np.sign(np.rint((after - before)[self._position] / self._step))

@@ -1,0 +1,1 @@
+"""Policies that keep the average limits in each window."""

@@ -1,0 +1,52 @@
+"""``hindsight``: the best dispatch of each window, with its load, sun and prices known in advance. A yardstick."""
+
+import numpy as np
+
+from eem.policies.base import Conditions, Decision, Policy, PolicyContext
+from eem.policies.dispatching import step_problem
+from eem.policies.window.dispatch import WindowDispatcher
+from eem.solvers.horizon import NO_LIMITS, Plan, plan
+from eem.types import Floats, Measurement, SolverError, StepInputs
+
+_SETTLED_MOVE = 2e-3  # of a rating; a smaller move changes no voltage by the solver's tolerance
+_LINEARISATIONS = 12  # six free rounds, and six that the plan damps
+_NO_PLAN = Plan(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0), NO_LIMITS)
+
+
+class Hindsight(Policy):
+    """A window is planned at its start. What is left of it is planned again when a tap or a capacitor has moved."""
+
+    STATE = ("_window", "_plan", "_controls")
+
+    def __init__(self, context: PolicyContext) -> None:
+        self._setup, self._model, self._future = context.setup, context.build_model(), context.future
+        self._window = WindowDispatcher(self._setup, self._model, Conditions(context.conditions.model_feedback))
+        self._plan = _NO_PLAN
+        self._controls = np.zeros(0)
+
+    def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
+        window, actual = self._window, self._future(forecast.step)
+        window.open(actual, measurement)
+        before = self._controls
+        if measurement is not None:
+            self._controls = np.append(measurement.taps, measurement.capacitors)
+        if actual.step % self._setup.window_steps == 0 or not np.array_equal(before, self._controls, equal_nan=True):
+            self._plan = self._planned(actual.step) or _NO_PLAN
+        decision = None
+        if count := len(self._plan.v2):
+            decision = window.follow(actual, self._plan, np.ones((1, count)), count - window.steps_left)
+        return decision or window.unplanned(actual)
+
+    def _planned(self, first: int) -> Plan | None:
+        forecasts = [self._future(step) for step in range(first, first + self._window.steps_left)]
+        horizon = self._window.horizon(forecasts, np.ones((1, len(forecasts))), np.ones(1))
+        try:
+            start_kw = np.array([self._within_average_limits_kw(forecast) for forecast in forecasts])
+            return plan(self._model, horizon, start_kw, NO_LIMITS, _SETTLED_MOVE, _LINEARISATIONS)
+        except SolverError:
+            return None
+
+    def _within_average_limits_kw(self, forecast: StepInputs) -> Floats:
+        setup = self._setup
+        result = self._model.solve(step_problem(setup, forecast, setup.average_pu, setup.inverters.kva))
+        return np.append(result.p_kw, result.q_kvar)

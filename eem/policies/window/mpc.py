@@ -1,0 +1,134 @@
+"""``eem_window``: scenario-based MPC, with instantaneous limits at each step and average limits on each window's RMS.
+
+A step under an average limit leaves slack in its window's budget, and one over it uses slack or runs a deficit. Each
+step solves a small two-stage problem: itself, and a few scenarios for the rest of the window, all of which must end
+with no deficit. That gives the slack's shadow price and this step's share, on which the grid model solves the step.
+
+Two kinds of feeder get no plan, and so never run a deficit. For a large fleet the plan would take too long, and slack
+has its recent shadow price. A regulator answers both prices and repayments by undoing them.
+"""
+
+import numpy as np
+
+from eem.policies.base import Decision, Policy, PolicyContext, Setup
+from eem.policies.window.dispatch import WindowDispatcher
+from eem.policies.window.scenarios import Scenarios
+from eem.problem import GridModel
+from eem.solvers.horizon import NO_LIMITS, plan
+from eem.state import Stateful
+from eem.types import Floats, Ints, Measurement, SolverError, Status, StepInputs
+
+_LARGEST_PLANNED_FLEET = 16  # a plan's time grows with the cube of the fleet, and here is four times a step's
+_STEPS_COUNTED_ON = 0.9  # deficits must be repayable in this share of the steps left; the rest absorb model error
+_NEAR_LIMIT = 1e-3  # an excess above minus this, which is 0.0005 pu, the tolerance of a window
+_SETTLED_MOVE = 0.1  # of a rating; coarse, as a plan only sets prices and the step is then solved exactly
+_LINEARISATIONS = 2  # the next step goes on from this plan, so a third adds little
+_UNCURTAILED = 1e-3  # of the rating; a plan is solved less closely than a step
+_SHADOW_PRICE_SHARE = 0.8  # below 1, so that a price which no limit renews dies away
+
+
+class Windowed(Policy):
+    STATE = ("_window", "_rule")
+
+    def __init__(self, context: PolicyContext) -> None:
+        setup, model, conditions = context.setup, context.build_model(), context.conditions
+        self._window = WindowDispatcher(setup, model, conditions)
+        self._rule: _Planning | _Saving
+        if conditions.self_switching:
+            self._rule = _Saving(setup, self._window, 0.0)
+        elif len(setup.inverters.names) > _LARGEST_PLANNED_FLEET:
+            self._rule = _Saving(setup, self._window, _SHADOW_PRICE_SHARE)
+        else:
+            self._rule = _Planning(setup, self._window, model)
+
+    def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
+        self._window.open(forecast, measurement)
+        return self._rule.decide(forecast)
+
+
+class _Planning(Stateful):
+    STATE = ("_alert_steps", "_sun_kw", "_x_kw", "_limits", "_scenarios")
+
+    def __init__(self, setup: Setup, window: WindowDispatcher, model: GridModel) -> None:
+        self._window, self._model, self._kva = window, model, setup.inverters.kva
+        self._scenarios = Scenarios(setup)
+        self._alert_steps = 0  # for which to go on planning, since a limit was last near
+        # From the last plan: each step's sun and its solution, and the limits that mattered.
+        self._sun_kw, self._x_kw = np.zeros((0, len(self._kva))), np.zeros((0, 2 * len(self._kva)))
+        self._limits = NO_LIMITS
+
+    def decide(self, forecast: StepInputs) -> Decision:
+        window = self._window
+        self._scenarios.note(forecast)
+        worth_planning = self._alert_steps > 0 and window.steps_left > 1 and not window.stuck
+        planned = self._planned(forecast) if worth_planning else None
+        decision = planned or window.unplanned(forecast)
+        if window.stuck:  # or later windows would hoard slack, at any price, for a state that is beyond help
+            self._scenarios.forget()
+        self._alert_steps -= 1
+        if result := decision.dispatch:
+            if window.excess(result).max() > -_NEAR_LIMIT:
+                self._alert_steps = self._scenarios.memory_steps
+            # A window's last step has nothing to plan, and is a poor start for the next plan.
+            if not planned and (window.steps_left > 1 or not len(self._x_kw)):
+                self._sun_kw, self._x_kw = forecast.available_kw[None], np.append(result.p_kw, result.q_kvar)[None]
+                self._limits = NO_LIMITS
+        return decision
+
+    def _planned(self, forecast: StepInputs) -> Decision | None:
+        window = self._window
+        scenarios, probabilities = self._scenarios.scenarios(forecast)
+        steps = [forecast, *scenarios]
+        later = _STEPS_COUNTED_ON * (window.steps_left - 1) * np.eye(len(scenarios))
+        counts = np.column_stack([np.ones(len(scenarios)), later])
+        sun_kw = np.array([step.available_kw for step in steps])
+        start_kw, limits = self._start_kw(sun_kw), self._likely_limits(len(scenarios))
+        try:
+            horizon = window.horizon(steps, counts, probabilities)
+            found = plan(self._model, horizon, start_kw, limits, _SETTLED_MOVE, _LINEARISATIONS)
+        except SolverError:
+            return None
+        if found is None:
+            return None
+        self._sun_kw, self._x_kw, self._limits = sun_kw, found.x_kw, found.limits
+        return window.follow(forecast, found, counts)
+
+    def _start_kw(self, sun_kw: Floats) -> Floats:
+        """Each step starts from the last plan's most alike, with the inverters uncurtailed there at their new sun."""
+        alike = np.abs(sun_kw[:, None] - self._sun_kw).sum(axis=2).argmin(axis=1)
+        if len(self._sun_kw) > 1:  # a future like the present is still more like the last such future
+            alike[1] = 1 + np.abs(sun_kw[1] - self._sun_kw[1:]).sum(axis=1).argmin()
+        p_kw, q_kvar = np.hsplit(self._x_kw[alike], 2)
+        return np.hstack([np.where(self._sun_kw[alike] - p_kw < _UNCURTAILED * self._kva, sun_kw, p_kw), q_kvar])
+
+    def _likely_limits(self, scenarios: int) -> Ints:
+        """Futures come and go, so the last plan's limits of any step are tried on every step, and so for scenarios."""
+        of_steps, known = self._limits[:, 0] < len(self._x_kw), self._limits[:, 1]
+        limits = [np.unique(known[of_steps])] * (1 + scenarios) + [np.unique(known[~of_steps])] * scenarios
+        return np.column_stack([np.arange(len(limits)).repeat([len(each) for each in limits]), np.concatenate(limits)])
+
+
+class _Saving(Stateful):
+    """Spends only what has been earned, and earns at a ``share`` of each voltage's mean multiplier over a window."""
+
+    STATE = ("_shadow_price",)
+
+    def __init__(self, setup: Setup, window: WindowDispatcher, share: float) -> None:
+        self._window, self._share, self._window_steps = window, share, setup.window_steps
+        self._shadow_price = np.zeros(len(setup.voltage_names))
+        gaps = np.abs(np.square(setup.instant_pu) - np.square(setup.average_pu))
+        self._lower_gap, self._upper_gap = np.maximum(gaps, 1e-9)
+
+    def decide(self, forecast: StepInputs) -> Decision:
+        window, shadow_price = self._window, self._shadow_price
+        upper, lower = window.slack[: 2 * len(shadow_price)].reshape(2, -1)
+        steps_paid_for = np.where(shadow_price > 0, upper / self._upper_gap, lower / self._lower_gap)
+        still_needed = np.clip(1 - steps_paid_for / window.steps_left, 0, 1) * (window.steps_left > 1)
+        price = self._share * still_needed * shadow_price
+        decision = window.unplanned(forecast, price)
+        # The multipliers of a step that cannot meet its limits are penalties, and are no shadow prices.
+        found = (
+            price + decision.dispatch.v2_multiplier if decision.dispatch and decision.status is Status.OPTIMAL else 0
+        )
+        self._shadow_price = shadow_price + (found - shadow_price) / self._window_steps
+        return decision

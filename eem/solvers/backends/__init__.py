@@ -1,0 +1,1 @@
+"""Three ways to solve one convex subproblem."""

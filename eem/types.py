@@ -1,0 +1,50 @@
+"""The values that cross the controller's boundary."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Complexes = NDArray[np.complex128]
+
+KW_PER_MW = 1000.0
+
+
+class SolverError(Exception):
+    """No dispatch could be computed for this step."""
+
+
+class Status(IntEnum):
+    """How a step's setpoints came about. The numbers are recorded in frames and must not change."""
+
+    OPTIMAL = 0
+    INFEASIBLE = 1  # the limits cannot be met; this is the least violation
+    FALLBACK = 2  # the solver failed; this is the safe setpoint
+    INEXACT = 3  # the cone relaxation was not tight, or re-linearising did not settle
+    UNOPTIMISED = 4  # the policy solves nothing
+
+
+@dataclass(frozen=True)
+class StepInputs:
+    """One step's load, sun and prices: the true ones for the grid, and their forecast for the controller."""
+
+    step: int
+    load_kw: Floats
+    available_kw: Floats
+    grid_price: float
+    feed_in_price: float
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What the field reported for the previous step."""
+
+    v_pu: Floats
+    p_kw: Floats
+    q_kvar: Floats
+    load_kw: Floats
+    taps: Floats  # per-unit ratio of each regulator
+    capacitors: Floats  # 1 or 0 for each step of each capacitor

@@ -1,0 +1,1 @@
+"""A federate's process, and its link to the supervisor."""

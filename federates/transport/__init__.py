@@ -1,0 +1,1 @@
+"""Frames, topics and time slots on HELICS."""

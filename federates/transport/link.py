@@ -1,0 +1,148 @@
+"""A federate's place in the federation: its time slot, its topics and its checks on what arrives.
+
+Step k begins at HELICS time (k + 1) * step_s, and the federates act in it one slot after another. So a setpoint acts in
+the step it was computed for, and a measurement returns one step later. The step before the first is a handshake, in
+which the bridge and the grid tell the inverters' limits.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import helics as h
+from numpy.typing import ArrayLike
+
+from cosim.simulation.failures import BadInput, Failure, PeerGone
+from cosim.supervision.job import SLOTS, Job
+from eem.devices.device import Command
+from eem.types import StepInputs
+from federates.broker import common_options, core_type
+from federates.process.supervisor_link import SupervisorLink
+from federates.transport.frames import Frame, FrameError, decode, encode
+from federates.transport.watch import Watch
+
+ACTUAL = "player/actual"
+FORECAST = "player/forecast"
+SETPOINTS = "controller/setpoints"
+DELIVERED = "bridge/delivered"
+MEASUREMENTS = "grid/measurements"
+
+# Freeing a federate can wait for the others for good, so each is kept until its process ends.
+_federates: list[h.HelicsFederate] = []
+
+
+class Link:
+    def __init__(
+        self, name: str, job: Job, supervisor: SupervisorLink, publishes: Sequence[str], reads: Sequence[str]
+    ) -> None:
+        self._job, self._supervisor = job, supervisor
+        self._offset_s = SLOTS[name] * min(1e-3, job.case.step_s / 10)
+        supervisor.mark("joining")
+        broker = job.broker
+        options = f"--federates=1 --broker_address=tcp://{broker.host} --brokerport={broker.port}"
+        if broker.across_hosts:
+            # Longer than the supervisor waits, which can say more about the cause.
+            options += f" --networktimeout={min(job.case.scenario.run.start_timeout_s + 10, 2e6):.0f}s"
+        else:
+            options += f" --local_interface=tcp://{broker.host}"
+        info = h.helicsCreateFederateInfo()
+        h.helicsFederateInfoSetCoreTypeFromString(info, core_type(broker))
+        h.helicsFederateInfoSetCoreInitString(info, f"{options} {common_options(broker)}")
+        h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_UNINTERRUPTIBLE, True)
+        # Halves the timing messages, and loses nothing where every federate acts in every step.
+        h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_RESTRICTIVE_TIME_POLICY, True)
+        self._federate = federate = h.helicsCreateValueFederate(name, info)
+        _federates.append(federate)
+        self._watch = Watch(name, h.helicsFederateGetCore(federate), job, supervisor) if broker.across_hosts else None
+        self._outputs = {
+            topic: h.helicsFederateRegisterGlobalPublication(federate, topic, h.HELICS_DATA_TYPE_RAW, "")
+            for topic in publishes
+        }
+        self._inputs = {topic: h.helicsFederateRegisterSubscription(federate, topic, "") for topic in reads}
+        for subscription in self._inputs.values():
+            h.helicsInputSetOption(subscription, h.HELICS_HANDLE_OPTION_CONNECTION_REQUIRED, 1)
+        supervisor.mark("joined")
+        h.helicsFederateEnterExecutingMode(federate)
+
+    @property
+    def has_outside_controller(self) -> bool:
+        return self._watch is not None and not self._watch.has_member("controller")
+
+    def advance(self, step: int) -> None:
+        """Wait for this federate's slot in a step."""
+        wanted_s = (step + 1) * self._job.case.step_s + self._offset_s
+        self._supervisor.mark("waiting", step)
+        granted_s = h.helicsFederateRequestTime(self._federate, wanted_s)
+        if abs(granted_s - wanted_s) > 1e-8 + 1e-14 * wanted_s:
+            raise PeerGone(f"found the federation ended before step {step}")
+        self._supervisor.mark("working", step)
+
+    def steps(self) -> Iterator[int]:
+        for step in range(self._job.first_step, self._job.case.steps):
+            self.advance(step)
+            yield step
+
+    def read(self, topic: str, step: int) -> Frame:
+        data = h.helicsInputGetBytes(self._inputs[topic])
+        sender = topic.partition("/")[0]
+        frame = decode(data) if data else None
+        if frame and frame.case not in (None, self._job.case.fingerprint):
+            raise Failure(f"runs another scenario than the {sender}, or has other feeder or profile files")
+        if frame is None or frame.step != step:
+            latest = f"its latest is of step {frame.step}" if frame else "it has sent none"
+            raise PeerGone(f"got no frame from the {sender} for step {step}; {latest}")
+        return frame
+
+    def publish(
+        self, topic: str, step: int, fields: Mapping[str, ArrayLike], note: Mapping[str, Any] | None = None
+    ) -> None:
+        h.helicsPublicationPublishBytes(self._outputs[topic], encode(step, fields, self._job.case.fingerprint, note))
+
+    def tell(self, federate: str, text: str) -> None:
+        """Outside simulated time, so it adds no timing dependency and no busy waiting."""
+        h.helicsFederateSendCommand(self._federate, federate, text)
+
+    def hear(self, wait_s: float) -> str:
+        """The next text from ``tell``, or nothing."""
+        if text := h.helicsFederateGetCommand(self._federate):
+            return text
+        h.helicsFederateProcessCommunications(self._federate, wait_s)
+        if h.helicsFederateGetState(self._federate) != h.HELICS_STATE_EXECUTION:
+            raise PeerGone("found the federation ended")
+        return h.helicsFederateGetCommand(self._federate)
+
+    def leave(self) -> None:
+        """Let the others go on. Disconnecting now and then blocks for good, so the supervisor ends the process."""
+        self._supervisor.mark("finished", self._job.case.steps)
+        h.helicsFederateRequestTimeAsync(self._federate, h.HELICS_TIME_MAXTIME)
+        if self._watch:
+            self._watch.await_completion()
+
+    def publish_inputs(self, topic: str, inputs: StepInputs, **more: float) -> None:
+        self.publish(topic, inputs.step, {name: value for name, value in vars(inputs).items() if name != "step"} | more)
+
+
+def inputs_of(frame: Frame) -> StepInputs:
+    told = frame.fields
+    prices = told["grid_price"].item(), told["feed_in_price"].item()
+    return StepInputs(frame.step, told["load_kw"].copy(), told["available_kw"].copy(), *prices)
+
+
+def command_of(frame: Frame, inverters: int) -> Command:
+    return Command(frame.numbers("p_set_kw", inverters), frame.numbers("q_set_kvar", inverters))
+
+
+@contextmanager
+def joined(
+    name: str, job: Job, supervisor: SupervisorLink, publishes: Sequence[str], reads: Sequence[str]
+) -> Iterator[Link]:
+    try:
+        link = Link(name, job, supervisor, publishes, reads)
+        yield link
+        link.leave()
+    except h.HelicsException as error:
+        if "duplicate federate name" in str(error):
+            raise BadInput("has already joined this broker, so it must not be started again") from None
+        raise PeerGone(f"lost the federation: {error}") from None
+    except FrameError as error:
+        raise Failure(f"refused a frame: {error}") from None

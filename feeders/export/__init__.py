@@ -1,0 +1,1 @@
+"""A circuit as the arrays of a controller's grid model."""

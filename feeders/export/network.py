@@ -1,0 +1,234 @@
+"""A circuit's admittance matrix, loads and meters as per-unit arrays, for a model that runs without OpenDSS.
+
+The keys are the fields of the controller's ``Network``. Voltages are per unit of each node's base; power is in MVA.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from feeders.export.relays import Relay, read_relays
+from feeders.layout import GROUND, Layout, Voltage
+from feeders.simulator import read_controls, set_capacitor
+from feeders.topology.circuit import Circuit
+from feeders.topology.elements import Element, active_element, active_nodes, as_complex, node_order
+
+_VA_BASE = 1e6
+# For each OpenDSS load model, the exponents of P and Q in the voltage. Models 4 and 8 carry their own.
+_EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
+_GENERATORS = ("generator", "pvsystem", "storage")
+_CONSTANT_POWER = (0, 0, 0, 0, 0, 0, 0.05, 0.1, 10, 0)
+
+
+class _Nodes:
+    """Numbers the energised nodes. Ground and every other node become -1."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        names = node_order(circuit.dss)
+        self.count = int(circuit.energised.sum())
+        self.number = np.append(np.where(circuit.energised, np.cumsum(circuit.energised) - 1, -1), -1)
+        base_v = np.array([circuit.buses[name.rpartition(".")[0]].base_v for name in names])
+        self.base_v = np.append(base_v[circuit.energised], 0.0)
+        self._by_name = {GROUND: -1} | dict(zip(names, self.number.tolist(), strict=False))
+
+    def pairs(self, voltages: Sequence[Voltage]) -> tuple[np.ndarray, np.ndarray]:
+        """Each voltage's two nodes, and the ratio of their base to its own."""
+        ends = np.array([[self._by_name[node] for node in v.nodes] for v in voltages], dtype=np.intp).reshape(-1, 2)
+        return ends, self.base_v[ends[:, 0]] / np.array([voltage.base_v for voltage in voltages])
+
+
+def network_arrays(
+    circuit: Circuit, layout: Layout, line_amps: Mapping[str, float], *, automatic: bool = False
+) -> dict[str, np.ndarray]:
+    nodes = _Nodes(circuit)
+    taps, capacitors = read_controls(circuit.dss, layout)
+    legs = [leg for inverter in layout.inverters for leg in inverter.legs]
+    meter_nodes, meter_scale = nodes.pairs(layout.voltages)
+    inverter_nodes, inverter_scale = nodes.pairs(legs)
+    return {
+        "start_load_kw": circuit.load_kw,
+        "taps": taps,
+        "capacitors": capacitors,
+        "meter_nodes": meter_nodes,
+        "meter_scale": meter_scale,
+        "inverter_nodes": inverter_nodes,
+        "inverter_scale": inverter_scale,
+        "inverter_of_leg": np.repeat(np.arange(len(layout.inverters)), [len(unit.legs) for unit in layout.inverters]),
+        **_sources(circuit, nodes),
+        **_consumers(circuit, layout, nodes),
+        **_line_rows(circuit, nodes, line_amps),
+        **_relay_rows(read_relays(circuit.dss, circuit.elements, layout) if automatic else [], layout, nodes),
+        **_admittance(circuit, layout, nodes, capacitors),
+    }
+
+
+def _admittance(circuit: Circuit, layout: Layout, nodes: _Nodes, states: np.ndarray) -> dict[str, np.ndarray]:
+    """Entries, each with two tags that name the tap or capacitor step that scales it (0 for none)."""
+    parts = []
+    for element in circuit.elements:
+        if element.kind != "capacitor":
+            tags = _tap_tags(element, layout)
+            parts.append((element, tags, tags))
+    for tag, element in enumerate(_capacitor_steps(circuit, layout, states), start=1 + len(layout.regulators)):
+        parts.append((element, np.full(len(element.nodes), tag), np.zeros(len(element.nodes), np.intp)))
+
+    def flatten(by_row: list[np.ndarray], by_column: list[np.ndarray]) -> np.ndarray:
+        rows = np.concatenate([values.repeat(len(values)) for values in by_row])
+        columns = np.concatenate([values[None].repeat(len(values), axis=0).ravel() for values in by_column])
+        return np.column_stack([rows, columns])
+
+    conductors = [element.nodes for element, *_ in parts]
+    places = nodes.number[flatten(conductors, conductors)]
+    siemens = np.concatenate([element.admittance.ravel() for element, *_ in parts])
+    is_source = np.repeat([part[0].kind == "vsource" for part in parts], [len(each) ** 2 for each in conductors])
+    keep = (places >= 0).all(axis=1) & (siemens != 0)
+    return {
+        "y_places": places[keep],
+        "y_values": (siemens * nodes.base_v[places].prod(axis=1) / _VA_BASE)[keep],
+        "y_tags": flatten([part[1] for part in parts], [part[2] for part in parts])[keep],
+        "y_is_source": is_source[keep],
+    }
+
+
+def _tap_tags(element: Element, layout: Layout) -> np.ndarray:
+    """For each conductor. A tap scales the rows and the columns of its winding."""
+    tags = np.zeros(len(element.nodes), dtype=np.intp)
+    for tag, regulator in enumerate(layout.regulators if element.kind == "transformer" else (), start=1):
+        if element.name == f"transformer.{regulator.transformer}":
+            tags[element.terminal == regulator.winding - 1] = tag
+    return tags
+
+
+def _relay_rows(relays: list[Relay], layout: Layout, nodes: _Nodes) -> dict[str, np.ndarray]:
+    places, values, tags = [], [], []
+    signals = [(relay.element, signal) for relay in relays for pair in relay.pairs for signal in pair]
+    for row, (element, signal) in enumerate(signals):
+        columns, tap_tags = nodes.number[element.nodes], _tap_tags(element, layout)
+        by_current = signal.amps * element.admittance[signal.conductor]
+        for conductor in np.flatnonzero(columns >= 0):
+            column = columns[conductor]
+            places += [(row, column)] * 2
+            values += [part[conductor] * nodes.base_v[column] for part in (signal.volts, by_current)]
+            tags += [(0, 0), (tap_tags[signal.conductor], tap_tags[conductor])]
+    return {
+        "relay_places": np.array(places, dtype=np.intp).reshape(-1, 2),
+        "relay_values": np.array(values, dtype=np.complex128),
+        "relay_tags": np.array(tags, dtype=np.intp).reshape(-1, 2),
+        "relay_of_pair": np.array([n for n, relay in enumerate(relays) for _ in relay.pairs], dtype=np.intp),
+        "relay_offset": np.array([relay.offset for relay in relays], dtype=np.float64),
+        "relay_position": np.array([relay.position for relay in relays], dtype=np.intp),
+        "relay_settings": np.array([relay.settings for relay in relays], dtype=np.float64).reshape(-1, 6),
+    }
+
+
+def _capacitor_steps(circuit: Circuit, layout: Layout, states: np.ndarray) -> list[Element]:
+    """Each step of each bank, as the engine builds it alone. That need not be its share of the rated kvar."""
+    dss, banks = circuit.dss, layout.capacitors
+    found = {}
+    for step in range(max(banks.values(), default=0)):
+        closed = {name: [int(number == step) for number in range(steps)] for name, steps in banks.items()}
+        if len(states) > len(banks) or not states.all():
+            for name, alone in closed.items():
+                set_capacitor(dss, name, alone)
+            dss.Solution.BuildYMatrix(2, False)
+        for name in banks:
+            dss.Capacitors.Name(name)
+            found[name, step] = active_element(dss)
+    remaining = iter(states)
+    for name, steps in banks.items():
+        set_capacitor(dss, name, [int(next(remaining)) for _ in range(steps)])
+    return [found[name, step] for name, steps in banks.items() for step in range(steps)]
+
+
+def _sources(circuit: Circuit, nodes: _Nodes) -> dict[str, np.ndarray]:
+    """Norton currents, from the present solution: what an element's admittance does not explain of its current."""
+    dss = circuit.dss
+    volts = np.append(as_complex(dss.Circuit.YNodeVArray()), 0)
+    amps = np.zeros(nodes.count + 1, dtype=np.complex128)
+    for element in (element for element in circuit.elements if element.kind == "vsource"):
+        dss.Circuit.SetActiveElement(element.name)
+        norton = element.admittance @ volts[element.nodes] - as_complex(dss.CktElement.Currents())
+        np.add.at(amps, nodes.number[element.nodes], norton)
+    return {
+        "source_current": (amps * nodes.base_v)[:-1] / _VA_BASE,
+        "start_voltage": volts[:-1][circuit.energised] / nodes.base_v[:-1],
+    }
+
+
+def _leg_conductors(phases: int, conductors: int, delta: bool) -> list[tuple[int, int]]:
+    return [(phase, (phase + 1) % conductors if delta else conductors - 1) for phase in range(phases)]
+
+
+def _consumers(circuit: Circuit, layout: Layout, nodes: _Nodes) -> dict[str, np.ndarray]:
+    """One row for each leg of each load, and of each generator or machine that the scenario does not control."""
+    dss = circuit.dss
+    rows: list[tuple[Any, ...]] = []
+
+    def add(delta: bool, kv: float, owner: int, per_kw: complex, fixed_kva: complex, shape: Sequence[float]) -> None:
+        places, phases = active_nodes(dss), dss.CktElement.NumPhases()
+        leg_v = 1000 * kv / (math.sqrt(3) if phases > 1 and not delta else 1)
+        for first, second in _leg_conductors(phases, len(places), delta):
+            ends = nodes.number[places[[first, second]]]
+            # A leg with an end on a node that nothing else joins carries no current.
+            if ends[0] != ends[1] and all(
+                end >= 0 or places[c] < 0 for end, c in zip(ends, (first, second), strict=True)
+            ):
+                scale = nodes.base_v[ends.max()] / leg_v
+                rows.append((ends, scale, owner, per_kw / phases / 1000, fixed_kva / phases / 1000, shape))
+
+    for owner, (load, active) in enumerate(zip(layout.loads, dss.Loads, strict=True)):
+        per_kw, fixed_kva = (complex(1, load.kvar / load.kw), 0j) if load.kw else (0j, 1j * load.kvar)
+        add(active.IsDelta(), active.kV(), owner, per_kw, fixed_kva, _load_shape(dss))
+    volts = np.append(as_complex(dss.Circuit.YNodeVArray()), 0)
+    for name in circuit.other_converters():
+        dss.Circuit.SetActiveElement(name)
+        kind, places, drawn_kva = name.partition(".")[0], active_nodes(dss), as_complex(dss.CktElement.Powers())
+        if kind in _GENERATORS and dss.Properties.Value("model") == "1":
+            delta = dss.Properties.Value("conn").lower() in ("delta", "ll")
+            add(delta, float(dss.Properties.Value("kv")), -1, 0j, complex(drawn_kva.sum()), _CONSTANT_POWER)
+            continue
+        # Whatever else there is draws, at each conductor, the power that it does in the present solution.
+        for place, kva in zip(places, drawn_kva, strict=True):
+            if (node := nodes.number[place]) >= 0 and abs(volts[place]) > 0:
+                rows.append(((node, -1), nodes.base_v[node] / abs(volts[place]), -1, 0j, kva / 1000, _CONSTANT_POWER))
+    ends, scale, owners, per_kw_mva, fixed_mva, shapes = zip(*rows, strict=True) if rows else ([],) * 6
+    return {
+        "load_nodes": np.array(ends, dtype=np.intp).reshape(-1, 2),
+        "load_scale": np.array(scale, dtype=np.float64),
+        "load_of_leg": np.array(owners, dtype=np.intp),
+        "load_mva_per_kw": np.array(per_kw_mva, dtype=np.complex128),
+        "load_fixed_mva": np.array(fixed_mva, dtype=np.complex128),
+        "load_shape": np.array(shapes, dtype=np.float64).reshape(-1, 10),
+    }
+
+
+def _load_shape(dss: Any) -> tuple[float, ...]:
+    """(exponent, Z share, I share) of P and of Q; the low, minimum and maximum voltage; the exponent at the edges."""
+    load = dss.Loads
+    model = int(load.Model())
+    band = (float(dss.Properties.Value("vlowpu")), load.Vminpu(), load.Vmaxpu())
+    if model == 8:
+        zip_shares = load.ZipV()
+        return (0, zip_shares[0], zip_shares[1], 0, zip_shares[3], zip_shares[4], *band, math.nan)
+    p_exponent, q_exponent = (load.CVRwatts(), load.CVRvars()) if model == 4 else _EXPONENTS[model]
+    return (p_exponent, 0, 0, q_exponent, 0, 0, *band, {2: 2, 5: 1}.get(model, 0))
+
+
+def _line_rows(circuit: Circuit, nodes: _Nodes, line_amps: Mapping[str, float]) -> dict[str, np.ndarray]:
+    """Entries of the matrix that gives each limited conductor's current as a fraction of its limit."""
+    lines = {element.name: element for element in circuit.elements}
+    places, values = [], []
+    row = 0
+    for name, limit_amps in line_amps.items():
+        line = lines[f"line.{name.lower()}"]
+        columns = nodes.number[line.nodes]
+        for siemens in line.admittance[line.terminal == 0]:
+            places += [(row, column) for column in columns if column >= 0]
+            values += list((siemens * nodes.base_v[columns] / limit_amps)[columns >= 0])
+            row += 1
+    return {
+        "line_places": np.array(places, dtype=np.intp).reshape(-1, 2),
+        "line_values": np.array(values, dtype=np.complex128),
+    }

@@ -1,0 +1,1 @@
+"""The OpenDSS engine. Every use of its private API is here."""

@@ -1,0 +1,301 @@
+"""Feed a model's scripts to OpenDSS line by line, passing on only what builds the circuit."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from feeders.errors import FeederError
+from feeders.opendss.engine import library, vocabulary
+from feeders.reader import rules
+from feeders.reader.files import Place, decode, find, find_moved, read_bytes, read_script
+from feeders.reader.syntax import Parameter, command_lines, full_name, parameters, quoted, with_full_names, written
+from feeders.reader.voltage_bases import VoltageBases
+
+MAX_NESTING = 50
+_DEFINITION = re.compile(r"new[ \t]+(?:object[ \t]*=[ \t]*)?\"?(\w+)\.", re.IGNORECASE)
+_CONTINUATION = re.compile(r"(?:~|more)[ \t]+[^ \t=]", re.IGNORECASE)
+# A variable, or an array that opens with a name, as in mult=(file=day.csv). It may match too much, never too little.
+_INDIRECT = re.compile(r"""@|["'(\[{][ \t]*[fdsFDS][A-Za-z]*["')\]}]?[ \t]*=""")
+_VARIABLE = re.compile(r"@[^.^]+")
+_PLAIN_PATH = re.compile(r"[^\"'\ud800-\udfff]*")
+
+
+class _LocatedError(FeederError):
+    """Its message already names the file and line."""
+
+
+class ScriptReader:
+    """Runs scripts in an engine, and keeps the files that they read and what was left out."""
+
+    def __init__(self, dss: Any, folder: Place, scratch: Path) -> None:
+        self.folder = folder
+        self.files: dict[str, Path] = {}
+        self.bases = VoltageBases(dss)
+        self._dss = dss
+        self._scratch = scratch
+        self._words = vocabulary()
+        self._unwatched = {"circuit"} | {
+            kind
+            for kind, names in self._words.properties.items()
+            if rules.WATCHED_PROPERTIES.isdisjoint(names) and kind not in rules.WRITING_ACTIONS
+        }
+        self._reading: list[Path] = []
+        self._where = ""
+        self._noted: dict[str, list[str]] = {}
+        self._snapshot = True  # as the script believes; the engine never leaves snapshot mode
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            f"{note} ({places[0]}{f', and {len(places) - 1} more' if len(places) > 1 else ''})."
+            for note, places in self._noted.items()
+        ]
+
+    def run_file(self, file: Place) -> None:
+        """Leaves ``folder`` at the file's own, as Compile does."""
+        identity = file.path.resolve()
+        if identity in self._reading:
+            raise FeederError(f"{file.name} is already being read, so these files redirect to each other for ever")
+        if len(self._reading) >= MAX_NESTING:
+            raise FeederError(f"files redirect to one another more than {MAX_NESTING} deep")
+        text = read_script(file)
+        self.files[file.name] = file.path
+        self._reading.append(identity)
+        self.folder = file.folder
+        for number, line in command_lines(text):
+            self._run_located(line, f"{file.name}, line {number}")
+        self.folder = file.folder
+        self._reading.pop()
+
+    def run_command(self, text: str, key: str) -> None:
+        try:
+            if "\0" in text or not _encodable(text):
+                raise FeederError("the command holds a character that is not text")
+            for _, line in command_lines(text):
+                self._where = key
+                self._run(line)
+        except FeederError as error:
+            raise FeederError(str(error), key) from None
+
+    def end_model(self) -> None:
+        """The user's own commands start in snapshot mode, whichever mode the model ended in."""
+        self._snapshot = True
+
+    def _run_located(self, line: str, where: str) -> None:
+        self._where = where
+        try:
+            self._run(line)
+        except _LocatedError:
+            raise
+        except FeederError as error:
+            raise _LocatedError(f"{where}: {error}") from None
+
+    def _run(self, line: str) -> None:
+        if self._is_plain(line):
+            self._send(line)
+            return
+        given = [Parameter(name, self._expanded(value)) for name, value in parameters(line)]
+        try:
+            if given and given[0].value:
+                self._dispatch(line, given[0], given[1:])
+        except ValueError as error:
+            raise FeederError(str(error)) from None
+
+    def _is_plain(self, line: str) -> bool:
+        """Nearly every line of a large model defines a line, a load or a transformer, and needs no parsing here."""
+        if definition := _DEFINITION.match(line):
+            kind = definition[1].lower()
+        elif _CONTINUATION.match(line):
+            kind = self._active_class()
+        else:
+            return False
+        return kind in self._unwatched and not _INDIRECT.search(line)
+
+    def _dispatch(self, line: str, first: Parameter, rest: list[Parameter]) -> None:
+        if first.name:
+            self._assign(first, rest)
+            return
+        command = full_name(first.value, self._words.commands)
+        argument = rest[0].value if rest else ""
+        if command is None:
+            raise FeederError(f'"{first.value[:60]}" is not an OpenDSS command')
+        if command in rules.EDITS:
+            if not argument:
+                raise FeederError(f"{first.value} needs an element, such as Line.name")
+            kind = argument.partition(".")[0] if "." in argument else self._active_class()
+            self._send(f"{command} {written([*rest[:1], *self._properties(kind.lower(), rest[1:])])}")
+            if command == "edit":
+                self._confirm_selected(argument)
+        elif command in rules.CONTINUATIONS:
+            self._send(f"more {written(self._properties(self._active_class(), rest))}")
+        elif command == "set" or command in rules.SOLVES:
+            self._set(rest, then_solve=command != "set")
+        elif command in rules.SCRIPTS:
+            self._include(argument, stay=command == "compile")
+        elif command in rules.COORDINATES:
+            self._coordinates(command, argument)
+        elif command == "cd":
+            self._change_folder(argument)
+        elif command in rules.CLEARS:
+            self._send("clear")
+            self.bases = VoltageBases(self._dss)
+            self._snapshot = True
+        elif command == "estimate":  # the same, without its report
+            self._send("allocateloads")
+        elif command in rules.PLAIN_COMMANDS:
+            self._send(line)
+            if command == "calcvoltagebases":
+                self.bases.record_no_load_voltages()
+            elif command in ("enable", "disable"):
+                self._confirm_selected(argument)
+        elif command == "doscmd":
+            self._note("Skipped DOScmd: a model may not run shell commands")
+        else:
+            self._note(f"Skipped {command.capitalize()}, which does not build the circuit")
+
+    def _confirm_selected(self, element: str) -> None:
+        """The engine passes over a misspelt element in silence. That is an error only in a user's command."""
+        kind, dot, name = element.lower().partition(".")
+        if not dot or kind == "circuit" or name == "*" or self._dss.Element.Name().lower() == element.lower():
+            return
+        if not self._reading:
+            raise FeederError(f"the model has no {element}")
+        self._note("A command that names an element which does not exist had no effect")
+
+    def _assign(self, first: Parameter, rest: list[Parameter]) -> None:
+        """``Class.name.property=value``, where the class, or both class and name, may be left out."""
+        element, dot, name = first.name.rpartition(".")
+        element = self._expanded(element)
+        if "." in element:
+            kind = element.partition(".")[0]
+        else:
+            kind = self._active_class() if element else self._dss.Element.Name().partition(".")[0]
+        if kept := self._properties(kind.lower(), [Parameter(name, first.value), *rest]):
+            self._send(element + dot + written(kept))
+
+    def _properties(self, kind: str, given: Sequence[Parameter]) -> list[Parameter]:
+        names = self._words.properties.get("vsource" if kind == "circuit" else kind, ())
+        kept = []
+        for name, value in with_full_names(given, names):
+            if name == "usermodel" and value.strip().lower() not in ("", "none"):
+                raise FeederError(f"UserModel={value} would load a program, which is disabled; use a built-in model")
+            if name in rules.DYNAMICS_LIBRARIES:
+                self._note("Skipped a user's library for dynamics: a model may not load programs")
+            elif name == "debugtrace":
+                if value[0] in "yYtT":
+                    self._note("Skipped DebugTrace, which writes a file")
+            elif name == "action" and value[0].lower() in rules.WRITING_ACTIONS.get(kind, ""):
+                self._note("Skipped an Action that writes a file")
+            elif name in rules.TEXT_FILE_PROPERTIES | rules.BINARY_FILE_PROPERTIES:
+                kept.append(Parameter(name, self._data_path(self._need(value), name in rules.TEXT_FILE_PROPERTIES)))
+            else:
+                kept.append(Parameter(name, self._array(value)))
+        return kept
+
+    def _array(self, value: str) -> str:
+        """Any array may be read from a file. The engine takes abbreviations of the binary kinds only."""
+        if "=" not in value:
+            return value
+        (name, path), *rest = parameters(value)
+        is_text = name.lower() == "file"
+        if not is_text and not full_name(name, sorted(rules.BINARY_FILE_PROPERTIES)):
+            return value
+        return written([Parameter(name, self._data_path(self._need(self._expanded(path)), is_text)), *rest])
+
+    def _set(self, given: list[Parameter], then_solve: bool) -> None:
+        if then_solve and given and not given[0].name and given[0].value.lower() == "all":
+            given = given[1:]
+        for name, value in with_full_names(given, self._words.options):
+            if name == "datapath":
+                self._change_folder(value)
+            elif name in rules.SKIPPED_OPTIONS:
+                self._note(f"Skipped the option {name}, which does not affect the circuit")
+            elif name == "mode":
+                # Any change of mode resets the controls, and so must the one that stands in for it.
+                self._send("set mode=snapshot")
+                self._snapshot = value.lower().startswith("s")
+                if not self._snapshot:
+                    self._note(f"Ignored mode={value}: the scenario sets the time and the profiles")
+            else:
+                self._send(f"set {written([Parameter(name, self._array(value))])}")
+                self.bases.listed |= name == "voltagebases"
+        if then_solve and self._snapshot:
+            self._send("solve")
+        elif then_solve:
+            self._note("Skipped a Solve that is not a snapshot")
+
+    def _include(self, path: str, stay: bool) -> None:
+        if not path:
+            return
+        before = self.folder
+        self.run_file(self._find(path) or self._find(f"{path}.dss") or self._need(path))
+        if not stay:
+            self.folder = before
+
+    def _coordinates(self, command: str, path: str) -> None:
+        """They only draw the map, so a run does not depend on them."""
+        try:
+            self._send(f"{command} {quoted(self._data_path(self._need(path), is_text=True))}")
+        except FeederError as error:
+            self._note(f"Some or all bus coordinates are missing: {error}")
+
+    def _change_folder(self, path: str) -> None:
+        if folder := self._find(path, is_folder=True):
+            self.folder = folder
+        else:
+            self._note(f"Ignored a change to the folder {path}, which is not there")
+
+    def _find(self, path: str, is_folder: bool = False) -> Place | None:
+        place = find(path, self.folder, is_folder=is_folder)
+        if place is None and (place := find_moved(path, self.folder, is_folder=is_folder)):
+            self._note("Took a path from another computer to mean the same name in the model's folder")
+        return place
+
+    def _need(self, path: str) -> Place:
+        if place := self._find(path):
+            return place
+        raise FeederError(f'there is no file "{path}" in {self.folder.path}')
+
+    def _data_path(self, file: Place, is_text: bool) -> str:
+        """The file itself, or a copy where the engine would trip over its name or its encoding."""
+        data = read_bytes(file)
+        self.files[file.name] = file.path
+        readable = decode(data).encode() if is_text else data
+        if readable == data and _PLAIN_PATH.fullmatch(str(file.path)):
+            return str(file.path)
+        copy = self._scratch / f"data{list(self.files).index(file.name)}"
+        if not copy.exists():  # the engine may have it mapped into memory
+            copy.write_bytes(readable)
+        return str(copy)
+
+    def _expanded(self, token: str) -> str:
+        variable = _VARIABLE.match(token)
+        if variable is None:
+            return token
+        self._send(f"var {quoted(variable[0])}")
+        return self._dss.Text.Result().removeprefix("{").removesuffix("}") + token[variable.end() :]
+
+    def _active_class(self) -> str:
+        try:
+            return self._dss.ActiveClass.ActiveClassName().lower()
+        except library().DSSException:
+            return ""
+
+    def _send(self, command: str) -> None:
+        try:
+            self._dss.Text.Command(command)
+        except library().DSSException as error:
+            number, description = error.args
+            if number not in rules.WARNINGS:
+                raise FeederError(f"OpenDSS error {number}: {' '.join(description.split())[:600]}") from None
+            self._note(rules.WARNINGS[number])
+            if number == rules.DEFINED_TWICE:  # EPRI's OpenDSS goes on to edit it; this engine stops
+                self._send("edit" + command[len("new") :])
+
+    def _note(self, note: str) -> None:
+        self._noted.setdefault(note, []).append(self._where)
+
+
+def _encodable(text: str) -> bool:
+    return not any("\ud800" <= character <= "\udfff" for character in text)

@@ -1,0 +1,190 @@
+"""The simulated feeder: set loads and inverter powers, solve in OpenDSS, and read back what happened."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feeders.flow import Flow
+from feeders.layout import GROUND, Layout, Voltage
+from feeders.opendss.batch import Batch, LoadBatch
+from feeders.opendss.voltages import forget_solution, node_volts
+from feeders.topology.circuit import holds_voltage, make_ready, rebuild
+from feeders.topology.elements import node_order
+
+Floats = NDArray[np.float64]
+
+_TOLERANCE_PU = 1e-7
+# Some load models jump at the edge of their voltage band, so no tight solution exists. This is OpenDSS's default.
+_LOOSE_TOLERANCE_PU = 1e-4
+_CONTROL_LIMIT_ERROR = 485
+_CONTROLS_OFF, _CONTROLS_STATIC = -1, 0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Voltages and powers are NaN where the power flow did not converge."""
+
+    flow_status: Flow
+    v_pu: Floats
+    inverter_v_pu: Floats
+    p_kw: Floats
+    q_kvar: Floats
+    substation_kw: float
+    substation_kvar: float
+    losses_kw: float
+    taps: Floats
+    capacitors: Floats
+
+
+class _Meter:
+    def __init__(self, voltages: list[Voltage], places: dict[str, int]) -> None:
+        self._high, self._low = (np.array([places[v.nodes[end]] for v in voltages], dtype=np.intp) for end in (0, 1))
+        self._base_v = np.array([voltage.base_v for voltage in voltages])
+
+    def read_pu(self, node_volts: NDArray[np.complex128]) -> Floats:
+        return np.abs(node_volts[self._high] - node_volts[self._low]) / self._base_v
+
+
+class FeederSimulator:
+    """Takes over an opened feeder's engine. Each leg of an inverter is a negative constant-power load."""
+
+    def __init__(self, dss: Any, layout: Layout) -> None:
+        self.dss = dss
+        self._layout = layout
+        make_ready(dss, layout.takes_over_pv)
+        legs = [leg for inverter in layout.inverters for leg in inverter.legs]
+        self._leg_count = np.array([len(inverter.legs) for inverter in layout.inverters])
+        self._owner = np.repeat(np.arange(len(layout.inverters)), self._leg_count)
+        self._first_legs = np.cumsum(self._leg_count) - self._leg_count
+        self._loads = LoadBatch(dss, layout.loads)
+        self._legs = Batch(dss, [_add_leg(dss, number, leg) for number, leg in enumerate(legs)])
+        dss.Solution.Convergence(_TOLERANCE_PU)
+        dss.Solution.BuildYMatrix(2, True)
+        places = {GROUND: 0} | {name: place for place, name in enumerate(node_order(dss), start=1)}
+        self._node_count = len(places)
+        self._meter, self._leg_meter = _Meter(list(layout.voltages), places), _Meter(legs, places)
+        self._has_current_source = bool(dss.Isource.Count())
+        self._diverged = False
+        self._holds_voltage = bool(holds_voltage(dss))
+        self.taps, self.capacitors = self._read_controls()
+
+    def set_loads(self, load_kw: Floats) -> None:
+        self._loads.set_kw(load_kw)
+
+    def set_controls(self, taps: Floats, capacitors: Floats) -> None:
+        transformer = self.dss.Transformers
+        for regulator, tap, before in zip(self._layout.regulators, taps, self.taps, strict=True):
+            if tap != before:
+                transformer.Name(regulator.transformer)
+                transformer.Wdg(regulator.winding)
+                transformer.Tap(float(tap))
+        if not np.array_equal(capacitors, self.capacitors):
+            states = iter(capacitors)
+            for name, steps in self._layout.capacitors.items():
+                set_capacitor(self.dss, name, [int(next(states)) for _ in range(steps)])
+        self.taps, self.capacitors = np.array(taps), np.array(capacitors)
+
+    def solve(self, p_kw: Floats, q_kvar: Floats, *, move_controls: bool = False) -> Solution:
+        self._legs.set_power(-(p_kw / self._leg_count)[self._owner], -(q_kvar / self._leg_count)[self._owner])
+        flow = self._solve(move_controls)
+        if move_controls:
+            self.taps, self.capacitors = self._read_controls()
+        volts = node_volts(self.dss, self._node_count)
+        self._diverged = flow is Flow.UNCONVERGED or not np.isfinite(volts.sum())
+        if self._diverged:
+            unknown = np.full(len(p_kw), np.nan)
+            v_pu = np.full(len(self._layout.voltages), np.nan)
+            totals = (np.nan, np.nan, np.nan)
+            return Solution(Flow.UNCONVERGED, v_pu, unknown, unknown, unknown, *totals, self.taps, self.capacitors)
+        delivered = -np.add.reduceat(self._legs.drawn_kva(), self._first_legs)
+        exported_kw, exported_kvar = self._exported()
+        return Solution(
+            flow_status=flow,
+            v_pu=self._meter.read_pu(volts),
+            inverter_v_pu=np.add.reduceat(self._leg_meter.read_pu(volts), self._first_legs) / self._leg_count,
+            p_kw=delivered.real,
+            q_kvar=delivered.imag,
+            substation_kw=-exported_kw,
+            substation_kvar=-exported_kvar,
+            losses_kw=self.dss.Circuit.Losses()[0] / 1000,
+            taps=self.taps,
+            capacitors=self.capacitors,
+        )
+
+    def _exported(self) -> Sequence[float]:
+        """The engine's total takes a current source for part of the substation."""
+        if not self._has_current_source:
+            return self.dss.Circuit.TotalPower()
+        return np.sum([self.dss.CktElement.TotalPowers()[:2] for _ in self.dss.Vsources], axis=0).tolist()
+
+    def _solve(self, move_controls: bool) -> Flow:
+        if not self._diverged:
+            if self._holds_voltage and not self.dss.YMatrix.SolutionInitialized():
+                rebuild(self.dss)
+            if (flow := self._tight_or_loose(move_controls)) is not Flow.UNCONVERGED:
+                return flow
+        # The iteration can fail only because its matrix holds loads far from the present ones, so start afresh.
+        forget_solution(self.dss, self._node_count)
+        rebuild(self.dss)
+        return self._tight_or_loose(move_controls)
+
+    def _tight_or_loose(self, move_controls: bool) -> Flow:
+        flow = self._attempt(move_controls)
+        if flow is Flow.UNCONVERGED:
+            self.dss.Solution.Convergence(_LOOSE_TOLERANCE_PU)
+            flow = self._attempt(move_controls)
+            self.dss.Solution.Convergence(_TOLERANCE_PU)
+        return flow
+
+    def _attempt(self, move_controls: bool) -> Flow:
+        solution = self.dss.Solution
+        solution.ControlMode(_CONTROLS_STATIC if move_controls else _CONTROLS_OFF)
+        try:
+            solution.SolveSnap()
+        except self.dss.DSSException as error:
+            if error.args[0] != _CONTROL_LIMIT_ERROR:
+                raise
+            # The last control action has not been solved for yet, and the abort flag would block later solutions.
+            self.dss.Text.Command("set controlmode=off")
+            self.dss.CtrlQueue.ClearQueue()
+            return Flow.CONTROLS_UNSETTLED if self._attempt(False) is Flow.CONVERGED else Flow.UNCONVERGED
+        return Flow.CONVERGED if solution.Converged() else Flow.UNCONVERGED
+
+    def _read_controls(self) -> tuple[Floats, Floats]:
+        return read_controls(self.dss, self._layout)
+
+
+def read_controls(dss: Any, layout: Layout) -> tuple[Floats, Floats]:
+    """Each regulator's tap ratio, and 1 or 0 for each capacitor step."""
+    taps, states = [], []
+    for regulator in layout.regulators:
+        dss.Transformers.Name(regulator.transformer)
+        dss.Transformers.Wdg(regulator.winding)
+        taps.append(dss.Transformers.Tap())
+    for name in layout.capacitors:
+        dss.Capacitors.Name(name)
+        closed = not dss.CktElement.IsOpen(1, 0)
+        states += [state * closed for state in dss.Capacitors.States()]
+    return np.array(taps, dtype=np.float64), np.array(states, dtype=np.float64)
+
+
+def set_capacitor(dss: Any, name: str, states: list[int]) -> None:
+    dss.Capacitors.Name(name)
+    dss.Capacitors.States(states)
+    # Closing the terminal also makes the engine rebuild its admittance matrix, which setting states alone does not.
+    dss.CktElement.Close(1, 0)
+
+
+def _add_leg(dss: Any, number: int, leg: Voltage) -> str:
+    """The element's name is ours and the bus is set through the API, so no text of the user's is parsed."""
+    name = f"eem_cosim_leg_{number}"
+    dss.Text.Command(
+        f"new load.{name} phases=1 model=1 status=fixed kv={leg.base_v / 1000!r} kw=0 kvar=0 "
+        "vlowpu=0.05 vminpu=0.1 vmaxpu=10"
+    )
+    dss.Loads.Name(name)
+    dss.CktElement.BusNames([f"{leg.nodes[0]}.{leg.nodes[1].rpartition('.')[2]}"])
+    return name

@@ -1,0 +1,1 @@
+"""The buses and elements of an opened feeder."""

@@ -1,0 +1,271 @@
+"""An opened feeder, examined: its loads, buses and controls, and where inverters and meters can go."""
+
+import fnmatch
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from feeders.errors import FeederError
+from feeders.layout import Inverter, Layout, Load, Regulator, Voltage
+from feeders.names import listing, suggestion
+from feeders.opendss.batch import LoadBatch
+from feeders.reader.master import Feeder
+from feeders.topology.buses import Bus, energised_nodes, idle_secondaries, read_buses
+from feeders.topology.elements import active_nodes, enabled_names, passive_elements
+
+MAX_NODES = 200_000
+_PLAUSIBLE_PU = (0.65, 1.55)  # capacitors and taps that were set for full load raise an idle feeder a long way
+_KM_PER_UNIT = {0: 0.0, 1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
+_HOLDS_VOLTAGE = 3  # a generator's model
+_INVERTER_CONTROLS = ("InvControl", "ExpControl")
+
+
+def read_loads(dss: Any) -> tuple[Load, ...]:
+    """Enabled loads in the order of their definition, with the model's LoadMult taken into their rating."""
+    multiplier = dss.Solution.LoadMult()
+    loads = []
+    for load in dss.Loads:
+        scale = multiplier if load.Status() == 0 else 1.0
+        bus = dss.CktElement.BusNames()[0].partition(".")[0].lower()
+        loads.append(Load(load.Name(), bus, scale * load.kW(), scale * load.kvar()))
+    return tuple(loads)
+
+
+def make_ready(dss: Any, takes_over_pv: bool) -> None:
+    """Freeze the controls and remove whatever would scale the powers that a step sets."""
+    dss.Text.Command("set controlmode=off loadmodel=powerflow loadmult=1 year=0")
+    dss.Solution.MaxIterations(max(dss.Solution.MaxIterations(), 100))
+    dss.Solution.MaxControlIterations(max(dss.Solution.MaxControlIterations(), 100))
+    for kind in (*_INVERTER_CONTROLS, *(["PVSystem"] if takes_over_pv else [])):
+        for name in enabled_names(dss, kind):
+            dss.Circuit.SetActiveElement(f"{kind}.{name}")
+            dss.CktElement.Enabled(False)
+
+
+def rebuild(dss: Any) -> None:
+    """Bring the admittance matrix into line with the loads as they are now set.
+
+    The first solution of a circuit with a voltage-holding generator does that for each load, but not for the matrix.
+    From then on the difference would be drawn as power that no element accounts for.
+    """
+    if not dss.YMatrix.SolutionInitialized() and holds_voltage(dss):
+        dss.Solution.SolveNoControl()
+    dss.Solution.BuildYMatrix(2, False)
+
+
+def holds_voltage(dss: Any) -> list[str]:
+    return [generator.Name() for generator in dss.Generators if generator.Model() == _HOLDS_VOLTAGE]
+
+
+class Circuit:
+    def __init__(self, feeder: Feeder, *, takes_over_pv: bool = False) -> None:
+        self.dss = dss = feeder.dss
+        if dss.Circuit.NumNodes() > MAX_NODES:
+            raise FeederError(f"the feeder has {dss.Circuit.NumNodes()} nodes; the limit is {MAX_NODES}")
+        self.takes_over_pv = takes_over_pv
+        self.notes = list(feeder.notes)
+        self.loads, self.load_mult = read_loads(dss), dss.Solution.LoadMult()
+        self.inverter_controls = [f"{kind}.{name}" for kind in _INVERTER_CONTROLS for name in enabled_names(dss, kind)]
+        self.pv_systems = [_describe_pv(dss) for _ in dss.PVsystems]  # name, bus, kW, kVA
+        make_ready(dss, takes_over_pv)
+        self._batch = LoadBatch(dss, self.loads)
+        self._solve(np.zeros(len(self.loads)))
+        self.elements = passive_elements(dss)
+        self.energised = energised_nodes(self.elements, dss.Circuit.NumNodes())
+        # A conductor beyond an open fuse is still part of the network, through its neighbours, but supplies nobody.
+        self._supplied = energised_nodes(self.elements, dss.Circuit.NumNodes(), by_induction=False)
+        self.buses = read_buses(dss, self.elements, self._supplied)
+        self._isolated_pv = {name for name, bus, *_ in self.pv_systems if not self._is_supplied(bus)}
+        self._check_supply()
+
+    def _is_supplied(self, connection: str) -> bool:
+        name, *numbers = connection.split(".")
+        phasors_v = self.buses[name].phasors_v if name in self.buses else {}
+        return all(phasors_v.get(int(number)) for number in numbers if number in ("1", "2", "3"))
+
+    def _solve(self, load_kw: np.ndarray) -> bool:
+        self.load_kw = load_kw
+        self._batch.set_kw(load_kw)
+        rebuild(self.dss)
+        self.dss.Solution.SolveNoControl()
+        return self.dss.Solution.Converged()
+
+    def solve_at(self, load_kw: np.ndarray) -> None:
+        """Leave the circuit solved at this load, with no inverters."""
+        if not self._solve(load_kw):
+            raise FeederError(
+                f"the power flow does not converge at the first step's load of {load_kw.sum():.0f} kW, with the "
+                "inverters off. Lower profiles.load, or look for loads whose kV or kW is wrong and for a missing ground"
+            )
+
+    def _check_supply(self) -> None:
+        dead = [name for name, bus in self.buses.items() if not any(bus.phasors_v.values())]
+        isolated = f"{len(dead)} isolated buses have no path to the source ({listing(dead)})"
+        if not all(np.isfinite(volts) for bus in self.buses.values() for volts in bus.phasors_v.values()):
+            cause = f"{isolated}; connect or disable their elements" if dead else "look for a zero impedance"
+            raise FeederError(f"OpenDSS finds no solution even at no load: {cause}")
+        if dead:
+            self.notes.append(f"{isolated}, so they are not monitored.")
+        buses = self.buses.values()
+        phases = [f"{bus.name}.{node}" for bus in buses for node in (1, 2, 3) if bus.phasors_v.get(node) == 0]
+        if opened := [name for name in phases if any(self.buses[name.rpartition(".")[0]].phasors_v.values())]:
+            self.notes.append(
+                f"{len(opened)} phases have no path to the source ({listing(opened)}) and are not monitored."
+            )
+        if self._isolated_pv:
+            names = sorted(self._isolated_pv)
+            self.notes.append(f"{len(names)} PVSystems are on isolated nodes and give nothing ({listing(names)}).")
+        unserved = [load.Name() for load in self.dss.Loads if not self._supplied[active_nodes(self.dss)[0]]]
+        if unserved:
+            self.notes.append(f"{len(unserved)} loads are on isolated nodes and draw nothing ({listing(unserved)}).")
+
+    def has_controls(self) -> bool:
+        """Whether any regulator or capacitor would switch by itself."""
+        return any(enabled_names(self.dss, kind) for kind in ("RegControl", "CapControl"))
+
+    def controllable_pv(self) -> list[tuple[str, str, float, float]]:
+        """The model's PVSystems that have a rating and a path to the source."""
+        return [pv for pv in self.pv_systems if pv[2] > 0 < pv[3] and pv[0] not in self._isolated_pv]
+
+    def other_converters(self) -> list[str]:
+        """The enabled generators, storage, machines and current sources, as ``class.name``."""
+        names = [f"isource.{name}" for name in enabled_names(self.dss, "Isource")]
+        more = self.dss.Circuit.FirstPCElement()
+        while more:
+            names.append(self.dss.CktElement.Name().lower())
+            more = self.dss.Circuit.NextPCElement()
+        return [name for name in dict.fromkeys(names) if not name.startswith(("load.", "vsource."))]
+
+    def connect(self, bus: str) -> tuple[Voltage, ...]:
+        """The legs of an inverter at "19" (all phases), "114.1" or "799.1.2" (between two)."""
+        name, *numbers = bus.strip().lower().split(".")
+        if name not in self.buses:
+            raise FeederError(f"there is no bus {name!r}; {suggestion(name, self.buses)}")
+        found = self.buses[name]
+        if not found.voltages():
+            raise FeederError(f"bus {name} is isolated from the source; close the switch to it or choose another bus")
+        if not all(number.isdecimal() for number in numbers):
+            raise FeederError(f"write the phases of {bus!r} as numbers, such as {name}.{found.phases[0]}")
+        phases = [int(number) for number in numbers]
+        neutral_named = len(phases) > 1 and phases[-1] in {0, *found.phasors_v} - {1, 2, 3, *found.phases}
+        if neutral_named:
+            phases.pop()
+        if not set(phases) <= set(found.phases) or len(set(phases)) < len(phases):
+            choices = " or ".join(f'"{_connection(voltage)}"' for voltage in found.voltages())
+            missing = next((f"no phase {n}" for n in phases if n not in found.phases), "each phase only once")
+            raise FeederError(f"bus {name} has {missing}; use {choices}")
+        legs = self._legs(found, phases, neutral_named)
+        self._check_bases(legs)
+        return legs
+
+    @staticmethod
+    def _legs(bus: Bus, phases: list[int], neutral_named: bool) -> tuple[Voltage, ...]:
+        if len(phases) == 2 and not neutral_named:
+            return (bus.between(*phases),)
+        if phases and bus.grounded:
+            return tuple(bus.to_neutral(phase) for phase in phases)
+        if len(phases) in (1, 2):
+            example = _connection(bus.voltages()[0])
+            raise FeederError(f'bus {bus.name} has no neutral; connect between two phases: "{example}"')
+        return tuple(bus.voltages())
+
+    def default_buses(self, inverters: Sequence[Inverter]) -> set[str]:
+        """All but the idle, ungrounded secondaries."""
+        in_use = {load.bus for load in self.loads} | {inverter.site for inverter in inverters}
+        for name in self.other_converters():
+            self.dss.Circuit.SetActiveElement(name)
+            in_use.add(self.dss.CktElement.BusNames()[0].partition(".")[0].lower())
+        idle = idle_secondaries(self.elements, self.buses, in_use)
+        if idle:
+            self.notes.append(
+                f"Not monitored, as an ungrounded secondary that serves nothing: bus {listing(idle)}. "
+                'limits.buses: ["*"] would include it.'
+            )
+        return set(self.buses) - set(idle)
+
+    def matching_buses(self, pattern: str) -> list[str]:
+        pattern = pattern.strip().lower()
+        names = [pattern] if pattern in self.buses else fnmatch.filter(self.buses, pattern)
+        if not names:
+            raise FeederError(f"no bus matches {pattern!r}; {suggestion(pattern, self.buses)}")
+        return names
+
+    def voltages(self, buses: Iterable[str]) -> tuple[Voltage, ...]:
+        chosen = set(buses)
+        voltages = tuple(voltage for name, bus in self.buses.items() if name in chosen for voltage in bus.voltages())
+        self._check_bases(voltages)
+        return voltages
+
+    def wrong_bases(self, voltages: Iterable[Voltage]) -> dict[str, float]:
+        """The buses whose base cannot be right, each with its no-load voltage in pu."""
+        levels = ((voltage.bus, self.buses[voltage.bus].no_load_pu(voltage)) for voltage in voltages)
+        return {bus: v_pu for bus, v_pu in levels if not _PLAUSIBLE_PU[0] < v_pu < _PLAUSIBLE_PU[1]}
+
+    def _check_bases(self, voltages: Sequence[Voltage]) -> None:
+        levels = self.wrong_bases(voltages)
+        if wrong := list(levels):
+            base_kv = self.buses[wrong[0]].base_v * 3**0.5 / 1000
+            raise FeederError(
+                f"a voltage base is missing or wrong at {listing(wrong)}: with no load, bus {wrong[0]} is at "
+                f"{levels[wrong[0]]:.2f} pu of {base_kv:.4g} kV. Add about {levels[wrong[0]] * base_kv:.3g} to "
+                "'Set VoltageBases' and run 'CalcVoltageBases' (both can go in feeder.commands), "
+                "or list those buses in limits.exclude"
+            )
+
+    def layout(self, inverters: Sequence[Inverter], voltages: tuple[Voltage, ...]) -> Layout:
+        dss = self.dss
+        lengths_km = {f"line.{line.Name()}": line.Length() * _KM_PER_UNIT[int(line.Units())] for line in dss.Lines}
+        coordinates = {}
+        for number, name in enumerate(self.buses):
+            dss.Circuit.SetActiveBusi(number)
+            if dss.Bus.Coorddefined():
+                coordinates[name] = (dss.Bus.X(), dss.Bus.Y())
+        return Layout(
+            voltages=voltages,
+            inverters=tuple(inverters),
+            loads=self.loads,
+            regulators=self._regulators(),
+            capacitors={capacitor.Name(): capacitor.NumSteps() for capacitor in dss.Capacitors},
+            takes_over_pv=self.takes_over_pv,
+            coordinates=coordinates,
+            source_bus=self.elements[0].buses[0],
+            branches=tuple(
+                (element.buses[0], bus, lengths_km.get(element.name, 0.0))
+                for element in self.elements
+                for bus in dict.fromkeys(element.buses[1:])
+                if bus != element.buses[0]
+            ),
+        )
+
+    def _regulators(self) -> tuple[Regulator, ...]:
+        windings = dict.fromkeys(
+            (control.Transformer().lower(), control.TapWinding()) for control in self.dss.RegControls
+        )
+        regulators = []
+        transformer = self.dss.Transformers
+        for name, winding in windings:
+            if name not in transformer.AllNames():
+                raise FeederError(f"the regulator on {name} is not on a Transformer; only those can be followed")
+            transformer.Name(name)
+            transformer.Wdg(winding)
+            tap_step = (transformer.MaxTap() - transformer.MinTap()) / max(transformer.NumTaps(), 1)
+            regulators.append(Regulator(name, winding, tap_step))
+        return tuple(regulators)
+
+
+def _describe_pv(dss: Any) -> tuple[str, str, float, float]:
+    """The active PVSystem, with its connection written as a scenario would."""
+    element = dss.CktElement
+    name, *given = element.BusNames()[0].lower().split(".")
+    phases = element.NumPhases()
+    defaults = [str(number + 1) if number < phases else "0" for number in range(element.NumConductors())]
+    nodes = given[: len(defaults)] + defaults[len(given) :]
+    if nodes[-1] == "0" and phases != 2:
+        nodes.pop()
+    return dss.PVsystems.Name(), ".".join([name, *nodes]), dss.PVsystems.Pmpp(), dss.PVsystems.kVARated()
+
+
+def _connection(voltage: Voltage) -> str:
+    bus, _, phases = voltage.name.rpartition(".")
+    return f"{bus}.{phases.replace('-', '.')}"

@@ -1,0 +1,1 @@
+"""What bounds every write to a device."""

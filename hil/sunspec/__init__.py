@@ -1,0 +1,1 @@
+"""SunSpec models, points and vendor habits."""

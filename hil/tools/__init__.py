@@ -1,0 +1,1 @@
+"""Looking at and testing one device, outside a run."""

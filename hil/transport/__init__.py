@@ -1,0 +1,1 @@
+"""Modbus and SCPI connections, and the record of their traffic."""
