@@ -10,15 +10,30 @@ if TYPE_CHECKING:
     from cosim.results.result import Result, load
     from cosim.runner import resume, run
     from cosim.simulation.simulation import Simulation
+    from eem.devices.curves import LocalCurves
+    from eem.devices.device import Command
 
-__all__ = ["Result", "RunFailed", "RunFolderError", "ScenarioError", "Simulation", "load", "resume", "run"]
+__all__ = [
+    "Command",
+    "LocalCurves",
+    "Result",
+    "RunFailed",
+    "RunFolderError",
+    "ScenarioError",
+    "Simulation",
+    "load",
+    "resume",
+    "run",
+]
 
 _MODULES = {
-    "Result": "results.result",
-    "load": "results.result",
-    "resume": "runner",
-    "run": "runner",
-    "Simulation": "simulation.simulation",
+    "Command": "eem.devices.device",
+    "LocalCurves": "eem.devices.curves",
+    "Result": "cosim.results.result",
+    "load": "cosim.results.result",
+    "resume": "cosim.runner",
+    "run": "cosim.runner",
+    "Simulation": "cosim.simulation.simulation",
 }
 
 claim_packages()
@@ -28,4 +43,4 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that a command loads only what it needs."""
     if name not in __all__:
         raise AttributeError(f"module 'cosim' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"cosim.{_MODULES.get(name, 'errors')}"), name)
+    return getattr(importlib.import_module(_MODULES.get(name, "cosim.errors")), name)

@@ -113,7 +113,7 @@ def _carry_on(folder: Path, arm: bool, report: bool, on_progress: Callable[[Prog
             changed = [name for name in before | now if before.get(name) != now.get(name)] or [run_folder.SCENARIO]
             raise RunFolderError(f"cannot resume, because {', '.join(changed)} changed since the run began")
         with interrupts.held(raise_after=False):
-            recording.reopen_folder(folder, summary["steps"])
+            recording.reopen_folder(folder, summary["steps"], case)
             outcome = engine.run(Job(case, Endpoint(), folder, summary["steps"], arm), on_progress)
             return _conclude(folder, outcome, report)
 

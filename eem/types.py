@@ -40,11 +40,19 @@ class StepInputs:
 
 @dataclass(frozen=True)
 class Measurement:
-    """What the field reported for the previous step."""
+    """What the field reported for the previous step. Whatever no meter gave is NaN."""
 
-    v_pu: Floats
+    v_pu: Floats  # the voltages that the limits apply to
     p_kw: Floats
     q_kvar: Floats
     load_kw: Floats
     taps: Floats  # per-unit ratio of each regulator
     capacitors: Floats  # 1 or 0 for each step of each capacitor
+    inverter_v_pu: Floats
+    available_kw: Floats
+    tripped_kw: Floats
+    meter_v_pu: Floats  # at the buses that ``meters`` lists
+    substation_kw: float
+    substation_kvar: float
+    mean: "Measurement | None" = None  # over a dispatch period of several steps; its voltages are RMS
+    rms_kva: Floats | None = None  # in such a mean, of each inverter

@@ -59,7 +59,7 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
         for step in link.steps():
             frame, actual = link.read(SETPOINTS, step), inputs_of(link.read(ACTUAL, step))
             command = command_of(frame, len(actual.available_kw))
-            v_pu = _voltages(link, step - 1) if job.drives_grid_simulator else None
+            v_pu = _voltages(link, step - 1)
             if step == job.first_step:
                 supervisor.report("writing")
             readings, timing = loop.step(step, command, actual.available_kw, v_pu)

@@ -2,13 +2,12 @@
 
 import time
 
-from cosim.results.signals import measurement_of
 from cosim.simulation.checkpoint import Checkpoints
 from cosim.simulation.control_loop import ControlLoop
 from cosim.simulation.user_class import import_for_good
 from cosim.supervision.job import Job
 from federates.process.supervisor_link import SupervisorLink
-from federates.transport.link import FORECAST, MEASUREMENTS, SETPOINTS, inputs_of, joined
+from federates.transport.link import FORECAST, MEASUREMENTS, SETPOINTS, command_fields, inputs_of, joined
 
 
 def run(job: Job, supervisor: SupervisorLink) -> None:
@@ -25,7 +24,7 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
             # Before the step, when the journal is known to hold all that this state has seen.
             checkpoints.save_if_due(step)
             command, result = loop.step(
-                inputs_of(link.read(FORECAST, step)), measurement_of(measured) if step else None
+                inputs_of(link.read(FORECAST, step)), job.case.metered(measured) if step else None
             )
-            fields = {"p_set_kw": command.p_set_kw, "q_set_kvar": command.q_set_kvar, **result.as_fields()}
+            fields = command_fields(command) | result.as_fields()
             link.publish(SETPOINTS, step, fields | {"controller_ms": 1000 * (time.perf_counter() - began)})

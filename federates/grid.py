@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.results.journal import JOURNAL, Fields, JournalReader, JournalWriter
 from cosim.results.signals import ControlResult, StepTiming, journal_fields
-from cosim.simulation.case import DEVICE_LIMITS, Case
+from cosim.simulation.case import DEVICE_LIMITS, METERED, Case
 from cosim.simulation.failures import BadInput, Failure
 from cosim.simulation.grid_loop import GridLoop
 from cosim.simulation.pacing import Pacer
@@ -24,17 +24,15 @@ from federates.transport.link import ACTUAL, DELIVERED, MEASUREMENTS, SETPOINTS,
 from feeders.opendss.engine import vocabulary
 from hil.transport.traffic import TRAFFIC_LOG
 
-_MEASURED = ("v_pu", "inverter_v_pu", "p_kw", "q_kvar", "available_kw", "load_kw", "taps", "capacitors")
-
 vocabulary()  # starts OpenDSS while the supervisor is still preparing the job
 
 
 def run(job: Job, supervisor: SupervisorLink) -> None:
     case, bridged = job.case, bool(job.case.device_inverters)
-    loop, sizes = GridLoop(case), journal_fields(case.layout, len(case.device_inverters))
+    loop, sizes = GridLoop(case), journal_fields(case.layout, case.scenario)
     recorded = JournalReader(job.folder / JOURNAL).rows(0, job.first_step)
     last = loop.catch_up(recorded, lambda step: supervisor.mark("working", step))
-    unmeasured = {name: np.full(sizes[name][1], np.nan) for name in _MEASURED}
+    unmeasured = {name: np.full(sizes[name][1], np.nan) for name in METERED}
     unmeasured |= {"taps": loop.simulator.taps, "capacitors": loop.simulator.capacitors}
     topic, pacer = (
         DELIVERED if bridged else SETPOINTS,
@@ -81,12 +79,12 @@ def _control_result(frame: Frame, sizes: Fields) -> ControlResult:
 
 
 def _publish(link: Link, job: Job, step: int, values: Mapping[str, Any], note: Mapping[str, Any] | None = None) -> None:
-    if job.drives_grid_simulator:
+    if job.case.device_inverters:
         v_pu = values["inverter_v_pu"][job.case.device_inverters]
         link.tell("bridge", json.dumps({"step": step, "v_pu": v_pu.tolist()}))
-    link.publish(
-        MEASUREMENTS, step, {name: values[name] for name in (*_MEASURED, *DEVICE_LIMITS) if name in values}, note
-    )
+    seen = vars(job.case.metered(values))
+    limits = {name: values[name] for name in DEVICE_LIMITS if name in values}
+    link.publish(MEASUREMENTS, step, {name: seen[name] for name in METERED} | limits, note)
 
 
 def _keep_traffic(frame: Frame, folder: Path) -> None:
@@ -124,5 +122,10 @@ def _shake_hands(link: Link, job: Job, last: Mapping[str, Any], supervisor: Supe
 
 def _names(case: Case) -> dict[str, Any]:
     layout = case.layout
-    groups = {"inverters": layout.inverters, "voltages": layout.voltages, "loads": layout.loads}
+    groups = {
+        "inverters": layout.inverters,
+        "voltages": layout.voltages,
+        "loads": layout.loads,
+        "meters": layout.meters,
+    }
     return {"steps": case.steps} | {key: [item.name for item in items] for key, items in groups.items()}  # type: ignore[attr-defined]

@@ -48,6 +48,8 @@ class Regulator:
     transformer: str
     winding: int
     tap_step: float
+    tap_min: float
+    tap_max: float
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class Layout:
     coordinates: dict[str, tuple[float, float]]
     source_bus: str
     branches: tuple[tuple[str, str, float], ...]  # two buses, and the length between them in km
+    meters: tuple[Voltage, ...] = ()  # at the buses that the scenario lists as metered
 
     @property
     def capacitor_steps(self) -> list[str]:

@@ -30,6 +30,7 @@ class Solution:
     flow_status: Flow
     v_pu: Floats
     inverter_v_pu: Floats
+    meter_v_pu: Floats
     p_kw: Floats
     q_kvar: Floats
     substation_kw: float
@@ -66,6 +67,7 @@ class FeederSimulator:
         places = {GROUND: 0} | {name: place for place, name in enumerate(node_order(dss), start=1)}
         self._node_count = len(places)
         self._meter, self._leg_meter = _Meter(list(layout.voltages), places), _Meter(legs, places)
+        self._listed_meter = _Meter(list(layout.meters), places)
         self._has_current_source = bool(dss.Isource.Count())
         self._diverged = False
         self._holds_voltage = bool(holds_voltage(dss))
@@ -96,15 +98,16 @@ class FeederSimulator:
         self._diverged = flow is Flow.UNCONVERGED or not np.isfinite(volts.sum())
         if self._diverged:
             unknown = np.full(len(p_kw), np.nan)
-            v_pu = np.full(len(self._layout.voltages), np.nan)
-            totals = (np.nan, np.nan, np.nan)
-            return Solution(Flow.UNCONVERGED, v_pu, unknown, unknown, unknown, *totals, self.taps, self.capacitors)
+            v_pu, metered = (np.full(len(each), np.nan) for each in (self._layout.voltages, self._layout.meters))
+            powers = (unknown, unknown, np.nan, np.nan, np.nan)
+            return Solution(Flow.UNCONVERGED, v_pu, unknown, metered, *powers, self.taps, self.capacitors)
         delivered = -np.add.reduceat(self._legs.drawn_kva(), self._first_legs)
         exported_kw, exported_kvar = self._exported()
         return Solution(
             flow_status=flow,
             v_pu=self._meter.read_pu(volts),
             inverter_v_pu=np.add.reduceat(self._leg_meter.read_pu(volts), self._first_legs) / self._leg_count,
+            meter_v_pu=self._listed_meter.read_pu(volts),
             p_kw=delivered.real,
             q_kvar=delivered.imag,
             substation_kw=-exported_kw,

@@ -62,25 +62,25 @@ class Quality(IntEnum):
 
 @dataclass(frozen=True)
 class DeviceReading:
-    """One device in one step. NaN means that there is no such value."""
+    """One device in one step. NaN means that there is no such value. Journals hold these in order, so only append."""
 
-    p_requested_kw: float = nan
-    q_requested_kvar: float = nan
-    p_clamped_kw: float = nan
-    q_clamped_kvar: float = nan
-    p_written_kw: float = nan
-    q_written_kvar: float = nan
-    p_readback_kw: float = nan
-    q_readback_kvar: float = nan
-    p_measured_kw: float = nan
-    q_measured_kvar: float = nan
-    v_measured_v: float = nan
-    latency_ms: float = nan  # time spent in this step's Modbus requests
-    age_s: float = nan  # simulated time since p_kw and q_kvar were measured
-    writes: int = 0  # Modbus writes to this device so far
-    quality: Quality = Quality.GOOD
-    p_kw: float = nan  # what the feeder must receive; NaN means "simulate this inverter"
-    q_kvar: float = nan
+    p_requested_kw: float = field(default=nan, metadata={"doc": "The ceiling that the controller asked for"})
+    q_requested_kvar: float = field(default=nan, metadata={"doc": "The Q that it asked for"})
+    p_clamped_kw: float = field(default=nan, metadata={"doc": "After the device's limits and ramps"})
+    q_clamped_kvar: float = field(default=nan, metadata={"doc": "After the device's limits and ramps"})
+    p_written_kw: float = field(default=nan, metadata={"doc": "As written, at the register's resolution"})
+    q_written_kvar: float = field(default=nan, metadata={"doc": "As written, at the register's resolution"})
+    p_readback_kw: float = field(default=nan, metadata={"doc": "As the device holds it"})
+    q_readback_kvar: float = field(default=nan, metadata={"doc": "As the device holds it"})
+    p_measured_kw: float = field(default=nan, metadata={"doc": "As measured in this step"})
+    q_measured_kvar: float = field(default=nan, metadata={"doc": "As measured in this step"})
+    v_measured_v: float = field(default=nan, metadata={"doc": "The device's own terminal voltage"})
+    latency_ms: float = field(default=nan, metadata={"doc": "Time spent in this step's Modbus requests"})
+    age_s: float = field(default=nan, metadata={"doc": "Simulated time since p_kw and q_kvar were measured"})
+    writes: int = field(default=0, metadata={"doc": "Modbus writes to this device so far"})
+    quality: Quality = field(default=Quality.GOOD, metadata={"doc": "See [SunSpec](sunspec.md)"})
+    p_kw: float = field(default=nan, metadata={"doc": "What the feeder received; NaN if simulated"})
+    q_kvar: float = field(default=nan, metadata={"doc": "What the feeder received; NaN if simulated"})
 
 
 READING_FIELDS = tuple(item.name for item in fields(DeviceReading))

@@ -21,6 +21,7 @@ _COUNTS = {
     "unsettled_steps": "ended with controls still moving",
     "overruns": "overran their wall-clock time",
 }
+_PREMISES = {"controller_knew": "It knew", "method": "Method"}
 _MODES = {
     "emulated": "an emulator, not a physical inverter",
     "armed": "ARMED, a real device",
@@ -96,6 +97,7 @@ def closing_summary(result: "Result") -> str:
     lines = [
         f"{summary['name']}: {controller}, {summary['status']}, {summary['steps']} of {summary['steps_planned']} steps"
     ]
+    lines += [f"  {label:<12} {summary[key]}" for key, label in _PREMISES.items() if summary.get(key)]
     if summary["v_min_pu"] is not None:
         average, instant = ("{:g}-{:g} pu".format(*result.layout[band]) for band in ("average_pu", "instant_pu"))
         overloaded = f", {summary['windows_overloaded']} with an inverter overloaded" * bool(

@@ -9,8 +9,8 @@ from cosim.init.closed_loop_check import keeps_limits
 from cosim.init.proposal import Proposal, propose
 from cosim.init.text import outlook, scenario_text
 from cosim.scenario.errors import Problem
+from cosim.scenario.feeder import BUNDLED_FEEDERS
 from cosim.scenario.fields import absolute_path
-from cosim.scenario.schema import BUNDLED_FEEDERS
 from cosim.scenario.yaml_text import parse_yaml
 from cosim.simulation import drafts
 from feeders.errors import FeederError

@@ -57,6 +57,9 @@ def _subtitle(summary: Mapping[str, Any], layout: Mapping[str, Any]) -> str:
 def _verdict(summary: Mapping[str, Any], layout: Mapping[str, Any], validation: Validation) -> list[Part]:
     headline = "Validation passed" if validation.passed else "Validation failed"
     parts: list[Part] = [Banner(headline, validation.tally, "pass" if validation.passed else "fail")]
+    if knew := summary.get("controller_knew"):
+        method = f" Method: {summary['method']}." if summary["method"] else ""
+        parts.append(Banner("The controller knew", f"{knew[0].upper()}{knew[1:]}.{method}", "info"))
     if validation.hardware:
         parts.append(Banner("Hardware", validation.hardware, "info"))
     if summary["v_min_pu"] is None:

@@ -130,8 +130,9 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 def mark_outside_controller(folder: Path) -> None:
     """At once, so that even a run that is killed is not taken for one under the scenario's own policy."""
+    knew = "what the scenario's forecast and meters publish, and whatever it found out for itself"
     with suppress(OSError):
-        write_json(folder / SUMMARY, read_summary(folder) | {"policy": OUTSIDE_POLICY})
+        write_json(folder / SUMMARY, read_summary(folder) | {"policy": OUTSIDE_POLICY, "controller_knew": knew})
 
 
 def this_process() -> dict[str, Any]:

@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from cosim.files import replacing
+
 JOURNAL = "journal.bin"
 CHECKPOINT = "checkpoint.npz"
 DEVICES = "devices.json"
@@ -58,6 +60,27 @@ class JournalReader:
         for chunk in self.chunks(start, stop):
             for record in chunk:
                 yield {name: record[name] for name in chunk.dtype.names or ()}
+
+
+def upgrade_journal(path: Path, fields: Fields, devices: int) -> None:
+    """Give an earlier release's journal today's fields. Those that it lacks are NaN in the steps that it has."""
+    old, record_type = JournalReader(path), _record_type(fields)
+    if old.record_type == record_type:
+        return
+    with replacing(path) as partial:
+        create_journal(partial, fields)
+        with partial.open("ab") as file:
+            for rows in old.chunks():
+                new = np.zeros(len(rows), record_type)
+                for name in fields:
+                    new[name] = np.nan
+                for name in set(rows.dtype.names or ()) & {*fields, "count"} - {"devices"}:
+                    new[name] = rows[name]
+                if devices:
+                    known = rows["devices"].reshape(len(rows), devices, -1)
+                    padding = (0, 0), (0, 0), (0, new["devices"].shape[1] // devices - known.shape[2])
+                    new["devices"] = np.pad(known, padding, constant_values=np.nan).reshape(len(rows), -1)
+                file.write(new.tobytes())
 
 
 class JournalWriter:

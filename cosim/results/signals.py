@@ -3,7 +3,7 @@
 A row is a field of the record that computes it, so one that nobody fills is a TypeError, and never a silent NaN.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
 from enum import Enum, IntEnum
 from functools import cache
@@ -12,25 +12,30 @@ from typing import Any, Self
 import numpy as np
 
 from cosim.results.journal import Fields
-from eem.types import Floats, Measurement, Status
+from cosim.scenario.schema import Scenario
+from eem.devices.device import TABLE_COLUMNS
+from eem.policies.registry import POLICIES
+from eem.types import Floats, Status
 from feeders.flow import Flow
 from feeders.layout import Layout
 from hil.readings import READING_FIELDS
 
-Axis = Enum("Axis", "STEP INVERTER VOLTAGE LOAD REGULATOR CAPACITOR")
-STEP, INVERTER, VOLTAGE, LOAD, REGULATOR, CAPACITOR = Axis
+Axis = Enum("Axis", "STEP INVERTER VOLTAGE LOAD REGULATOR CAPACITOR METER")
+STEP, INVERTER, VOLTAGE, LOAD, REGULATOR, CAPACITOR, METER = Axis
 
 
 @dataclass(frozen=True)
 class Signal:
     unit: str
     axis: Axis
-    table: str
+    table: str  # empty for one that only the journal and the frames hold
     meaning: str
     name: str = ""
     column: str = ""  # where that is not its name; for a column for each element, their prefix
     labels: type[IntEnum] | None = None
     single: bool = False  # in single precision, to halve a wide table
+    parts: tuple[str, ...] = ()  # the columns, where an inverter has several values
+    when: Callable[[Scenario], object] = lambda _: True  # whether a run records it
 
 
 def signal(unit: str, axis: Axis, table: str, meaning: str, *, optional: bool = False, **options: Any) -> Any:
@@ -60,6 +65,10 @@ def _typed(row: Signal, values: np.ndarray) -> Any:
     return np.array(values) if row.axis is not STEP else row.labels(int(values.item())) if row.labels else values.item()
 
 
+def _may_send_curves(scenario: Scenario) -> bool:
+    return scenario.has_local_control or scenario.controller.policy not in POLICIES
+
+
 # fmt: off
 @dataclass(frozen=True, kw_only=True)
 class GridResult(Record):
@@ -80,6 +89,12 @@ class GridResult(Record):
     load_kw: Floats = signal("kW", LOAD, "loads", "Each load's profile; one that depends on voltage draws more or less")
     taps: Floats = signal("pu", REGULATOR, "controls", "Each regulator's ratio", column="tap.")
     capacitors: Floats = signal("", CAPACITOR, "controls", "Each capacitor step, as 1 or 0", column="capacitor.")
+    tripped_kw: Floats = signal("kW", INVERTER, "inverters", "Sun lost to a trip or to sleep, which is no curtailment")
+    meter_v_pu: Floats = signal("pu", METER, "", "Each voltage at the buses that `meters` lists")
+    command: Floats = signal(
+        "", INVERTER, "inverters", "The setpoints and curves held after delay and loss; only where curves may be sent",
+        parts=TABLE_COLUMNS, when=_may_send_curves)
+    commanded: float = signal("", STEP, "", "1 if the taps and capacitors were commanded")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,13 +128,12 @@ class StepTiming(Record):
 SIGNALS = (*GridResult.signals(), *ControlResult.signals(), *StepTiming.signals())
 
 
-def journal_fields(layout: Layout, devices: int) -> Fields:
-    groups = layout.inverters, layout.voltages, layout.loads, layout.regulators, layout.capacitor_steps
+def journal_fields(layout: Layout, scenario: Scenario) -> Fields:
+    groups = layout.inverters, layout.voltages, layout.loads, layout.regulators, layout.capacitor_steps, layout.meters
     sizes = dict(zip(Axis, (1, *map(len, groups)), strict=True))
-    own: Fields = {row.name: ("<f4" if row.single else "<f8", (sizes[row.axis],)) for row in SIGNALS}
-    return own | {"devices": ("<f8", (devices * len(READING_FIELDS),))}
-
-
-def measurement_of(values: Mapping[str, Any]) -> Measurement:
-    """The true values behind the meters, from the fields of a GridResult."""
-    return Measurement(**{item.name: np.array(values[item.name]) for item in fields(Measurement)})
+    own: Fields = {
+        row.name: ("<f4" if row.single else "<f8", (sizes[row.axis] * (len(row.parts) or 1),))
+        for row in SIGNALS
+        if row.when(scenario)
+    }
+    return own | {"devices": ("<f8", (len(scenario.hil.devices) * len(READING_FIELDS),))}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosim.results.journal import JournalReader
-from cosim.results.tables import curtailed_kw, device_readings
+from cosim.results.tables import curtailed_kw, device_readings, tripped_kw
 from cosim.results.windows import is_out, window_rms
 from eem.types import Status
 from feeders.flow import Flow
@@ -27,6 +27,7 @@ def summarise(journal: JournalReader, layout: Mapping[str, Any]) -> dict[str, An
             kept[name].append(rows[name][:, 0].copy())
         kept["available_kw"].append(rows["available_kw"].sum(axis=1))
         kept["curtailed_kw"].append(curtailed_kw(rows, layout).sum(axis=1))
+        kept["tripped_kw"].append(tripped_kw(rows).sum(axis=1))
         kept["v_min"].append(rows["v_pu"].min(axis=1))
         kept["v_max"].append(rows["v_pu"].max(axis=1))
     steps = defaultdict(lambda: np.zeros(0), {name: np.concatenate(parts) for name, parts in kept.items()})
@@ -39,6 +40,7 @@ def summarise(journal: JournalReader, layout: Mapping[str, Any]) -> dict[str, An
         "model_cost": _of_known(np.sum, steps["predicted_cost"]),
         "available_kwh": hours * float(steps["available_kw"].sum()),
         "curtailed_kwh": hours * float(np.nansum(steps["curtailed_kw"])),
+        "tripped_kwh": hours * float(steps["tripped_kw"].sum()),
         "losses_kwh": hours * float(np.nansum(steps["losses_kw"])),
         "v_min_pu": _of_known(np.min, steps["v_min"]),
         "v_max_pu": _of_known(np.max, steps["v_max"]),

@@ -34,18 +34,26 @@ class _Labels:
     names: Sequence[str]
 
 
-def curtailed_kw(rows: np.ndarray, layout: Mapping[str, Any]) -> np.ndarray:
+def tripped_kw(rows: Any) -> np.ndarray:
+    """Of a journal's rows, or of arrays by name. Format 1 knew no trips."""
+    known = "tripped_kw" in (rows if isinstance(rows, dict) else rows.dtype.names)
+    return np.nan_to_num(rows["tripped_kw"]) if known else np.zeros_like(rows["p_kw"])
+
+
+def curtailed_kw(rows: Any, layout: Mapping[str, Any]) -> np.ndarray:
     """For each step and inverter."""
-    unused_kw = rows["available_kw"] - rows["p_kw"]
+    unused_kw = rows["available_kw"] - rows["p_kw"] - tripped_kw(rows)
     return np.where(
         unused_kw <= _READBACK_NOISE * np.array([unit["kw"] for unit in layout["inverters"]]), 0.0, unused_kw
     )
 
 
 def device_readings(rows: np.ndarray, layout: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Each for every step and device."""
-    readings = rows["devices"].reshape(len(rows), len(layout["devices"]), len(READING_FIELDS))
-    return {name: readings[:, :, column] for column, name in enumerate(READING_FIELDS)}
+    """Each for every step and device. A journal of an earlier release has only the first of the fields."""
+    count = len(layout["devices"])
+    names = READING_FIELDS[: rows["devices"].shape[1] // count] if count else READING_FIELDS
+    readings = rows["devices"].reshape(len(rows), count, len(names))
+    return {name: readings[:, :, column] for column, name in enumerate(names)}
 
 
 def _long(rows: np.ndarray, names: Sequence[str]) -> Columns:
@@ -92,6 +100,9 @@ def _columns(table: str, rows: np.ndarray, layout: Mapping[str, Any]) -> Columns
     """A journal of an earlier release lacks the later signals."""
     columns = _derived(table, rows, layout)
     for row in (row for row in SIGNALS if row.table == table and row.name in (rows.dtype.names or ())):
+        if row.parts:
+            columns |= dict(zip(row.parts, rows[row.name].reshape(-1, len(row.parts)).T, strict=True))
+            continue
         if row.axis in (Axis.STEP, Axis.INVERTER):
             columns[row.column or row.name] = _values(rows[row.name], row.labels)
             continue

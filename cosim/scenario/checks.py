@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from cosim.scenario.errors import Problem
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sources import Gaussian
+from eem.policies.registry import policy_spec
 from feeders.names import suggestion
 
 
 def cross_check(scenario: Scenario) -> list[Problem]:
-    checks = (_limits, _inverters, _sun, _devices)
+    checks = (_limits, _controller, _inverters, _sun, _devices)
     return [problem for check in checks for problem in check(scenario) if not scenario.is_guessed(problem.key)]
 
 
@@ -27,6 +28,32 @@ def _limits(scenario: Scenario) -> Iterator[Problem]:
     if not math.isclose(whole_s, limits.window_s) and not scenario.is_guessed("time.step_s"):
         yield Problem(
             "limits.window_s", f"{limits.window_s:g} is not a multiple of time.step_s, {step_s:g}; try {whole_s:g}"
+        )
+
+
+def _controller(scenario: Scenario) -> Iterator[Problem]:
+    controller, step_s, steps = scenario.controller, scenario.time.step_s, scenario.period_steps
+    if controller.period_s and not scenario.is_guessed("time.step_s"):
+        if not math.isclose(steps * step_s, controller.period_s):
+            fix = f"try {steps * step_s:g}"
+            yield Problem(
+                "controller.period_s", f"{controller.period_s:g} is not a multiple of time.step_s, {step_s:g}; {fix}"
+            )
+        elif scenario.window_steps % steps:
+            window_s = scenario.limits.window_s
+            yield Problem(
+                "controller.period_s", f"limits.window_s, {window_s:g}, must be a multiple of it; change either"
+            )
+    if controller.model == "unbalanced" or not policy_spec(controller.policy).needs_model:
+        return
+    asked = {
+        "meters": scenario.meters != "all",
+        "controller.local_control": controller.local_control,
+        "feeder.controls": scenario.feeder.controls == "dispatched",
+    }
+    for key in (key for key, value in asked.items() if value):
+        yield Problem(
+            key, f"this needs each phase, which {controller.model} does not have; use controller.model: unbalanced"
         )
 
 

@@ -4,9 +4,10 @@ import re
 from itertools import pairwise
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, PositiveFloat, field_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, field_validator
 
 from cosim.scenario.base import Section
+from cosim.scenario.fields import Positive, as_list
 from eem.policies.registry import POLICIES
 
 _CUSTOM_POLICY = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_]\w*")
@@ -42,6 +43,21 @@ class ControllerSettings(Section):
     forecast: Literal["perfect", "persistence", "noisy"] = "perfect"
     forecast_std: float = Field(0.05, ge=0, le=1, description="Relative error of a noisy forecast")
     feedback: Literal["measured", "model"] = "measured"
+    period_s: Positive | None = Field(None, description="Time between dispatches; by default one step")
+    local_control: bool | None = Field(
+        None, description="Whether a setpoint carries a curve; by default under eem_window with imperfect knowledge"
+    )
+    impedance_error: float = Field(
+        0, ge=0, le=0.5, description="Relative standard deviation of each line's impedance in the controller's model"
+    )
+    feeder_commands: Annotated[tuple[str, ...], BeforeValidator(as_list)] = Field(
+        (), description="OpenDSS commands for the controller's model alone"
+    )
+    move_price: float | None = Field(
+        None,
+        ge=0,
+        description="What a commanded tap or capacitor move costs the controller; by default from the feeder",
+    )
     curves: VoltVarSettings = VoltVarSettings()
     options: dict[str, Any] = Field(default_factory=dict, description="Handed to a module:Class controller")
 

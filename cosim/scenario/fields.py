@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BeforeValidator, WithJsonSchema
+from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema
 
 DAY_S = 86_400
 _CLOCK = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?")
@@ -80,6 +80,7 @@ _TEXT_OR_NUMBER = {"type": ["string", "number"]}
 
 NotAFlag = BeforeValidator(_not_a_flag)
 Number = Annotated[float, NotAFlag]
+Positive = Annotated[float, Field(gt=0), NotAFlag]
 Name = Annotated[str, AfterValidator(_tidy_name), WithJsonSchema(_TEXT_OR_NUMBER)]
 Names = Annotated[
     tuple[Name, ...],

@@ -6,9 +6,10 @@ from typing import Any
 
 from cosim.scenario.checks import cross_check
 from cosim.scenario.errors import Problem, ScenarioError
+from cosim.scenario.feeder import BUNDLED_FEEDERS
 from cosim.scenario.fields import absolute_path
 from cosim.scenario.overrides import Overrides, apply_overrides, plain_copy
-from cosim.scenario.schema import BUNDLED_FEEDERS, Scenario
+from cosim.scenario.schema import Scenario
 from cosim.scenario.sources import SOURCE_KEYS
 from cosim.scenario.text import UnreadableError, decode, read_bytes
 from cosim.scenario.validation import NO_FEEDER, validate

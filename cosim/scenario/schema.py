@@ -5,97 +5,22 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Discriminator,
     Field,
     PrivateAttr,
-    Tag,
     ValidationInfo,
     field_validator,
 )
 
 from cosim.scenario.base import Section
 from cosim.scenario.controller import ChannelSettings, ControllerSettings
-from cosim.scenario.fields import DAY_S, Clock, Name, Names, NotAFlag, Number, as_list, clock_seconds
+from cosim.scenario.feeder import FeederSettings
+from cosim.scenario.fields import Name, Names, NotAFlag, Positive
 from cosim.scenario.hil import HilSettings
+from cosim.scenario.inverters import Inverters
+from cosim.scenario.limits import Limits
 from cosim.scenario.sources import SOURCE_KEYS, FileSource, Prices, Profiles, Source
-
-BUNDLED_FEEDERS = ("sce56", "ieee13", "ieee123")
-MAX_STEPS = 10_000_000
-MAX_INVERTERS = 10_000
-
-Positive = Annotated[float, Field(gt=0), NotAFlag]
-
-
-class TimeSettings(Section):
-    start: Clock = Field(default="12:00", description="Time of day of the first step")
-    step_s: float = Field(default=30, ge=0.001, le=DAY_S)
-    steps: Annotated[int, Field(ge=1, le=MAX_STEPS), NotAFlag] = 120
-    speed: Literal["max"] | Positive | None = Field(
-        default=None, description="Simulated seconds per second of wall clock; default max, or 1 with real devices"
-    )
-
-    @property
-    def start_s(self) -> int:
-        """Seconds after midnight."""
-        return clock_seconds(self.start)
-
-
-class FeederSettings(Section):
-    model: str = Field(min_length=1, description=f"{', '.join(BUNDLED_FEEDERS)}, or the path of an OpenDSS master file")
-    controls: Literal["fixed", "auto"] = Field(default="fixed", description="Whether taps and capacitors switch")
-    commands: Annotated[tuple[str, ...], BeforeValidator(as_list)] = Field(
-        default=(), description="OpenDSS commands, run after the master file"
-    )
-
-
-class InverterSpec(Section):
-    name: Name
-    bus: Name = Field(description="19 for all its phases, 114.1 for one, 799.1.2 between two")
-    kw: Positive = Field(description="Rated power of the array")
-    kva: Positive = Field(default_factory=lambda given: given.get("kw", 1.0), description="Rating; default kw")
-    overload: Annotated[float, Field(ge=1, le=3), NotAFlag] = Field(
-        default=1, description="Instant limit on apparent power, as a multiple of kva"
-    )
-
-
-def _voltage_band(value: Any) -> Any:
-    if not isinstance(value, list | tuple) or len(value) != 2:
-        raise ValueError("give [low, high] in per unit, such as [0.95, 1.05]")
-    return value
-
-
-def _ordered_per_unit(band: tuple[float, float]) -> tuple[float, float]:
-    low, high = band
-    if low >= high:
-        fix = f"write [{high:g}, {low:g}]" if low > high else "widen the band"
-        raise ValueError(f"the low limit must come first and be below the high one; {fix}")
-    if low < 0 or not 0.5 <= high <= 2:
-        raise ValueError(f"[{low:g}, {high:g}] is not in per unit; give a band such as [0.95, 1.05]")
-    return band
-
-
-Band = Annotated[tuple[Number, Number], BeforeValidator(_voltage_band), AfterValidator(_ordered_per_unit)]
-
-
-class Limits(Section):
-    average: Band = Field(default=(0.95, 1.05), description="For each window's RMS voltage, in pu")
-    instant: Band = Field(default=(0.90, 1.10), description="For each step's voltage, in pu")
-    window_s: Annotated[float, Field(gt=0, le=366 * DAY_S), NotAFlag] = 600
-    buses: Literal["all"] | Names = Field(default="all", description="Buses to monitor; * and ? are wildcards")
-    exclude: Names = Field(default=(), description="Buses not to monitor; * and ? are wildcards")
-    unbalance_percent: Positive | None = Field(default=None, description="Checked by validation")
-    line_loading_percent: Positive | None = Field(default=None, description="Checked by validation")
-    transformer_loading_percent: Positive | None = Field(default=None, description="Checked by validation")
-    line_amps: dict[Name, Positive] = Field(default_factory=dict, description="Currents that the controller enforces")
-
-    @field_validator("buses")
-    @classmethod
-    def _some_buses(cls, buses: Any) -> Any:
-        if not buses:
-            raise ValueError("no bus is monitored; list some, or write all")
-        return buses
+from cosim.scenario.time import TimeSettings
+from eem.policies.registry import policy_spec
 
 
 class RunSettings(Section):
@@ -104,21 +29,6 @@ class RunSettings(Section):
     )
     start_timeout_s: Positive = Field(default=120, description="How long a federate may take to join")
     step_timeout_s: Positive = Field(default=300, description="How long a federate may take over one step")
-
-
-def _inverters_form(value: Any) -> str | None:
-    return "<list>" if isinstance(value, list | tuple) else "<word>" if value == "from_feeder" else None
-
-
-Inverters = Annotated[
-    Annotated[tuple[InverterSpec, ...], Field(max_length=MAX_INVERTERS), Tag("<list>")]
-    | Annotated[Literal["from_feeder"], Tag("<word>")],
-    Discriminator(
-        _inverters_form,
-        custom_error_type="form",
-        custom_error_message='give a list such as [{name: pv1, bus: "19", kw: 500}], or from_feeder',
-    ),
-]
 
 
 class Scenario(Section):
@@ -132,6 +42,9 @@ class Scenario(Section):
     profiles: Profiles = Profiles()
     prices: Prices = Prices()
     limits: Limits = Field(default=Limits(), validate_default=True)
+    meters: Literal["all", "inverters"] | Names = Field(
+        default="all", description="What the controller measures: everything, the inverters, or those and these buses"
+    )
     controller: ControllerSettings = Field(default_factory=lambda: ControllerSettings.model_validate({}))
     channel: ChannelSettings = Field(default_factory=lambda: ChannelSettings.model_validate({}))
     hil: HilSettings = Field(default_factory=lambda: HilSettings.model_validate({}))
@@ -150,6 +63,30 @@ class Scenario(Section):
     @property
     def window_steps(self) -> int:
         return max(1, round(self.limits.window_s / self.time.step_s))
+
+    @property
+    def period_steps(self) -> int:
+        return max(1, round((self.controller.period_s or 0) / self.time.step_s))
+
+    @property
+    def has_wrong_model(self) -> bool:
+        return bool(self.controller.impedance_error or self.controller.feeder_commands)
+
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether a setpoint may meet another sun and load than it was made for."""
+        link = self.channel.delay_steps or self.channel.loss or self.period_steps > 1
+        return bool(self.controller.forecast != "perfect" or link)
+
+    @property
+    def has_local_control(self) -> bool:
+        """Whether a built-in policy's setpoints carry curves."""
+        controller, noisy = self.controller, self.channel.voltage_noise_pu or self.channel.power_noise
+        spec = policy_spec(controller.policy)
+        if controller.local_control is not None:
+            return controller.local_control and spec.takes_local_control
+        imperfect = self.is_uncertain or self.has_wrong_model or self.meters != "all" or noisy
+        return bool(imperfect) and spec.prefers_local_control and controller.model == "unbalanced"
 
     @property
     def wall_step_s(self) -> float | None:

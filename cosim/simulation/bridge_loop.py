@@ -51,7 +51,10 @@ class BridgeLoop:
         """Waits until the step is due. ``v_pu`` is at the devices, in the step before. Gives readings and timing."""
         chosen, timing = self._chosen, self._pacer.wait(step)
         began, v_pu = time.perf_counter(), np.full(len(chosen), nan) if v_pu is None else v_pu
-        powers = command.p_set_kw[chosen], command.q_set_kvar[chosen], available_kw[chosen]
+        terminal_pu = np.full(len(available_kw), nan)
+        terminal_pu[chosen] = v_pu
+        p_set_kw, q_set_kvar = command.setpoints(terminal_pu)
+        powers = p_set_kw[chosen], q_set_kvar[chosen], available_kw[chosen]
         with _as_failures():
             readings = self.bench.exchange(StepCommand(step, *powers, v_pu, self._pacer.late_s))
         rows = [_row(reading, device["mode"]) for reading, device in zip(readings, self.devices, strict=True)]

@@ -1,8 +1,9 @@
 """A scenario with its files read: all that a simulation needs, in values that can be sent to another process."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import MISSING, dataclass, fields, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,14 @@ import numpy as np
 from cosim.scenario.profiles.profile import Profile
 from cosim.scenario.schema import Scenario
 from eem.devices.fleet import Fleet
-from eem.policies.base import Setup
+from eem.policies.base import Controls, Setup
 from eem.policies.registry import PolicySpec, policy_spec
-from eem.types import Floats, StepInputs
+from eem.types import Floats, Ints, Measurement, StepInputs
 from feeders.layout import Layout
 
 DEVICE_LIMITS = ("s_max_kva", "p_max_kw", "q_min_kvar", "q_max_kvar")
-Stream = IntEnum("Stream", "FORECAST NOISE LOSS")  # results depend on their numbers, so only ever append
+METERED = tuple(item.name for item in fields(Measurement) if item.default is MISSING)
+Stream = IntEnum("Stream", "FORECAST NOISE LOSS IMPEDANCE")  # results depend on their numbers, so only ever append
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Case:
     input_hashes: dict[str, str]
     fingerprint: str  # equal on two hosts only if they run the same scenario on the same files
     notes: tuple[str, ...]
+    method: str = ""  # how the policy goes about this case
 
     @property
     def steps(self) -> int:
@@ -77,6 +80,7 @@ class Case:
         fleet = Fleet(
             tuple(unit.name for unit in inverters), kw, kva, s_max, s_max, -s_max, s_max, *self.layout.sites()
         )
+        fleet = replace(fleet, buses=tuple(unit.bus for unit in inverters))
         if limits is None:
             return fleet
         told: dict[str, Any] = {name: limits[name] for name in DEVICE_LIMITS}
@@ -92,6 +96,28 @@ class Case:
         return limits
 
     def forecast(self, actual: StepInputs) -> StepInputs:
+        """A load that no meter sees has no forecast either."""
+        told = self._forecast(actual)
+        return told if self.scenario.meters == "all" else replace(told, load_kw=np.full_like(told.load_kw, np.nan))
+
+    def metered(self, values: Mapping[str, Any]) -> Measurement:
+        """What the meters see, before their noise, of the fields of a GridResult."""
+        seen: dict[str, Any] = {name: np.array(values[name]) for name in METERED}
+        seen |= {name: seen[name].item() for name in ("substation_kw", "substation_kvar")}
+        if self.scenario.meters != "all":
+            seen["v_pu"], seen["load_kw"] = self.at_meters(seen["meter_v_pu"]), np.full_like(seen["load_kw"], np.nan)
+        return Measurement(**seen)
+
+    def at_meters(self, meter_v_pu: Floats) -> Floats:
+        """The monitored voltages, with NaN for each that has no meter."""
+        return np.append(meter_v_pu, np.nan)[self._meter_of_voltage]
+
+    @cached_property
+    def _meter_of_voltage(self) -> Ints:
+        numbers = {voltage.name: number for number, voltage in enumerate(self.layout.meters)}
+        return np.array([numbers.get(voltage.name, -1) for voltage in self.layout.voltages], dtype=np.intp)
+
+    def _forecast(self, actual: StepInputs) -> StepInputs:
         """Prices are always known. Persistence has nothing to go on in the first step, and gets that one right."""
         settings = self.scenario.controller
         if settings.forecast == "persistence":
@@ -107,7 +133,7 @@ class Case:
         return actual
 
     def setup(self, fleet: Fleet) -> Setup:
-        limits = self.scenario.limits
+        limits, regulators = self.scenario.limits, self.layout.regulators
         return Setup(
             inverters=fleet,
             voltage_names=tuple(voltage.name for voltage in self.layout.voltages),
@@ -118,8 +144,22 @@ class Case:
             steps=self.steps,
             window_steps=self.scenario.window_steps,
             options=self.scenario.controller.options,
+            period_steps=self.scenario.period_steps,
+            meter_names=tuple(voltage.name for voltage in self.layout.meters),
+            controls=Controls(
+                tuple(f"{unit.transformer}.{unit.winding}" for unit in regulators),
+                tuple(self.layout.capacitor_steps),
+                np.array([unit.tap_step for unit in regulators]),
+                np.array([unit.tap_min for unit in regulators]),
+                np.array([unit.tap_max for unit in regulators]),
+                dispatched=self.scenario.feeder.controls == "dispatched",
+            ),
         )
 
     def random(self, stream: Stream, step: int) -> np.random.Generator:
-        """A generator for one purpose in one step, so that a resumed run draws the same numbers."""
-        return np.random.default_rng([self.scenario.seed, 0xEE, stream, step])
+        return random_stream(self.scenario.seed, stream, step)
+
+
+def random_stream(seed: int, stream: Stream, step: int) -> np.random.Generator:
+    """A generator for one purpose in one step, so that a resumed run draws the same numbers."""
+    return np.random.default_rng([seed, 0xEE, stream, step])

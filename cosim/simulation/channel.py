@@ -6,37 +6,75 @@ import numpy as np
 
 from cosim.simulation.case import Case, Stream
 from eem.devices.device import Command
-from eem.devices.fleet import Fleet
+from eem.policies.base import Setup
 from eem.state import Stateful
-from eem.types import Measurement
+from eem.types import Floats, Measurement
+
+
+class _Line(Stateful):
+    """Rows on their way to as many receivers, each of which keeps its last. One that begins with NaN is not sent."""
+
+    STATE = ("_held", "_under_way")
+
+    def __init__(self, held: Floats, delay_steps: int) -> None:
+        self._held, self._under_way = held, np.full((delay_steps, *held.shape), np.nan)
+
+    def carry(self, rows: Floats | float, lost: np.ndarray) -> Floats:
+        queue = np.concatenate([self._under_way, np.broadcast_to(rows, (1, *self._held.shape))])
+        arriving, self._under_way = queue[0], queue[1:]
+        self._held = np.where((lost | np.isnan(arriving[:, 0]))[:, None], self._held, arriving)
+        return self._held
 
 
 class Channel(Stateful):
-    STATE = ("_held", "_under_way")
+    STATE = ("_inverters", "_controls")
 
-    def __init__(self, case: Case, fleet: Fleet) -> None:
+    def __init__(self, case: Case, setup: Setup) -> None:
         self._case, self._settings = case, case.scenario.channel
-        # Until its first setpoint arrives, an inverter is uncontrolled.
-        self._held = np.array([fleet.kva, np.zeros_like(fleet.kva)])
-        self._under_way = np.repeat(self._held[None], self._settings.delay_steps, axis=0)
+        kva, controls = setup.inverters.kva, setup.controls
+        self._sizes = len(kva), len(controls.regulator_names), len(controls.capacitor_names)
+        # Until its first command arrives, an inverter is uncontrolled, and a regulator or capacitor has none.
+        self._inverters = _Line(Command(kva, np.zeros_like(kva)).as_table(), self._settings.delay_steps)
+        positions = np.full((sum(self._sizes[1:]), 1), np.nan)
+        self._controls = _Line(positions, self._settings.delay_steps) if controls.dispatched else None
 
     def measure(self, step: int, true: Measurement) -> Measurement:
-        if not (self._settings.voltage_noise_pu or self._settings.power_noise):
+        noise_pu, power_noise = self._settings.voltage_noise_pu, self._settings.power_noise
+        if not (noise_pu or power_noise):
             return true
         random = self._case.random(Stream.NOISE, step)
-        v_pu = true.v_pu + random.normal(0, self._settings.voltage_noise_pu, len(true.v_pu))
-        p_kw, q_kvar, load_kw = (
-            values * random.normal(1, self._settings.power_noise, len(values))
-            for values in (true.p_kw, true.q_kvar, true.load_kw)
+        v_pu = true.v_pu + random.normal(0, noise_pu, len(true.v_pu))
+        p_kw, q_kvar, load_kw, substation = (
+            values * random.normal(1, power_noise, len(values))
+            for values in (true.p_kw, true.q_kvar, true.load_kw, np.array([true.substation_kw, true.substation_kvar]))
         )
-        return replace(true, v_pu=v_pu, p_kw=p_kw, q_kvar=q_kvar, load_kw=load_kw)
+        inverter_v_pu, meter_v_pu = (
+            v + random.normal(0, noise_pu, len(v)) for v in (true.inverter_v_pu, true.meter_v_pu)
+        )
+        return replace(
+            true,
+            v_pu=v_pu if self._case.scenario.meters == "all" else self._case.at_meters(meter_v_pu),
+            p_kw=p_kw,
+            q_kvar=q_kvar,
+            load_kw=load_kw,
+            inverter_v_pu=inverter_v_pu,
+            meter_v_pu=meter_v_pu,
+            substation_kw=substation[0],
+            substation_kvar=substation[1],
+        )
 
-    def send(self, step: int, command: Command) -> Command:
-        """The command that the inverters hold in this step."""
-        queue = np.concatenate([self._under_way, [[command.p_set_kw, command.q_set_kvar]]])
-        arriving, self._under_way = queue[0], queue[1:]
+    def send(self, step: int, command: Command | None) -> Command:
+        """Gives the command that the field holds in this step. None sends nothing."""
+        inverters, taps, capacitors = self._sizes
+        lost = np.zeros(sum(self._sizes), dtype=np.bool_)
         if self._settings.loss:
-            lost = self._case.random(Stream.LOSS, step).random(arriving.shape[1]) < self._settings.loss
-            arriving = np.where(lost, self._held, arriving)
-        self._held = arriving
-        return Command(arriving[0], arriving[1])
+            lost = self._case.random(Stream.LOSS, step).random(len(lost)) < self._settings.loss
+        table = self._inverters.carry(command.as_table() if command else np.nan, lost[:inverters])
+        if self._controls is None:
+            return Command.from_table(table)
+        sent = (command.taps, command.capacitors) if command else (None, None)
+        rows = [
+            np.full(size, np.nan) if each is None else each for each, size in zip(sent, (taps, capacitors), strict=True)
+        ]
+        positions = self._controls.carry(np.concatenate(rows)[:, None], lost[inverters:])[:, 0]
+        return Command.from_table(table, *([] if np.isnan(positions).all() else np.split(positions, [taps])))

@@ -16,7 +16,6 @@ import numpy as np
 from cosim.files import replacing, sha256
 from cosim.packages import ROOT
 from cosim.results.journal import CHECKPOINT, JOURNAL, JournalReader
-from cosim.results.signals import measurement_of
 from cosim.simulation.case import Case
 from cosim.simulation.control_loop import ControlLoop
 from eem.policies.custom import Custom
@@ -38,7 +37,7 @@ class Checkpoints:
         self._due = time.monotonic() + _INTERVAL_S
 
     def save_if_due(self, next_step: int) -> None:
-        if time.monotonic() < self._due or isinstance(self._loop.policy, Custom):
+        if time.monotonic() < self._due or isinstance(self._loop.policy, Custom) or not self._loop.is_due(next_step):
             return
         # The grid reports a full disk, and a missing checkpoint loses nothing.
         with suppress(OSError), replacing(self._path, durable=False) as partial, partial.open("wb") as file:
@@ -55,7 +54,7 @@ class Checkpoints:
             start = 1
         for step, row in enumerate(journal.rows(start - 1, first_step - 1), start):
             on_step(step)
-            self._loop.step(case.forecast(case.inputs.at(step)), measurement_of(row))
+            self._loop.step(case.forecast(case.inputs.at(step)), case.metered(row))
 
     def _restore(self, first_step: int) -> int:
         try:

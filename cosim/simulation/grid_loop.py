@@ -31,7 +31,8 @@ class GridLoop:
         self.simulator = FeederSimulator(open_feeder(feeder.model, feeder.commands).dss, case.layout)
         self._fleet = case.fleet()
         self._devices = case.setup(self._fleet).devices
-        self._automatic = feeder.controls == "auto"
+        commanded = feeder.controls == "dispatched" and case.policy.commands_controls
+        self._automatic = feeder.controls != "fixed" and not commanded
         self._in_lab = np.array(case.device_inverters, dtype=np.intp)
         curves = case.scenario.controller.curves
         self._curves = (
@@ -51,9 +52,11 @@ class GridLoop:
                 p_kw[self._in_lab[measured]], q_kvar[self._in_lab[measured]] = powers[measured].T
             return self.simulator.solve(p_kw, q_kvar, move_controls=move_controls)
 
-        command, v_pu = replace(command, curves=self._curves), self._inverter_v_pu
+        command, v_pu = replace(command, curves=self._curves or command.curves), self._inverter_v_pu
+        commanded = self._set_controls(command)
+        automatic = self._automatic and not commanded
         self.simulator.set_loads(actual.load_kw)
-        solution, v_pu = self._settle(solve) if command.curves else (solve(v_pu, self._automatic), v_pu)
+        solution, v_pu = self._settle(solve, automatic) if command.curves else (solve(v_pu, automatic), v_pu)
         self._devices.advance(solution.p_kw, solution.q_kvar, solution.inverter_v_pu)
         p_set_kw, q_set_kvar = command.setpoints(v_pu)
         surplus_kw = self._fleet.surplus_kw(solution.p_kw, actual.load_kw)
@@ -65,10 +68,21 @@ class GridLoop:
             available_kw=actual.available_kw,
             p_set_kw=p_set_kw,
             q_set_kvar=q_set_kvar,
+            tripped_kw=np.zeros_like(p_set_kw),
+            command=command.as_table().ravel(),
+            commanded=float(commanded),
             **vars(solution),
         )
 
-    def _settle(self, solve: Callable[[Floats, bool], Solution]) -> tuple[Solution, Floats]:
+    def _set_controls(self, command: Command) -> bool:
+        """Whether the command has positions. Then nothing switches by itself, and what has had none stays."""
+        if command.taps is None and command.capacitors is None:
+            return False
+        pairs = (command.taps, self.simulator.taps), (command.capacitors, self.simulator.capacitors)
+        self.simulator.set_controls(*(now if new is None else np.where(np.isnan(new), now, new) for new, now in pairs))
+        return True
+
+    def _settle(self, solve: Callable[[Floats, bool], Solution], automatic: bool) -> tuple[Solution, Floats]:
         """Inverters are far quicker than regulators, so they settle first, and again after each switching."""
         v_pu = self._inverter_v_pu
 
@@ -80,7 +94,7 @@ class GridLoop:
         for _ in range(_CONTROL_ROUNDS):
             settled = settle(respond, self._inverter_v_pu)
             before = np.append(self.simulator.taps, self.simulator.capacitors)
-            solution = solve(v_pu, self._automatic)
+            solution = solve(v_pu, automatic)
             self._inverter_v_pu = np.nan_to_num(solution.inverter_v_pu, nan=1.0)
             if np.array_equal(before, np.append(solution.taps, solution.capacitors)):
                 break
@@ -94,7 +108,15 @@ class GridLoop:
         result = None
         for step, row in enumerate(rows):
             on_step(step)
-            result = self.step(self._case.inputs.at(step), Command(row["p_set_kw"], row["q_set_kvar"]), row["devices"])
+            result = self.step(self._case.inputs.at(step), _command_of(row), row["devices"])
             if not np.allclose(result.v_pu, row["v_pu"], rtol=0, atol=_REPLAY_TOLERANCE_PU, equal_nan=True):
                 raise BadInput(f"cannot resume, because step {step} no longer solves to its recorded voltages")
         return result
+
+
+def _command_of(row: Mapping[str, Any]) -> Command:
+    """As a journal's row recorded it."""
+    positions = (row["taps"], row["capacitors"]) if row["commanded"] == 1 else (None, None)
+    if "command" in row and not np.isnan(row["command"][0]):
+        return Command.from_table(row["command"], *positions)
+    return Command(row["p_set_kw"], row["q_set_kvar"], None, *positions)

@@ -1,14 +1,17 @@
 """Build the policy and the grid model that a case names, importing no others."""
 
+from dataclasses import replace
 from functools import partial
 from pkgutil import resolve_name
 
 from cosim.simulation.case import Case
+from cosim.simulation.period import Periods
 from cosim.simulation.user_class import UserController
 from eem.policies.base import Conditions, Policy, PolicyContext, Setup
 from eem.policies.custom import Custom
 from eem.policies.registry import POLICIES
 from eem.problem import GridModel
+from eem.types import StepInputs
 
 _NOISY_CORRECTION_GAIN = 0.1  # averages about twenty measurements
 
@@ -36,17 +39,21 @@ def _switches_by_itself(case: Case) -> bool:
     return case.scenario.feeder.controls == "auto" and (relays is None or len(relays) > 0)
 
 
-def build_policy(case: Case, setup: Setup) -> Policy:
+def build_policy(case: Case, setup: Setup, periods: Periods) -> Policy:
     settings, channel = case.scenario.controller, case.scenario.channel
     if settings.policy not in POLICIES:
         return Custom(setup, UserController(settings.policy, case.module_folders, setup), settings.policy)
     conditions = Conditions(
         model_feedback=settings.feedback == "model",
-        uncertain=bool(settings.forecast != "perfect" or channel.delay_steps or channel.loss),
-        delay_steps=channel.delay_steps,
+        uncertain=case.scenario.is_uncertain,
+        delay_steps=round(channel.delay_steps / setup.period_steps),
         voltage_noise_pu=channel.voltage_noise_pu,
         self_switching=_switches_by_itself(case),
     )
     step_size = None if settings.step_size == "auto" else settings.step_size
-    context = PolicyContext(setup, conditions, partial(build_model, case, setup), case.inputs.at, step_size)
+
+    def future(number: int) -> StepInputs:
+        return replace(case.inputs.at(periods.first_step(number)), step=number)
+
+    context = PolicyContext(periods.as_steps(), conditions, partial(build_model, case, setup), future, step_size)
     return resolve_name(case.policy.builder)(context)

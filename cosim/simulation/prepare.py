@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,12 +15,11 @@ from cosim.scenario.profiles.profile import Profile
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sources import SOURCE_KEYS, FileSource
 from cosim.simulation.case import Case, InputSeries
+from cosim.simulation.controller_model import model_arrays_of
 from cosim.simulation.user_class import UserClassError, check_user_class
 from eem.policies.registry import policy_spec
 from feeders.errors import FeederError
-from feeders.export.network import network_arrays
-from feeders.export.radial import reduce_to_single_phase
-from feeders.layout import Inverter, Layout, Voltage
+from feeders.layout import Inverter, Voltage
 from feeders.names import listing, suggestion
 from feeders.opendss.engine import one_at_a_time
 from feeders.reader.master import open_feeder
@@ -57,6 +57,7 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
 
     inverters = _place_inverters(scenario, circuit, found)
     voltages = _monitored(scenario, circuit, inverters, found)
+    meters = _meters(scenario, circuit, found)
     _check_other_equipment(scenario, circuit, found)
     listed = scenario.inverters if isinstance(scenario.inverters, tuple) else inverters
     profiles = _build_profiles(scenario, [load.name for load in circuit.loads], [unit.name for unit in listed], found)
@@ -64,11 +65,11 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
         raise ScenarioError(found)
 
     with found.at():
-        layout = circuit.layout(inverters, voltages)
+        layout = replace(circuit.layout(inverters, voltages), meters=meters)
         rated_kw = (np.array([item.kw for item in items], dtype=np.float64) for items in (layout.loads, inverters))
         inputs = InputSeries(*profiles, *rated_kw)  # type: ignore[arg-type]
         circuit.solve_at(inputs.at(0).load_kw)
-        model_arrays = _model_arrays(scenario, circuit, layout)
+        model_arrays = model_arrays_of(scenario, circuit, layout)
     if found:
         raise ScenarioError(found)
 
@@ -147,6 +148,16 @@ def _monitored(
     return voltages
 
 
+def _meters(scenario: Scenario, circuit: Circuit, found: _Findings) -> tuple[Voltage, ...]:
+    meters: dict[Voltage, None] = {}
+    for index, pattern in enumerate(() if isinstance(scenario.meters, str) else scenario.meters):
+        with found.at(f"meters[{index}]"):
+            if not (voltages := circuit.voltages(circuit.matching_buses(pattern))):
+                raise FeederError(f"bus {pattern} is isolated from the source, so a meter there reads nothing")
+            meters |= dict.fromkeys(voltages)
+    return tuple(meters)
+
+
 def _check_other_equipment(scenario: Scenario, circuit: Circuit, found: _Findings) -> None:
     lines = [element.name.removeprefix("line.") for element in circuit.elements if element.kind == "line"]
     found += [
@@ -188,17 +199,3 @@ def _build_profiles(
         elif isinstance(source, FileSource) and not source.file.is_file():
             found.append(Problem(f"{key}.file", f"there is no file {source.file}; paths are relative to the scenario"))
     return profiles
-
-
-def _model_arrays(scenario: Scenario, circuit: Circuit, layout: Layout) -> dict[str, np.ndarray]:
-    line_amps = scenario.limits.line_amps
-    if not policy_spec(scenario.controller.policy).needs_model:
-        return {}
-    if scenario.controller.model == "unbalanced":
-        return network_arrays(circuit, layout, line_amps, automatic=scenario.feeder.controls == "auto")
-    # The circuit's own engine has had its loads changed by now, and the reduction reads the loads' ratings.
-    dss = open_feeder(scenario.feeder.model, scenario.feeder.commands).dss
-    if circuit.takes_over_pv:
-        dss.Text.Command("batchedit pvsystem..* enabled=no")
-    monitored, loads = [voltage.name for voltage in layout.voltages], [load.name for load in layout.loads]
-    return reduce_to_single_phase(dss, [unit.bus for unit in layout.inverters], monitored, loads, line_amps)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from cosim.results.signals import GridResult, StepTiming, measurement_of
+from cosim.results.signals import GridResult, StepTiming
 from cosim.scenario.errors import Problem, ScenarioError
 from cosim.simulation import drafts
 from cosim.simulation.case import Case
@@ -14,7 +14,6 @@ from cosim.simulation.grid_loop import GridLoop
 from cosim.simulation.pacing import Pacer
 from cosim.simulation.step_result import StepResult
 from eem.policies.base import Setup
-from eem.policies.custom import decision_of
 from eem.types import Measurement, StepInputs
 
 if TYPE_CHECKING:
@@ -38,20 +37,15 @@ class ClosedLoop:
         self.last: GridResult | None = None
         self._finished = time.perf_counter()
 
-    def observe(self, actual: StepInputs) -> Observation:
-        true = measurement_of(vars(self.last)) if self.last else None
-        return Observation(self.case.forecast(actual), self.control.measure(actual.step, true))
+    def metered(self) -> Measurement | None:
+        return self.case.metered(vars(self.last)) if self.last else None
 
-    def step(self, setpoints: Any = None) -> StepResult:
+    def step(self, answer: Any = None) -> StepResult:
         step, self.stage, began = self.next_step, "player", time.perf_counter()
         actual = self.case.inputs.at(step)
-        forecast, measurement = self.observe(self.case.inputs.at(step))  # a copy, which a controller may write to
+        forecast = self.case.forecast(self.case.inputs.at(step))  # of a copy, which a controller may write to
         self.stage, played = "controller", time.perf_counter()
-        if setpoints is None:
-            decision = self.control.policy.decide(forecast, measurement)
-        else:
-            decision = decision_of(setpoints, self.control.setup.inverters, forecast, "step takes")
-        command, control = self.control.send(forecast, decision)
+        command, control = self.control.step(forecast, self.metered(), answer)
         timing = {"player_ms": 1000 * (played - began), "controller_ms": 1000 * (time.perf_counter() - played)}
         readings, waited = None, self.pacer.wait(step)
         if self._bridge:
@@ -95,11 +89,15 @@ class Simulation:
 
     def observe(self) -> Observation:
         """Once the run is done, the forecast is the last step's again."""
-        actual = self._case.inputs.at(min(self._loop.next_step, self._case.steps - 1))
-        return self._loop.observe(actual)
+        loop = self._loop
+        forecast = self._case.forecast(self._case.inputs.at(min(loop.next_step, self._case.steps - 1)))
+        return Observation(forecast, loop.control.measure(loop.next_step, loop.metered()))
 
     def step(self, setpoints: Any = None) -> StepResult:
-        """By the scenario's policy, or by these ``(p_set_kw, q_set_kvar)``. Either goes through the channel."""
+        """By the scenario's policy, or by these ``(p_set_kw, q_set_kvar)`` or this Command.
+
+        Either goes through the channel, and is sent only in a step that has a dispatch.
+        """
         if self.done:
             raise RuntimeError(f"all {self._case.steps} steps have run; call reset() to start again")
         if setpoints is None and self._overridden:

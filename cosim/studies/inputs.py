@@ -9,7 +9,7 @@ from pathlib import Path
 
 from cosim.files import sha256
 from cosim.packages import PACKAGES
-from cosim.scenario.schema import BUNDLED_FEEDERS
+from cosim.scenario.feeder import BUNDLED_FEEDERS
 from cosim.simulation.drafts import Draft
 from feeders.reader.master import open_feeder
 

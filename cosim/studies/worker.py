@@ -11,6 +11,7 @@ import queue
 import signal
 import subprocess
 import threading
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
@@ -98,8 +99,13 @@ def main() -> None:
 def _listen(incoming: IO[bytes], orders: "queue.SimpleQueue[bytes]") -> None:
     for line in incoming:
         orders.put(line)
-    _thread.interrupt_main()
+    if hasattr(signal, "pthread_kill"):  # this also ends a call that a controller is blocked in
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+    else:
+        _thread.interrupt_main()
     orders.put(b"")
+    time.sleep(_CLOSING_S)
+    os._exit(1)
 
 
 def _run(order: Order) -> Answer:

@@ -54,10 +54,6 @@ class Job:
         }
 
     @property
-    def drives_grid_simulator(self) -> bool:
-        return any(instrument.quantity == "voltage" for instrument in self.case.scenario.hil.instruments)
-
-    @property
     def step_limit_s(self) -> float:
         return self.case.scenario.run.step_timeout_s + (self.case.scenario.wall_step_s or 0.0)
 

@@ -13,11 +13,12 @@ from cosim.errors import RunFolderError
 from cosim.files import sync, write_json
 from cosim.results import folder as run_folder
 from cosim.results.folder import DERIVED, FORMAT_VERSION, LAYOUT, SCENARIO, SUMMARY, TABLES, read_json, read_summary
-from cosim.results.journal import CHECKPOINT, JOURNAL, JournalReader, create_journal
+from cosim.results.journal import CHECKPOINT, JOURNAL, JournalReader, create_journal, upgrade_journal
 from cosim.results.result import device_list
 from cosim.results.signals import journal_fields
 from cosim.results.summary import summarise
 from cosim.results.tables import write_tables
+from cosim.scenario.knowledge import knowledge
 from cosim.scenario.loading import dump_scenario
 from cosim.scenario.schema import Scenario
 from cosim.simulation.case import Case
@@ -58,6 +59,8 @@ def open_folder(folder: Path, scenario: Scenario, case: Case) -> None:
         "name": scenario.name,
         "policy": scenario.controller.policy,
         "model": scenario.controller.model if case.model_arrays else None,
+        "controller_knew": knowledge(scenario),
+        "method": case.method,
         "steps_planned": case.steps,
         "started": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
         "resumed_at_steps": [],
@@ -70,7 +73,7 @@ def open_folder(folder: Path, scenario: Scenario, case: Case) -> None:
     try:
         (folder / SCENARIO).write_text(dump_scenario(scenario), encoding="utf-8")
         write_json(folder / LAYOUT, description)
-        create_journal(folder / JOURNAL, journal_fields(layout, len(case.device_inverters)))
+        create_journal(folder / JOURNAL, journal_fields(layout, scenario))
         for name in (SCENARIO, JOURNAL):
             sync(folder / name)
         _mark_open(folder, summary)
@@ -80,7 +83,7 @@ def open_folder(folder: Path, scenario: Scenario, case: Case) -> None:
         raise RunFolderError(f"cannot write to {folder}: {error.strerror}") from None
 
 
-def reopen_folder(folder: Path, first_step: int) -> None:
+def reopen_folder(folder: Path, first_step: int, case: Case | None = None) -> None:
     """The summary and tables of the broken run go, as they would soon be untrue. The journal stays."""
     summary = read_summary(folder)
     stale = summarise(JournalReader(folder / JOURNAL), read_json(folder / LAYOUT))
@@ -89,6 +92,8 @@ def reopen_folder(folder: Path, first_step: int) -> None:
     try:
         _mark_open(folder, summary)
         _remove_derived(folder)
+        if case:
+            upgrade_journal(folder / JOURNAL, journal_fields(case.layout, case.scenario), len(case.device_inverters))
     except OSError as error:
         raise RunFolderError(f"cannot write to {folder}: {error.strerror}") from None
 

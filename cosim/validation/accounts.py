@@ -38,7 +38,9 @@ class Accounts:
         p_kw, available_kw = block["inverters.p_kw"], block["inverters.available_kw"]
         surplus_kw = np.maximum(self._sites.of_inverters(p_kw) - self._sites.of_loads(block["loads"]), 0).sum(axis=1)
         cost_rate = block["steps.grid_price"] * block["steps.substation_kw"] + block["steps.feed_in_price"] * surplus_kw
-        unused_kw = curtailed_kw({"available_kw": available_kw, "p_kw": p_kw}, self._layout).sum(axis=1)  # type: ignore[arg-type]
+        tripped_kw = block.get("inverters.tripped_kw", 0 * available_kw)
+        powers = {"available_kw": available_kw, "p_kw": p_kw, "tripped_kw": tripped_kw}
+        unused_kw = curtailed_kw(powers, self._layout).sum(axis=1)
         expected = np.column_stack([cost_rate * self._hours, unused_kw])
         recorded = np.column_stack([block["steps.cost"], block["steps.curtailed_kw"]])
         self._cost.compare(block["step"], recorded, expected, _ROUNDING * (1 + np.abs(expected)))

@@ -32,6 +32,26 @@ class VoltVarCurves:
         return ceiling_kw, q_kvar
 
 
+@dataclass(frozen=True)
+class LocalCurves:
+    """Each inverter's own curves, as IEEE 1547 has them. An inverter whose points are NaN keeps to its setpoint."""
+
+    volt_var: Floats  # for each inverter, four points of (pu, kvar)
+    volt_watt: Floats | None = None  # two points of (pu, kW), which lower the ceiling
+
+    def setpoints(self, v_pu: Floats, p_set_kw: Floats, q_set_kvar: Floats) -> tuple[Floats, Floats]:
+        q_kvar = _along(self.volt_var, v_pu)
+        ceiling_kw = p_set_kw if self.volt_watt is None else np.fmin(p_set_kw, _along(self.volt_watt, v_pu))
+        return ceiling_kw, np.where(np.isnan(q_kvar), q_set_kvar, q_kvar)
+
+
+def _along(points: Floats, v_pu: Floats) -> Floats:
+    """Flat beyond the first and last points."""
+    at_pu, values = points[:, :, 0], points[:, :, 1]
+    passed = np.clip((v_pu[:, None] - at_pu[:, :-1]) / np.maximum(np.diff(at_pu), 1e-12), 0, 1)
+    return values[:, 0] + (passed * np.diff(values)).sum(axis=1)
+
+
 def settle(respond: Callable[[Floats], Floats], v_pu: Floats) -> bool:
     """Seek terminal voltages that cause themselves. The last call of ``respond`` is at the answer, if there is one.
 

@@ -4,9 +4,17 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from eem.devices.curves import VoltVarCurves
+import numpy as np
+
+from eem.devices.curves import LocalCurves, VoltVarCurves
 from eem.state import Stateful
 from eem.types import Floats
+
+TABLE_COLUMNS = (
+    *("p_held_kw", "q_held_kvar"),
+    *(f"volt_var_{part}{point}_{unit}" for point in range(1, 5) for part, unit in (("v", "pu"), ("q", "kvar"))),
+    *(f"volt_watt_{part}{point}_{unit}" for point in range(1, 3) for part, unit in (("v", "pu"), ("p", "kw"))),
+)
 
 
 @dataclass(frozen=True)
@@ -15,11 +23,34 @@ class Command:
 
     p_set_kw: Floats  # a ceiling
     q_set_kvar: Floats  # positive is injected
-    curves: VoltVarCurves | None = None
+    curves: LocalCurves | VoltVarCurves | None = None
+    taps: Floats | None = None  # each regulator's ratio
+    capacitors: Floats | None = None  # 1 or 0 for each step of each capacitor
 
     def setpoints(self, v_pu: Floats) -> tuple[Floats, Floats]:
         """The ceiling and the Q that it asks for at these terminal voltages."""
+        if isinstance(self.curves, LocalCurves):
+            return self.curves.setpoints(v_pu, self.p_set_kw, self.q_set_kvar)
         return self.curves.setpoints(v_pu) if self.curves else (self.p_set_kw, self.q_set_kvar)
+
+    def as_table(self) -> Floats:
+        """A row for each inverter, of TABLE_COLUMNS."""
+        count = len(self.p_set_kw)
+        table = np.full((count, len(TABLE_COLUMNS)), np.nan)
+        table[:, 0], table[:, 1] = self.p_set_kw, self.q_set_kvar
+        if isinstance(self.curves, LocalCurves):
+            table[:, 2:10] = self.curves.volt_var.reshape(count, -1)
+            if self.curves.volt_watt is not None:
+                table[:, 10:] = self.curves.volt_watt.reshape(count, -1)
+        return table
+
+    @classmethod
+    def from_table(cls, table: Floats, taps: Floats | None = None, capacitors: Floats | None = None) -> "Command":
+        table = table.reshape(-1, len(TABLE_COLUMNS))
+        points = table[:, 2:].reshape(len(table), -1, 2)
+        volt_watt = None if np.isnan(points[:, 4:]).all() else points[:, 4:]
+        curves = None if np.isnan(points).all() else LocalCurves(points[:, :4], volt_watt)
+        return cls(table[:, 0], table[:, 1], curves, taps, capacitors)
 
 
 class Capability(NamedTuple):

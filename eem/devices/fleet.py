@@ -21,6 +21,7 @@ class Fleet:
     q_max_kvar: Floats
     site: Ints  # inverters on one bus share a site
     load_site: Ints  # for each load; -1 where its bus has no inverter
+    buses: tuple[str, ...] = ()  # as the scenario gives them
 
     def site_load_kw(self, load_kw: Floats) -> Floats:
         return np.bincount(self.load_site + 1, load_kw, minlength=self.site.max() + 2)[1:].astype(np.float64)

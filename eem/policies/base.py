@@ -6,12 +6,31 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from eem.devices.device import Command, Device
 from eem.devices.fleet import Fleet
 from eem.devices.pv_inverter import PvInverters
 from eem.problem import Dispatch, GridModel
 from eem.state import Stateful
 from eem.types import Floats, Measurement, Status, StepInputs
+
+
+@dataclass(frozen=True)
+class Controls:
+    """The regulators and capacitor steps."""
+
+    regulator_names: tuple[str, ...] = ()
+    capacitor_names: tuple[str, ...] = ()
+    tap_step: Floats = field(default_factory=lambda: np.zeros(0))
+    tap_min: Floats = field(default_factory=lambda: np.zeros(0))
+    tap_max: Floats = field(default_factory=lambda: np.zeros(0))
+    dispatched: bool = False  # whether a command may carry their positions
+
+    def whole_taps(self, taps: Floats) -> Floats:
+        """The nearest positions that the regulators have."""
+        step = np.where(self.tap_step > 0, self.tap_step, 1.0)
+        return np.clip(self.tap_min + np.rint((taps - self.tap_min) / step) * step, self.tap_min, self.tap_max)
 
 
 @dataclass(frozen=True)
@@ -27,6 +46,15 @@ class Setup:
     steps: int
     window_steps: int
     options: Mapping[str, Any] = field(default_factory=dict)
+    window_offset_steps: int = 0  # of the first window, those that lie before step 0
+    period_steps: int = 1  # from one dispatch to the next
+    meter_names: tuple[str, ...] = ()
+    controls: Controls = field(default_factory=Controls)
+
+    def window_of(self, step: int) -> range:
+        """The steps of this step's window. The first window may begin before step 0, and the last end after the run."""
+        first = step - (step + self.window_offset_steps) % self.window_steps
+        return range(first, first + self.window_steps)
 
     @cached_property
     def devices(self) -> Device:
@@ -62,6 +90,7 @@ class Decision:
     dispatch: Dispatch | None = None
     v2_dual: Floats | None = None  # the upper limit's less the lower's
     s2_dual: Floats | None = None
+    load_kw: Floats | None = None  # what the dispatch was made for, where that is not the forecast
     note: str = ""  # why the solver failed
 
 

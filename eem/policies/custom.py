@@ -4,34 +4,85 @@ from typing import Any
 
 import numpy as np
 
+from eem.devices.curves import LocalCurves
 from eem.devices.device import Command
-from eem.devices.fleet import Fleet
-from eem.policies.base import Decision, Policy, Setup
+from eem.policies.base import Controls, Decision, Policy, Setup
 from eem.policies.dispatching import safe_decision
-from eem.types import Measurement, Status, StepInputs
+from eem.types import Floats, Measurement, Status, StepInputs
 
 
 class Custom(Policy):
     """It has no snapshot, and is brought back by replaying its inputs."""
 
     def __init__(self, setup: Setup, controller: Any, name: str) -> None:
-        self._fleet, self._controller, self._name = setup.inverters, controller, name
+        self._setup, self._controller, self._name = setup, controller, name
 
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
         answer = self._controller.decide(forecast, measurement)
-        return decision_of(answer, self._fleet, forecast, f"{self._name}.decide must return")
+        return decision_of(answer, self._setup, forecast, f"{self._name}.decide must return")
 
 
-def decision_of(answer: Any, fleet: Fleet, forecast: StepInputs, demand: str) -> Decision:
-    """From a user's setpoints. ``demand`` begins the message for malformed ones."""
-    count = len(fleet.names)
+def decision_of(answer: Any, setup: Setup, forecast: StepInputs, demand: str) -> Decision:
+    """From a user's setpoints or Command. ``demand`` begins the message for a malformed one."""
+    count = len(setup.inverters.names)
+    pair = (answer.p_set_kw, answer.q_set_kvar) if isinstance(answer, Command) else answer
     try:
-        if isinstance(answer, np.ndarray) and answer.ndim < 2:
+        if isinstance(pair, np.ndarray) and pair.ndim < 2:
             raise ValueError  # two inverters' P would pass for a P and a Q
-        p_set_kw, q_set_kvar = (np.broadcast_to(np.array(values, dtype=np.float64), count) for values in answer)
+        p_set_kw, q_set_kvar = (np.broadcast_to(np.array(values, dtype=np.float64), count) for values in pair)
     except (TypeError, ValueError):
         wanted = f"(p_set_kw, q_set_kvar), each a number or {count} numbers"
-        raise ValueError(f"{demand} {wanted}, not {answer!r:.80}") from None
+        raise ValueError(f"{demand} {wanted}, not {pair!r:.80}") from None
     if not np.isfinite([p_set_kw, q_set_kvar]).all():
-        return safe_decision(fleet, forecast, "the controller returned setpoints that are not finite")
-    return Decision(Command(p_set_kw, q_set_kvar), Status.UNOPTIMISED)
+        return safe_decision(setup.inverters, forecast, "the controller returned setpoints that are not finite")
+    command = Command(p_set_kw, q_set_kvar)
+    if isinstance(answer, Command):
+        curves = None if answer.curves is None else checked_curves(answer.curves, count)
+        command = Command(p_set_kw, q_set_kvar, curves, *checked_positions(answer, setup.controls))
+    return Decision(command, Status.UNOPTIMISED)
+
+
+def checked_curves(curves: Any, count: int) -> LocalCurves:
+    """Raises ValueError."""
+    if not isinstance(curves, LocalCurves):
+        raise ValueError(f"curves must be a cosim.LocalCurves, not {curves!r:.80}")
+    return LocalCurves(
+        _points("volt_var", curves.volt_var, (count, 4, 2)), _points("volt_watt", curves.volt_watt, (count, 2, 2))
+    )
+
+
+def _points(name: str, given: Any, shape: tuple[int, int, int]) -> Floats:
+    points = _shaped(
+        name, np.nan if given is None else given, shape, f"{shape[1]} points of (pu, power) for each inverter"
+    )
+    used = points[~np.isnan(points).all(axis=(1, 2))]
+    v_steps, power_steps = np.diff(used[:, :, 0]), np.diff(used[:, :, 1])
+    # A rising curve is positive feedback, and a vertical one has no equilibrium.
+    if not np.isfinite(used).all() or (v_steps < 0).any() or (power_steps > 0).any() or power_steps[v_steps == 0].any():
+        raise ValueError(f"each {name} curve needs finite points by rising voltage, with a power that never rises")
+    return points
+
+
+def checked_positions(command: Command, controls: Controls) -> tuple[Floats | None, Floats | None]:
+    """In whole steps. Raises ValueError."""
+    if (command.taps is not None or command.capacitors is not None) and not controls.dispatched:
+        raise ValueError("a command has taps or capacitors, which needs feeder.controls: dispatched")
+    taps, states = (
+        None if given is None else _shaped(name, given, (len(names),), f"a number for each of {len(names)}")
+        for name, given, names in (
+            ("taps", command.taps, controls.regulator_names),
+            ("capacitors", command.capacitors, controls.capacitor_names),
+        )
+    )
+    if taps is not None and not (np.abs(taps - controls.whole_taps(taps)) <= controls.tap_step).all():
+        raise ValueError(f"taps must be ratios within each regulator's range, such as 1.00625, not {taps}")
+    if states is not None and not np.isin(states, (0, 1)).all():
+        raise ValueError(f"capacitors must each be 0 or 1, not {states}")
+    return None if taps is None else controls.whole_taps(taps), states
+
+
+def _shaped(name: str, given: Any, shape: tuple[int, ...], wanted: str) -> Floats:
+    try:
+        return np.broadcast_to(np.array(given, dtype=np.float64), shape).copy()
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be {wanted}, not {given!r:.80}") from None

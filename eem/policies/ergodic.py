@@ -56,7 +56,8 @@ class Ergodic(Policy):
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
         self._dispatcher.observe(forecast, measurement)
         if measurement is not None and not self._model_feedback:
-            self._update_duals(measurement.v_pu**2, measurement.p_kw, measurement.q_kvar)
+            mean = measurement.mean or measurement
+            self._update_duals(mean.v_pu**2, mean.p_kw, mean.q_kvar)
         xi, nu = self._duals.xi_upper - self._duals.xi_lower, self._duals.nu
         problem = self._dispatcher.loose_problem(forecast)
         problem = replace(problem, v2_price=problem.v2_price + xi * self._model.price_share, s2_price=nu)

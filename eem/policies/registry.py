@@ -9,18 +9,29 @@ class PolicySpec:
     builder: str  # a class that takes a PolicyContext; named as text, so that no run imports another policy's solvers
     needs_model: bool = False
     follows_curves: bool = False  # the inverters follow controller.curves by themselves
+    takes_local_control: bool = False  # its setpoints can carry curves
+    prefers_local_control: bool = False  # and do so unasked, wherever its knowledge is imperfect
+    commands_controls: bool = False  # under feeder.controls: dispatched
+    uses_forecast: bool = True
     causal: bool = True  # it uses no true value of a later step
 
 
+_OPF = {"needs_model": True, "takes_local_control": True, "commands_controls": True}
 POLICIES = {
     spec.name: spec
     for spec in (
         PolicySpec("none", "eem.policies.uncontrolled:Uncontrolled"),
         PolicySpec("volt_var", "eem.policies.uncontrolled:Uncontrolled", follows_curves=True),
-        PolicySpec("dem", "eem.policies.deterministic:Deterministic", needs_model=True),
-        PolicySpec("eem", "eem.policies.ergodic:Ergodic", needs_model=True),
-        PolicySpec("eem_window", "eem.policies.window.mpc:Windowed", needs_model=True),
-        PolicySpec("hindsight", "eem.policies.window.hindsight:Hindsight", needs_model=True, causal=False),
+        PolicySpec("dem", "eem.policies.deterministic:Deterministic", **_OPF),
+        PolicySpec("eem", "eem.policies.ergodic:Ergodic", **_OPF),
+        PolicySpec("eem_window", "eem.policies.window.mpc:Windowed", **_OPF, prefers_local_control=True),
+        PolicySpec(
+            "hindsight",
+            "eem.policies.window.hindsight:Hindsight",
+            needs_model=True,
+            commands_controls=True,
+            causal=False,
+        ),
     )
 }
 

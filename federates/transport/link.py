@@ -128,8 +128,21 @@ def inputs_of(frame: Frame) -> StepInputs:
     return StepInputs(frame.step, told["load_kw"].copy(), told["available_kw"].copy(), *prices)
 
 
+def command_fields(command: Command) -> dict[str, Any]:
+    fields = {name: values for name, values in vars(command).items() if name != "curves" and values is not None}
+    return fields | ({"command": command.as_table()} if command.curves else {})
+
+
 def command_of(frame: Frame, inverters: int) -> Command:
-    return Command(frame.numbers("p_set_kw", inverters), frame.numbers("q_set_kvar", inverters))
+    p_set_kw, q_set_kvar, told = (
+        frame.numbers("p_set_kw", inverters),
+        frame.numbers("q_set_kvar", inverters),
+        frame.fields,
+    )
+    if frame.case is None:  # an outside controller's own fields may have these names
+        return Command(p_set_kw, q_set_kvar)
+    curves = Command.from_table(told["command"]).curves if "command" in told else None
+    return Command(p_set_kw, q_set_kvar, curves, told.get("taps"), told.get("capacitors"))
 
 
 @contextmanager

@@ -250,7 +250,7 @@ class Circuit:
             transformer.Name(name)
             transformer.Wdg(winding)
             tap_step = (transformer.MaxTap() - transformer.MinTap()) / max(transformer.NumTaps(), 1)
-            regulators.append(Regulator(name, winding, tap_step))
+            regulators.append(Regulator(name, winding, tap_step, transformer.MinTap(), transformer.MaxTap()))
         return tuple(regulators)
 
 

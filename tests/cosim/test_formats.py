@@ -1,6 +1,7 @@
 """Run folders as each released format wrote them, which must open for ever. Never write these fixtures again."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -9,6 +10,9 @@ import pytest
 import cosim
 from cosim.postprocessing import write_both
 from cosim.results.folder import TABLES
+from cosim.results.journal import JOURNAL, JournalReader
+from cosim.scenario.fingerprint import fingerprint
+from cosim.scenario.loading import load_scenario
 
 FORMAT_1 = Path(__file__).with_name("format_1")
 
@@ -32,3 +36,29 @@ def test_a_later_format_is_refused_by_name(tmp_path):
     (folder / "summary.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(cosim.RunFolderError, match="format 99, from a later release"):
         cosim.load(folder)
+
+
+def test_a_killed_run_of_format_1_resumes(tmp_path):
+    """The fixture was killed after its last step, so a copy loses two."""
+    folder = shutil.copytree(FORMAT_1 / "killed", tmp_path / "run")
+    (folder / "logs").mkdir()
+    journal = JournalReader(folder / JOURNAL)
+    os.truncate(folder / JOURNAL, journal.size - 2 * journal.record_type.itemsize)
+    resumed, complete = cosim.resume(folder), cosim.load(FORMAT_1 / "complete")
+    assert resumed.summary["resumed_at_steps"] == [2] and resumed.voltages[:2].equals(complete.voltages[:2])
+    assert resumed.voltages.to_numpy() == pytest.approx(complete.voltages.to_numpy(), abs=0.002)
+    checks = {
+        check["name"]: check["status"] for check in json.loads((folder / "validation.json").read_text())["checks"]
+    }
+    assert checks["replay"] == checks["summary"] == checks["delivery"] == "passed"
+
+
+def test_later_keys_leave_the_fingerprint_of_a_format_1_scenario_as_it_was():
+    scenario = {
+        "feeder": {"model": "ieee13"},
+        "inverters": [{"name": "a", "bus": "675", "kw": 5}],
+        "profiles": {"load": {"file": "x.csv"}, "pv": {"synthetic": "clouds"}},
+    }
+    released, hashes = "a6b9c1cfb631888f", {"profiles.load": "0"}
+    assert fingerprint(load_scenario(scenario), hashes) == released
+    assert fingerprint(load_scenario(scenario, ["meters=inverters"]), hashes) != released

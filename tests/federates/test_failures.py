@@ -139,7 +139,7 @@ def test_the_player_runs_only_so_far_ahead(site):
     place.misbehave(100, BLOCK)
     case = drafts.read(place.scenario).prepare()
     (place.out / "logs").mkdir(parents=True)
-    create_journal(place.out / JOURNAL, journal_fields(case.layout, 0))
+    create_journal(place.out / JOURNAL, journal_fields(case.layout, case.scenario))
 
     def watch(progress):
         if progress.steps_done == 100:

@@ -12,7 +12,7 @@ import pytest
 
 import cosim
 from cosim.results.journal import CHECKPOINT, JOURNAL, JournalWriter, create_journal
-from cosim.results.signals import journal_fields, measurement_of
+from cosim.results.signals import journal_fields
 from cosim.simulation import checkpoint, drafts
 from cosim.simulation.control_loop import ControlLoop
 from cosim.simulation.grid_loop import GridLoop
@@ -101,7 +101,7 @@ def test_a_controller_comes_back_exactly_with_or_without_a_checkpoint(site, monk
     place = site(time={"steps": 22}, channel=IMPERFECT["channel"], controller={"policy": policy, "forecast": "noisy"})
     case, folder = drafts.read(place.scenario).prepare(), place.folder
     monkeypatch.setattr(checkpoint, "_INTERVAL_S", 0)
-    create_journal(folder / JOURNAL, journal_fields(case.layout, 0))
+    create_journal(folder / JOURNAL, journal_fields(case.layout, case.scenario))
     journal, run, rows = JournalWriter(folder / JOURNAL), ClosedLoop(case, GridLoop(case), ControlLoop(case)), []
     for step in range(case.steps):
         if step == 8:
@@ -117,6 +117,6 @@ def test_a_controller_comes_back_exactly_with_or_without_a_checkpoint(site, monk
         checkpoint.Checkpoints(folder, loop).catch_up(case, first_step, replayed.append)
         assert next(iter(replayed), None) == first_replayed
         for step in range(first_step, case.steps):
-            command, result = loop.step(case.forecast(case.inputs.at(step)), measurement_of(vars(rows[step - 1].grid)))
+            command, result = loop.step(case.forecast(case.inputs.at(step)), case.metered(vars(rows[step - 1].grid)))
             np.testing.assert_equal(vars(result), vars(rows[step].control))
             np.testing.assert_equal(command.q_set_kvar, rows[step].grid.q_set_kvar)

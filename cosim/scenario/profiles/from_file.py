@@ -12,8 +12,8 @@ from cosim.scenario.profiles.table import read_table
 from cosim.scenario.profiles.time_columns import file_times
 from cosim.scenario.profiles.timeline import Timeline, line_up
 from cosim.scenario.profiles.units import scaled_values
-from cosim.scenario.schema import TimeSettings
 from cosim.scenario.sources import FileSource
+from cosim.scenario.time import TimeSettings
 
 
 def read_profile(source: FileSource, key: str, names: Sequence[str], run: TimeSettings | None) -> Profile:

@@ -8,9 +8,9 @@ from cosim.scenario.fields import DAY_S
 from cosim.scenario.profiles.profile import Floats, Indices
 from cosim.scenario.profiles.table import FileTable
 from cosim.scenario.profiles.timeline import Timeline
-from cosim.scenario.schema import TimeSettings
 from cosim.scenario.sources import FileSource
 from cosim.scenario.text import UnreadableError
+from cosim.scenario.time import TimeSettings
 from feeders.names import listing
 
 _SHORT_GAP_S = (600, 3600)  # Two samples make a short gap, within these bounds.

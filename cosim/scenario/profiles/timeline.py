@@ -11,9 +11,9 @@ from cosim.scenario.profiles.profile import Floats
 from cosim.scenario.profiles.stamps import EPOCH
 from cosim.scenario.profiles.table import FileTable
 from cosim.scenario.profiles.time_columns import FileTimes
-from cosim.scenario.schema import TimeSettings
 from cosim.scenario.sources import FileSource
 from cosim.scenario.text import UnreadableError
+from cosim.scenario.time import TimeSettings
 
 _MIDNIGHT_1970 = dt.datetime(1970, 1, 1)
 _ZONE_GRAIN_S = 900  # Clocks change on a quarter of an hour.

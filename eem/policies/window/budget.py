@@ -49,12 +49,14 @@ class WindowBudget(Stateful):
         expected, self._expected = self._expected[0], self._expected[1:]
         found = expected
         if measurement is not None:
-            found = self.excess(measurement.v_pu**2, measurement.p_kw, measurement.q_kvar)
+            mean = measurement.mean or measurement
+            powers = (mean.p_kw, mean.q_kvar) if mean.rms_kva is None else (mean.rms_kva, np.zeros_like(mean.rms_kva))
+            found = self.excess(mean.v_pu**2, *powers)
             residual2 = np.maximum(found - expected, 0) ** 2
             self._residual2 = self._residual2 + np.nan_to_num(residual2 - self._residual2) / _RESIDUAL_MEMORY_STEPS
         # What was not seen earns no slack, but its expected deficit stands.
         found = np.where(np.isfinite(found), found, np.fmax(expected, 0))
-        self._settled = found if (step - 1) % self._setup.window_steps == 0 else self._settled + found
+        self._settled = found if step - 1 == self._setup.window_of(step - 1).start else self._settled + found
 
     def steps_left(self, step: int) -> int:
         """In the window where this step's decision acts, counting the step in which it does."""
@@ -77,4 +79,4 @@ class WindowBudget(Stateful):
         return _RESERVE_RESIDUALS * np.sqrt(self._residual2[: 2 * self._voltages]).reshape(2, -1)
 
     def _first(self, step: int) -> int:
-        return (step + self._delay) // self._setup.window_steps * self._setup.window_steps
+        return self._setup.window_of(step + self._delay).start

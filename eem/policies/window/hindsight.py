@@ -27,10 +27,10 @@ class Hindsight(Policy):
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
         window, actual = self._window, self._future(forecast.step)
         window.open(actual, measurement)
-        before = self._controls
+        before, opens_window = self._controls, actual.step in (0, self._setup.window_of(actual.step).start)
         if measurement is not None:
             self._controls = np.append(measurement.taps, measurement.capacitors)
-        if actual.step % self._setup.window_steps == 0 or not np.array_equal(before, self._controls, equal_nan=True):
+        if opens_window or not np.array_equal(before, self._controls, equal_nan=True):
             self._plan = self._planned(actual.step) or _NO_PLAN
         decision = None
         if count := len(self._plan.v2):

@@ -1,5 +1,4 @@
 import copy
-import json
 import pickle
 import re
 from pathlib import Path
@@ -14,6 +13,7 @@ from cosim.scenario.errors import ScenarioError
 from cosim.scenario.loading import dump_scenario, load_scenario, read_scenario
 from cosim.scenario.profiles.build import build_profile
 from cosim.scenario.schema import json_schema
+from docs.generate import pages
 
 DOCS = Path(__file__).parents[3] / "docs"
 SMALL = "feeder: {model: ieee13}\ninverters:\n  - {name: pv1, bus: 675, kw: 500}\n"
@@ -113,7 +113,7 @@ def test_pacing(write, overrides, wall_step_s):
         ("time.step_s=30 s", "time.step_s", "no unit"),
         ("time.speed=fast", "time.speed", "'max'"),
         ("time={steps:60}", "time.steps:60", "space after the colon"),
-        ("feeder.controls=Fixed.", "feeder.controls", "'fixed' or 'auto'"),
+        ("feeder.controls=Fixed.", "feeder.controls", "'fixed', 'auto' or 'dispatched'"),
         ("feeder=ieee13", "feeder", "keys and values"),
         ("feeder={modle: ieee13}", "feeder.modle", "'model'"),
         ("inverters=[]", "inverters", "from_feeder"),
@@ -247,12 +247,9 @@ def test_shared_scenarios(shared, write):
         jsonschema.validate(yaml.safe_load(path.read_text()), json_schema())
 
 
-def test_the_published_schema_is_current():
-    command = (
-        'python -c "import json, cosim.scenario.schema as s; print(json.dumps(s.json_schema(), indent=2))"'
-        " > docs/scenario.schema.json"
-    )
-    assert json.loads((DOCS / "scenario.schema.json").read_text()) == json_schema(), f"Regenerate it: {command}"
+def test_the_generated_pages_are_current():
+    for path, text in pages().items():
+        assert path.read_text(encoding="utf-8") == text, "run python -m docs.generate"
 
 
 def test_the_schema_and_the_reader_agree_on_the_documented_example(write):

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cosim.results.signals import measurement_of
 from cosim.simulation.control_loop import ControlLoop
 from eem.devices.device import Command
 from eem.types import Status
@@ -95,7 +94,7 @@ def test_a_restored_controller_continues_bit_for_bit(tmp_path, inverters, settin
         loop = ControlLoop(case)
         loop.restore(dict(np.load(io.BytesIO(file.getvalue()))))
         for step in range(first, case.steps):
-            command, result = loop.step(case.forecast(case.inputs.at(step)), measurement_of(whole.rows[step - 1]))
+            command, result = loop.step(case.forecast(case.inputs.at(step)), case.metered(whole.rows[step - 1]))
             sent = vars(command) | vars(result)
             for name in ("p_set_kw", "q_set_kvar", "v2_dual", "predicted_v_pu"):
                 assert np.array_equal(sent[name], whole.rows[step][name])

@@ -7,7 +7,6 @@ from cosim.simulation.policy_choice import build_model
 from cosim.simulation.prepare import prepare
 from eem.devices.device import Command
 from eem.policies.dispatching import step_problem
-from eem.types import Measurement
 
 # A loop, a regulator, a delta secondary, a centre-tapped service, a generator, and every load model.
 AWKWARD = """
@@ -55,7 +54,7 @@ class Rig:
         return vars(self.grid.step(self.case.inputs.at(step), Command(np.array(p_kw), np.array(q_kvar))))
 
     def observe(self, result):
-        self.model.observe(Measurement(**{name: result[name] for name in Measurement.__dataclass_fields__}))
+        self.model.observe(self.case.metered(result))
 
 
 @pytest.fixture

@@ -1,0 +1,20 @@
+"""The ``feeder`` section."""
+
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field
+
+from cosim.scenario.base import Section
+from cosim.scenario.fields import as_list
+
+BUNDLED_FEEDERS = ("sce56", "ieee13", "ieee123")
+
+
+class FeederSettings(Section):
+    model: str = Field(min_length=1, description=f"{', '.join(BUNDLED_FEEDERS)}, or the path of an OpenDSS master file")
+    controls: Literal["fixed", "auto", "dispatched"] = Field(
+        default="fixed", description="Whether taps and capacitors stay, switch by themselves, or are commanded"
+    )
+    commands: Annotated[tuple[str, ...], BeforeValidator(as_list)] = Field(
+        default=(), description="OpenDSS commands, run after the master file"
+    )

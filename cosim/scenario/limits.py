@@ -1,0 +1,52 @@
+"""The ``limits`` section."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator
+
+from cosim.scenario.base import Section
+from cosim.scenario.fields import DAY_S, Name, Names, NotAFlag, Number, Positive
+
+
+def _voltage_band(value: Any) -> Any:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError("give [low, high] in per unit, such as [0.95, 1.05]")
+    return value
+
+
+def _ordered_per_unit(band: tuple[float, float]) -> tuple[float, float]:
+    low, high = band
+    if low >= high:
+        fix = f"write [{high:g}, {low:g}]" if low > high else "widen the band"
+        raise ValueError(f"the low limit must come first and be below the high one; {fix}")
+    if low < 0 or not 0.5 <= high <= 2:
+        raise ValueError(f"[{low:g}, {high:g}] is not in per unit; give a band such as [0.95, 1.05]")
+    return band
+
+
+Band = Annotated[tuple[Number, Number], BeforeValidator(_voltage_band), AfterValidator(_ordered_per_unit)]
+
+
+class Limits(Section):
+    average: Band = Field(default=(0.95, 1.05), description="For each window's RMS voltage, in pu")
+    instant: Band = Field(default=(0.90, 1.10), description="For each step's voltage, in pu")
+    window_s: Annotated[float, Field(gt=0, le=366 * DAY_S), NotAFlag] = 600
+    buses: Literal["all"] | Names = Field(default="all", description="Buses to monitor; * and ? are wildcards")
+    exclude: Names = Field(default=(), description="Buses not to monitor; * and ? are wildcards")
+    unbalance_percent: Positive | None = Field(
+        default=None, description="Enforced by the optimising policies, and checked by validation"
+    )
+    line_loading_percent: Positive | None = Field(
+        default=None, description="Enforced by the optimising policies, and checked by validation"
+    )
+    transformer_loading_percent: Positive | None = Field(
+        default=None, description="Enforced by the optimising policies, and checked by validation"
+    )
+    line_amps: dict[Name, Positive] = Field(default_factory=dict, description="Currents that the controller enforces")
+
+    @field_validator("buses")
+    @classmethod
+    def _some_buses(cls, buses: Any) -> Any:
+        if not buses:
+            raise ValueError("no bus is monitored; list some, or write all")
+        return buses
