@@ -14,8 +14,12 @@ BLOCK = re.compile(r"(?:as `(?P<file>[\w.]+)`:\n\n)?```(?P<language>\w+)\n(?P<te
 
 
 def words_of(line):
-    """Numbers may differ by 1%, as solvers round differently from machine to machine."""
     return [float(word) if re.fullmatch(r"-?\d+\.\d+", word) else word for word in line.split()]
+
+
+def expected(line):
+    """Numbers may differ by 1%, as solvers round differently from machine to machine."""
+    return [pytest.approx(word, rel=0.01) if isinstance(word, float) else word for word in words_of(line)]
 
 
 def test_its_commands_run_and_print_what_it_shows(tmp_path, monkeypatch, capsys):
@@ -37,8 +41,8 @@ def test_its_commands_run_and_print_what_it_shows(tmp_path, monkeypatch, capsys)
                 assert (program, stop.value.code) == ("eem-cosim", 0), printed
         else:
             assert language == "text"
-            for shown in map(words_of, text.splitlines()):
-                assert pytest.approx(shown, rel=0.01) in [words_of(line)[: len(shown)] for line in printed.splitlines()]
+            for shown in map(expected, text.splitlines()):
+                assert shown in [words_of(line)[: len(shown)] for line in printed.splitlines()], printed
 
     (plant,) = cosim.load("measured").layout["inverters"]
     assert (plant["name"], plant["kw"]) == ("pv_farm", 1500)
