@@ -18,7 +18,8 @@ INSTANT_LIMITS = {"dem": (0.98, 1.02), "eem": (0.97, 1.03)}
 @pytest.mark.parametrize("name", COSTS)
 def test_cost_limits_and_replay(shared, tmp_path, name, policy):
     scenario = shared / "scenarios" / f"ieee123_{name}.yaml"
-    result = cosim.run(scenario, out=tmp_path, overrides={"controller.policy": policy}, report=False)
+    overrides = {"controller.policy": policy, "run.engine": "local"}
+    result = cosim.run(scenario, out=tmp_path, overrides=overrides, report=False)
     summary = result.summary
     assert summary["cost"] == pytest.approx(COSTS[name][policy], rel=0.005)
     assert summary["infeasible_steps"] == summary["fallback_steps"] == summary["unconverged_steps"] == 0

@@ -13,6 +13,7 @@ from cosim.cli.app import main
 from cosim.simulation.drafts import bundled
 
 PROGRAM = Path(__file__).parents[2] / "run_cosim.py"
+LOCAL = {"run.engine": "local"}
 
 
 @pytest.fixture
@@ -36,7 +37,7 @@ def test_the_bundled_ieee123_needs_control_and_gets_it(tmp_path):
     (folder,) = (tmp_path / "runs").iterdir()
     controlled = cosim.load(folder)
     uncontrolled = cosim.run(
-        "ieee123", out=tmp_path / "none", overrides={"time.steps": 40, "controller.policy": "none"}
+        "ieee123", out=tmp_path / "none", overrides=LOCAL | {"time.steps": 40, "controller.policy": "none"}
     )
 
     assert (uncontrolled.summary["windows_out"], controlled.summary["windows_out"]) == (2, 0)
@@ -63,7 +64,7 @@ def test_cost_and_summary_follow_from_the_tables(tmp_path):
         "limits": {"average": [0.98, 1.02], "window_s": 180},
         "controller": {"policy": "dem"},
     }
-    result = cosim.run(scenario, out=tmp_path, report=False)
+    result = cosim.run(scenario, out=tmp_path, overrides=LOCAL, report=False)
     p_kw, available_kw = (result.inverters.pivot(index="step", columns="inverter")[c] for c in ("p_kw", "available_kw"))
     at_19 = next(load["name"] for load in result.layout["loads"] if load["bus"] == "19")
     surplus_kw = p_kw.a + p_kw.b - result.loads[at_19]
@@ -76,6 +77,7 @@ def test_cost_and_summary_follow_from_the_tables(tmp_path):
 
 
 def test_a_step_with_no_power_flow_is_counted_and_the_run_recovers(tmp_path):
+    """On HELICS, whose frames must carry the NaNs."""
     (tmp_path / "load.csv").write_text("time,load\n12:00:00,0.5\n12:00:30,15\n12:01:00,0.5\n")
     scenario = {
         "time": {"start": "12:00", "steps": 3},
@@ -142,7 +144,7 @@ def test_examples_are_listed_and_copied_but_never_over_a_file(command, tmp_path)
 
 
 def test_a_run_replaces_only_a_run_and_only_when_told(tmp_path):
-    quick = {"time.steps": 1, "controller.policy": "none"}
+    quick = LOCAL | {"time.steps": 1, "controller.policy": "none"}
     (tmp_path / "notes.txt").write_text("mine")
     cosim.run("sce56", out=tmp_path, overrides=quick, report=False)
     with pytest.raises(cosim.RunFolderError, match="already holds a run"):

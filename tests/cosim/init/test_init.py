@@ -25,7 +25,7 @@ def init(feeder, out):
 
 
 @pytest.fixture
-def starter(model, tmp_path):
+def proposed(model, tmp_path):
     def write(kind):
         done = init(model(kind), tmp_path / "first.yaml")
         assert done.exit_code == 0, done.output
@@ -50,8 +50,8 @@ EXACT = [
 @pytest.mark.parametrize(
     ("kind", "error_pu"), [*((kind, 1e-4) for kind in EXACT), ("generators", 1e-3), ("motor_and_current_source", 1e-3)]
 )
-def test_the_limits_are_kept_only_by_control_and_the_uncorrected_model_is_right(starter, kind, error_pu):
-    scenario = starter(kind)
+def test_the_limits_are_kept_only_by_control_and_the_uncorrected_model_is_right(proposed, kind, error_pu):
+    scenario = proposed(kind)
     low, high = yaml.safe_load(scenario.read_text(encoding="utf-8"))["limits"]["average"]
     commands, measured = first_step(scenario, "feeder.controls=fixed")
     assert np.abs(commands["predicted_v_pu"] - measured["v_pu"]).max() < error_pu
@@ -63,15 +63,17 @@ def test_a_scenario_moved_with_its_model_runs_and_validates(model, tmp_path):
     master = model("regulated", "project/modèle #1: 'north'")
     assert init(master, tmp_path / "project" / "studies" / "first.yaml").exit_code == 0
     moved = shutil.move(tmp_path / "project", tmp_path / "elsewhere")
-    result = cosim.run(moved / "studies" / "first.yaml", out=tmp_path / "run", overrides={"time.steps": 20})
+    result = cosim.run(
+        moved / "studies" / "first.yaml", out=tmp_path / "run", overrides={"time.steps": 20, "run.engine": "local"}
+    )
     assert yaml.safe_load((result.folder / "scenario.yaml").read_bytes())["feeder"]["controls"] == "auto"
     assert result.verdict.startswith("Validation passed")
     assert [path.name for path in (moved / master.parent.name).iterdir()] == ["Master.dss"]
 
 
-def test_controls_are_held_at_the_noon_load_if_the_closed_loop_check_fails(starter, monkeypatch):
+def test_controls_are_held_at_the_noon_load_if_the_closed_loop_check_fails(proposed, monkeypatch):
     monkeypatch.setattr(writing, "keeps_limits", lambda case: False)
-    draft = drafts.read(starter("regulated"))
+    draft = drafts.read(proposed("regulated"))
     case = draft.prepare()
     assert draft.scenario.feeder.controls == "fixed"
     assert [load.kw for load in case.layout.loads] == [900, 300, 400, 700]
@@ -81,16 +83,16 @@ def test_controls_are_held_at_the_noon_load_if_the_closed_loop_check_fails(start
     assert v_pu["r.1"] == pytest.approx(122 / 120, abs=0.015)  # the regulator's target
 
 
-def test_the_closed_loop_check_tells_a_run_that_keeps_the_limits_from_one_that_does_not(starter):
-    scenario = starter("radial")
+def test_the_closed_loop_check_tells_a_run_that_keeps_the_limits_from_one_that_does_not(proposed):
+    scenario = proposed("radial")
     assert keeps_limits(drafts.read(scenario, SUNNY).prepare())
     assert not keeps_limits(drafts.read(scenario, [*SUNNY, "controller.policy=none"]).prepare())
     wide = "limits.instant=[0.8, 1.2]"
     assert not keeps_limits(drafts.read(scenario, [*SUNNY, "controller.policy=none", wide]).prepare())
 
 
-def test_the_limits_leave_room_for_the_output_that_the_feed_in_rule_protects(starter):
-    assert keeps_limits(drafts.read(starter("four_wire_pv"), ["time.steps=20", "controller.policy=dem"]).prepare())
+def test_the_limits_leave_room_for_the_output_that_the_feed_in_rule_protects(proposed):
+    assert keeps_limits(drafts.read(proposed("four_wire_pv"), ["time.steps=20", "controller.policy=dem"]).prepare())
 
 
 def test_sites_are_the_branch_ends_with_their_resistance_to_the_source(model):
@@ -101,25 +103,25 @@ def test_sites_are_the_branch_ends_with_their_resistance_to_the_source(model):
     assert list(sites) == ["c", "b"] and sites == pytest.approx(expected, rel=0.01)
 
 
-def test_the_models_own_plants_are_taken_over_but_not_those_cut_off(starter):
-    draft = drafts.read(starter("islands"))
+def test_the_models_own_plants_are_taken_over_but_not_those_cut_off(proposed):
+    draft = drafts.read(proposed("islands"))
     case = draft.prepare()
     assert draft.scenario.inverters == "from_feeder"
     assert [(unit.name, unit.kw, unit.kva) for unit in case.layout.inverters] == [("roof", 3000, 3300)]
     assert any("cut_off" in note for note in case.notes)
 
 
-def test_a_phase_beyond_an_open_fuse_is_not_monitored_and_solves_at_any_load(starter):
-    case = drafts.read(starter("open_phase")).prepare()
+def test_a_phase_beyond_an_open_fuse_is_not_monitored_and_solves_at_any_load(proposed):
+    case = drafts.read(proposed("open_phase")).prepare()
     assert [voltage.name for voltage in case.layout.voltages if voltage.bus == "d"] == ["d.1", "d.3"]
-    plant, zero = GridLoop(case).simulator, np.zeros(len(case.layout.inverters))
+    simulator, zero = GridLoop(case).simulator, np.zeros(len(case.layout.inverters))
     for scale in (0.5, 2.5, 0, 1):
-        plant.set_loads(scale * case.inputs.rated_load_kw)
-        assert plant.solve(zero, zero).v_pu.min() > 0.8
+        simulator.set_loads(scale * case.inputs.rated_load_kw)
+        assert simulator.solve(zero, zero).v_pu.min() > 0.8
 
 
-def test_power_balances_with_a_generator_that_holds_its_voltage(starter):
-    measured = first_step(starter("voltage_holding_generator"), "profiles.load=0.5")[1]
+def test_power_balances_with_a_generator_that_holds_its_voltage(proposed):
+    measured = first_step(proposed("voltage_holding_generator"), "profiles.load=0.5")[1]
     drawn_kw = measured["substation_kw"] + measured["p_kw"].sum() + 500 - measured["losses_kw"]
     assert drawn_kw == pytest.approx(800, rel=0.02)  # one load follows its voltage
 
@@ -131,8 +133,8 @@ def test_voltage_bases_come_from_the_ratings_and_the_user_is_told(model, tmp_pat
     assert {round(voltage.base_v * 3**0.5) for voltage in voltages} == {11000, 400}
 
 
-def test_names_from_the_model_stay_text(starter):
-    inverters = yaml.safe_load(starter("odd_names").read_text(encoding="utf-8"))["inverters"]
+def test_names_from_the_model_stay_text(proposed):
+    inverters = yaml.safe_load(proposed("odd_names").read_text(encoding="utf-8"))["inverters"]
     assert {unit["bus"] for unit in inverters} == {"no", "*é#:&1e3"}
 
 

@@ -60,6 +60,7 @@ def write_small_scenario(folder, load):
         "profiles": {"load": {"file": "load.csv", "scale": 1}, "pv": {"file": "sun.csv"}},
         "limits": {"average": [0.95, 1.05], "instant": [0.93, 1.07], "window_s": 360},
         "controller": {"policy": "dem"},
+        "run": {"engine": "local"},
     }
     (folder / "small.yaml").write_text(json.dumps(scenario))
     return folder / "small.yaml"
@@ -91,6 +92,7 @@ def device_run(tmp_path_factory):
         "time.steps": 20,
         "controller.policy": "eem",
         "hil.devices": [{"inverter": "pv114", "address": "emulated"}],
+        "run.engine": "local",
     }
     return cosim.run("ieee123", out=tmp_path_factory.mktemp("device"), overrides=overrides, report=False).folder
 

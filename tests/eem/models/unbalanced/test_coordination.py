@@ -8,7 +8,7 @@ import pytest
 from eem.models.unbalanced.network import Network
 from eem.models.unbalanced.network_state import NetworkState
 
-IEEE13 = Path(__file__).parents[3] / "configs" / "ieee13.yaml"
+IEEE13 = Path(__file__).parents[4] / "configs" / "ieee13.yaml"
 CHANGING = {"synthetic": "gaussian", "mean": 0.5, "relative_std": 0.6}
 
 

@@ -329,7 +329,7 @@ dss = open_feeder("ieee13").dss
 assert "pandas" not in sys.modules
 assert dss.utils.loads_to_dataframe(dss).loc["671", "kW"] == 1155
 """
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[3])
 
 
 @pytest.fixture(scope="module")

@@ -63,3 +63,12 @@ def test_steep_curves_settle_on_random_feeders(tmp_path, seed):
     assert (result["flow_status"] == Flow.CONVERGED).all()
     on_curve = np.clip(44 * (1 - result["inverter_v_pu"]), -0.44, 0.44)
     assert result["q_kvar"] / result.fleet.kva == pytest.approx(on_curve, abs=1e-3)
+
+
+def test_volt_watt_is_a_share_of_the_rated_kw_and_not_of_the_kva(tmp_path):
+    """IEEE 1547-2018 gives the curve in shares of the rated active power: 1 at 1.06 pu, down to 0.2 at 1.10."""
+    result = run(weak_line(tmp_path, steps=1), VOLT_VAR, "inverters.pv.kva=4000")
+    v_pu = result["v_pu"].max()
+    assert 1.06 < v_pu < 1.08
+    assert result["p_set_kw"][0, 0] == pytest.approx(3000 * (1 - 0.8 * (v_pu - 1.06) / 0.04), abs=1)
+    assert result["q_kvar"][0, 0] == pytest.approx(-4000 * 0.44 * (v_pu - 1.02) / 0.06, abs=1)

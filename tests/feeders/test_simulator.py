@@ -1,4 +1,4 @@
-"""The plant against a circuit that can be solved by hand: ten ohms on each phase of a stiff source."""
+"""The simulator against a circuit that can be solved by hand: ten ohms on each phase of a stiff source."""
 
 import numpy as np
 import pytest

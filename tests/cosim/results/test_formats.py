@@ -14,7 +14,7 @@ from cosim.results.journal import JOURNAL, JournalReader
 from cosim.scenario.fingerprint import fingerprint
 from cosim.scenario.loading import load_scenario
 
-FORMAT_1 = Path(__file__).with_name("format_1")
+FORMAT_1 = Path(__file__).parents[1] / "format_1"
 
 
 @pytest.mark.parametrize(("name", "status"), [("complete", "complete"), ("killed", "interrupted")])
