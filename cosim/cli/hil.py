@@ -13,6 +13,8 @@ from typing import Annotated, Any
 
 import typer
 
+from hil.errors import BenchError, BenchRefusal
+
 app = typer.Typer(help="Work with SunSpec inverters, and emulate them.", no_args_is_help=True)
 
 Address = Annotated[str, typer.Argument(help="tcp://HOST:PORT, or rtu://PORT?baud=9600&parity=N&stopbits=1")]
@@ -56,7 +58,6 @@ def dump(
 ) -> None:
     """Copy a device's SunSpec registers as JSON, for the emulator. Writes nothing to the device."""
     import hil.sunspec.discovery
-    from hil.errors import BenchRefusal
     from hil.tools.probe import open_session
 
     with _exit_codes():
@@ -89,7 +90,6 @@ def commission(
     log: Annotated[Path | None, typer.Option(help="Append the register traffic to this file.")] = None,
 ) -> None:
     """Step P and Q to measure the Q sign, gain and delay, and see the revert timers expire."""
-    from hil.errors import BenchRefusal
     from hil.tools.commission import Commissioning, judge
     from hil.tools.probe import open_session
     from hil.transport.traffic import TrafficLog
@@ -148,7 +148,6 @@ def emulate(
     from cosim.scenario.hil import EmulatorSettings
     from hil.emulator.inverter import EmulatedInverter
     from hil.emulator.server import EmulatorHost
-    from hil.errors import BenchRefusal
 
     with _exit_codes():
         if not host.strip():
@@ -183,8 +182,6 @@ def _options(assignments: list[str] | None, **named: Any) -> dict[str, Any]:
     """The keys that the user chose, as they would stand in a scenario."""
     import yaml
 
-    from hil.errors import BenchRefusal
-
     options = {key: value for key, value in named.items() if value is not None}
     for assignment in assignments or ():
         path, equals, text = assignment.partition("=")
@@ -203,7 +200,6 @@ def _options(assignments: list[str] | None, **named: Any) -> dict[str, Any]:
 
 def _device(options: dict[str, Any]) -> dict[str, Any]:
     from cosim.scenario.hil import EMULATED, DeviceSettings
-    from hil.errors import BenchRefusal
 
     if options["address"] == EMULATED:
         raise BenchRefusal("Start an emulator with `hil emulate`, and give the address that it prints")
@@ -214,8 +210,6 @@ def _device(options: dict[str, Any]) -> dict[str, Any]:
 def _exit_codes() -> Iterator[None]:
     """Plain errors and the fixed exit codes. Termination and a closed terminal unwind like Ctrl-C."""
     from pydantic import ValidationError
-
-    from hil.errors import BenchError, BenchRefusal
 
     previous = {}
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):

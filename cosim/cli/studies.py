@@ -10,7 +10,9 @@ import typer
 from cosim.cli.console import progress_bar, say
 from cosim.cli.options import Out, Overrides, Overwrite, ScenarioArgument
 from cosim.errors import RunFailed
+from cosim.studies.measures import text_table
 from cosim.supervision import interrupts
+from cosim.supervision.outcome import Progress
 
 if TYPE_CHECKING:
     from cosim.studies.study_run import Ending, StudyRun
@@ -35,7 +37,6 @@ def compare(
     from cosim.studies.compare_report import write_report
     from cosim.studies.folder import COMPARISON, REPORT, study_folder
     from cosim.studies.local import run_here
-    from cosim.studies.measures import text_table
     from cosim.studies.study_run import Ending
 
     variants = study.check_policies(scenario, overrides or (), policies)
@@ -76,7 +77,6 @@ def sweep(
     from cosim.studies.folder import REPORT, SWEEP, study_folder
     from cosim.studies.grid import read_axes
     from cosim.studies.local import finished, run_here
-    from cosim.studies.measures import text_table
     from cosim.studies.study_run import Ending
     from cosim.studies.sweep_report import write_report
 
@@ -120,7 +120,6 @@ def sweep(
 @contextmanager
 def _following(name: str, runs: int, endings: "dict[Path, Ending]") -> Iterator[Callable[["StudyRun", "Ending"], None]]:
     """Collects the endings, under a progress bar that counts runs."""
-    from cosim.supervision.outcome import Progress
 
     with progress_bar(name) as on_progress:
 

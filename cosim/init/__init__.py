@@ -1,1 +1,1 @@
-"""A first scenario for a user's feeder: measured by trial power flows, chosen from them, and written with reasons."""
+"""A first scenario for a user's feeder: screened by power flows, chosen from them, and written with reasons."""

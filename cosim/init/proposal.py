@@ -80,7 +80,7 @@ class _Unsolved(FeederError):
 
 
 def propose(model: str, keeps_limits: Callable[[Proposal], bool]) -> Proposal:
-    """Controls act only where a rehearsal shows that the limits are kept then. Raises FeederError."""
+    """Controls act only where a closed-loop check shows that the limits are then kept. Raises FeederError."""
     circuit, bases = open_with_bases(model)
     if not circuit.has_controls():
         return _sited(circuit, Setting(model, bases))

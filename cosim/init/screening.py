@@ -11,7 +11,7 @@ from feeders.layout import Layout
 from feeders.simulator import FeederSimulator
 from feeders.topology.circuit import Circuit
 
-_NODE_SOLUTIONS = 50_000  # in one trial: a large feeder is tried at fewer steps
+_NODE_SOLUTIONS = 50_000  # in one screening: a large feeder is solved at fewer steps
 _FEWEST_STEPS = 6
 
 

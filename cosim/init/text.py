@@ -10,7 +10,7 @@ from cosim.init.proposal import MOST_PV_PER_LOAD, OVERLOAD, STANDARD_PU, START, 
 
 def scenario_text(proposal: Proposal, name: str, model: str) -> str:
     lines = [
-        *_comment("A first scenario for this feeder, chosen by trial power flows. The load and the sun are synthetic."),
+        *_comment("A first scenario for this feeder, from screening power flows. The load and the sun are synthetic."),
         f"name: {_quoted(name)}",
         "seed: 0",
         f'time: {{start: "{START}", step_s: {STEP_S}, steps: {proposal.steps}}} # about noon, when PV matters most',
@@ -35,8 +35,8 @@ def scenario_text(proposal: Proposal, name: str, model: str) -> str:
     return "\n".join(lines) + "\n"
 
 
-def outlook(proposal: Proposal) -> str:
-    """What the trials say of the need for control."""
+def need_for_control(proposal: Proposal) -> str:
+    """What the screening found, with and without the PV."""
     unlit = f"With no PV the voltages are {_band(proposal.unlit_pu)}."
     if proposal.uncontrolled_pu is None:
         return f"{unlit} With the PV uncontrolled, the power flow does not settle."
@@ -51,7 +51,7 @@ def _feeder(proposal: Proposal, model: str) -> list[str]:
     elif setting.settling and proposal.is_large:
         controls = "fixed # for a quick first run on a feeder of this size; auto lets regulators and capacitors act"
     elif setting.settling:
-        controls = "fixed # in a trial of auto, the controls did not settle or the controller missed the limits"
+        controls = "fixed # in a check of auto, the controls did not settle or the controller missed the limits"
     else:
         controls = "fixed # the model has no regulator or switched capacitor"
     lines = ["feeder:", f"  model: {_quoted(model)}", f"  controls: {controls}"]
@@ -101,7 +101,7 @@ def _why_load(proposal: Proposal) -> str:
 
 def _limits(proposal: Proposal) -> list[str]:
     low, high = proposal.average_pu
-    why = [outlook(proposal)]
+    why = [need_for_control(proposal)]
     if low < STANDARD_PU[0] or high > STANDARD_PU[1]:
         why.append(
             "The usual band of {:g}-{:g} pu is widened to hold the voltages that no curtailment could avoid.".format(

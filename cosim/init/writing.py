@@ -7,7 +7,7 @@ from pathlib import Path
 from cosim.errors import RunFolderError, ScenarioError
 from cosim.init.closed_loop_check import keeps_limits
 from cosim.init.proposal import Proposal, propose
-from cosim.init.text import outlook, scenario_text
+from cosim.init.text import need_for_control, scenario_text
 from cosim.scenario.errors import Problem
 from cosim.scenario.feeder import BUNDLED_FEEDERS
 from cosim.scenario.fields import absolute_path
@@ -23,7 +23,7 @@ def write_scenario(feeder: str, out: Path) -> list[str]:
     bundled = feeder.lower() in BUNDLED_FEEDERS
     model = feeder.lower() if bundled else str(absolute_path(feeder, Path.cwd()))
     try:
-        proposal = propose(model, _rehearse)
+        proposal = propose(model, _check_closed_loop)
     except FeederError as error:
         raise ScenarioError([Problem("--feeder", str(error))]) from None
     name = "".join(filter(str.isprintable, out.stem)).strip() or "scenario"
@@ -40,14 +40,14 @@ def write_scenario(feeder: str, out: Path) -> list[str]:
     return [
         f"Inverters: {len(proposal.inverters)} ({origin}), {total_kw:,.6g} kW in all. "
         f"Controls: {case.scenario.feeder.controls}. Limits: {low:g}-{high:g} pu.",
-        outlook(proposal),
+        need_for_control(proposal),
         *(mended if proposal.setting.bases else []),
         *(f"Note: {note}" for note in case.notes),
     ]
 
 
-def _rehearse(proposal: Proposal) -> bool:
-    scenario = parse_yaml(scenario_text(proposal, "rehearsal", "model"))[0]
+def _check_closed_loop(proposal: Proposal) -> bool:
+    scenario = parse_yaml(scenario_text(proposal, "check", "model"))[0]
     return keeps_limits(drafts.read(scenario, {"feeder.model": proposal.setting.model}).prepare())
 
 

@@ -48,18 +48,18 @@ def run_on_cluster(
     done: queue.SimpleQueue[Any] = queue.SimpleQueue()
     waiting = {}
     with warnings.catch_warnings(action="ignore"):  # of large tasks; scattered data would be lost with its worker
-        parcels: dict[tuple[Any, ...], Any] = {}
+        sent_inputs: dict[tuple[Any, ...], Any] = {}
         task = _task()
         for study_run in study_runs:
             if interrupts.pending():
                 return
             files = tuple(study_run.variant.file_hashes)
-            if files not in parcels:
+            if files not in sent_inputs:
                 try:
-                    parcels[files] = client.submit(bytes, pack_inputs(study_run.variant), pure=False)
+                    sent_inputs[files] = client.submit(bytes, pack_inputs(study_run.variant), pure=False)
                 except OSError as error:
                     raise ScenarioError([Problem("scenario", f"{error.filename}: {error.strerror}")]) from None
-            future = client.submit(task, pack_order(study_run), parcels[files], pure=False)
+            future = client.submit(task, pack_order(study_run), sent_inputs[files], pure=False)
             waiting[future] = study_run
             future.add_done_callback(done.put)
     if not client.nthreads():

@@ -17,7 +17,7 @@ CAPPED = ["--set", "controller.policy=mine:Capped"]
 
 def plan(project, *vary, overrides=("controller.policy=mine:Capped",)):
     cells = sweep.check_cells(project.scenario, overrides, read_axes(vary, None), 1)
-    return [trial for cell in cells for trial in cell.study_runs(project.folder.parent / "out")]
+    return [run for cell in cells for run in cell.study_runs(project.folder.parent / "out")]
 
 
 @pytest.mark.parametrize(
@@ -76,13 +76,13 @@ def test_a_changed_input_makes_another_run(project, name):
 
 def test_a_changed_key_makes_another_run(project):
     folders = {plan(project, overrides=[f"prices.grid={price}"])[0].folder for price in (0.2, 0.3)}
-    assert len(folders) == 2 and [trial.scenario.seed for trial in plan(project, "seed=7,3")] == [7, 3]
+    assert len(folders) == 2 and [run.scenario.seed for run in plan(project, "seed=7,3")] == [7, 3]
 
 
 def test_an_input_that_changes_during_the_study_fails_the_run(project):
-    trials, endings = plan(project), []
+    study_runs, endings = plan(project), []
     (project.folder / "sun.csv").write_text("time,pv\n12:00,1\n13:00,1\n")
-    run_here(trials, 1, lambda _, ending: endings.append(ending))
+    run_here(study_runs, 1, lambda _, ending: endings.append(ending))
     assert [(ending.status, ending.cause) for ending in endings] == [
         ("failed", "sun.csv changed after the study began")
     ]

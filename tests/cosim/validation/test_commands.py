@@ -86,7 +86,7 @@ def test_an_edited_scenario_is_not_silently_ignored(good, command, old, new, cau
     assert code == 2 and cause in text
 
 
-def test_the_evidence_of_a_run_imports_nothing_heavy(good):
+def test_postprocessing_imports_nothing_heavy(good):
     script = (
         "import sys, cosim, cosim.postprocessing; print(cosim.postprocessing.postprocess(cosim.load(sys.argv[1])));"
         "print([name for name in ('pandas', 'plotly', 'matplotlib', 'scipy') if name in sys.modules])"
