@@ -108,3 +108,7 @@ class GridModel(Stateful, ABC):
 
     @abstractmethod
     def observe(self, measurement: Measurement) -> None: ...
+
+    @abstractmethod
+    def scale_source(self, factor: float) -> None:
+        """From now on, the source's voltage is this multiple of the one that the model was built at."""

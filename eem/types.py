@@ -36,6 +36,7 @@ class StepInputs:
     available_kw: Floats
     grid_price: float
     feed_in_price: float
+    source_pu: float | None = None  # only where another federate drives it
 
 
 @dataclass(frozen=True)
@@ -56,3 +57,4 @@ class Measurement:
     substation_kvar: float
     mean: "Measurement | None" = None  # over a dispatch period of several steps; its voltages are RMS
     rms_kva: Floats | None = None  # in such a mean, of each inverter
+    source_pu: float | None = None  # as that step's forecast had it

@@ -94,6 +94,9 @@ class GridResult(Record):
     command: Floats = signal(
         "", INVERTER, "inverters", "The setpoints and curves held after delay and loss; only where curves may be sent",
         parts=TABLE_COLUMNS, when=_may_send_curves)
+    source_pu: float | None = signal(
+        "pu", STEP, "steps", "The source's voltage; only where a subscription drives it",
+        optional=True, when=lambda scenario: scenario.helics.drives_source)
     commanded: float = signal("", STEP, "", "1 if the taps and capacitors were commanded")
 
 

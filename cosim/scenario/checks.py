@@ -11,7 +11,7 @@ from feeders.names import suggestion
 
 
 def cross_check(scenario: Scenario) -> list[Problem]:
-    checks = (_limits, _controller, _inverters, _sun, _devices)
+    checks = (_limits, _controller, _inverters, _sun, _helics, _devices)
     return [problem for check in checks for problem in check(scenario) if not scenario.is_guessed(problem.key)]
 
 
@@ -76,6 +76,17 @@ def _sun(scenario: Scenario) -> Iterator[Problem]:
     pv = scenario.profiles.pv
     if isinstance(pv, Gaussian) and pv.mean * pv.scale > 1:
         yield Problem("profiles.pv.mean", "the mean is above the rated kW; give a fraction of it, such as 0.8")
+
+
+def _helics(scenario: Scenario) -> Iterator[Problem]:
+    helics, policy = scenario.helics, scenario.controller.policy
+    yield from helics.problems()
+    if helics.needs_others and scenario.run.engine == "local":
+        yield Problem("run.engine", "other federates cannot join the local engine; use helics, or set helics to null")
+    if helics.subscribe and not policy_spec(policy).causal:
+        yield Problem("controller.policy", f"{policy} needs every later input, which a guest has not yet sent")
+    if "controller" in helics.guest_names and policy != "none":
+        yield Problem("controller.policy", "a guest is the controller, so the policy must be none")
 
 
 def _devices(scenario: Scenario) -> Iterator[Problem]:

@@ -45,7 +45,8 @@ _FIRST_KEYS = {
 
 def fingerprint(scenario: Scenario, hashes: Mapping[str, str]) -> str:
     """Files count by their content, as their paths differ from host to host."""
-    settings = scenario.model_dump(mode="json", exclude={"run": True, "feeder": {"model"}})
+    local: dict[str, Any] = {"run": True, "feeder": {"model"}, "helics": {"broker", "core", "port"}}
+    settings = scenario.model_dump(mode="json", exclude=local)
     _drop_later_defaults(scenario, settings, "")
     for section, name in (key.split(".") for key in hashes if key in SOURCE_KEYS):
         del settings[section][name]["file"]

@@ -15,6 +15,7 @@ from cosim.scenario.base import Section
 from cosim.scenario.controller import ChannelSettings, ControllerSettings
 from cosim.scenario.feeder import FeederSettings
 from cosim.scenario.fields import Name, Names, NotAFlag, Positive
+from cosim.scenario.helics import HelicsSettings
 from cosim.scenario.hil import HilSettings
 from cosim.scenario.inverters import Inverters
 from cosim.scenario.limits import Limits
@@ -48,6 +49,7 @@ class Scenario(Section):
     controller: ControllerSettings = Field(default_factory=lambda: ControllerSettings.model_validate({}))
     channel: ChannelSettings = Field(default_factory=lambda: ChannelSettings.model_validate({}))
     hil: HilSettings = Field(default_factory=lambda: HilSettings.model_validate({}))
+    helics: HelicsSettings = HelicsSettings()
     run: RunSettings = RunSettings()
 
     _guessed: frozenset[str] = PrivateAttr(default=frozenset())

@@ -10,6 +10,7 @@ import numpy as np
 
 from cosim.scenario.profiles.profile import Profile
 from cosim.scenario.schema import Scenario
+from cosim.simulation.coupling import Coupling
 from eem.devices.fleet import Fleet
 from eem.policies.base import Controls, Setup
 from eem.policies.registry import PolicySpec, policy_spec
@@ -52,6 +53,7 @@ class Case:
     input_hashes: dict[str, str]
     fingerprint: str  # equal on two hosts only if they run the same scenario on the same files
     notes: tuple[str, ...]
+    coupling: Coupling
     method: str = ""  # how the policy goes about this case
 
     @property
@@ -95,10 +97,15 @@ class Case:
                 values[inverter] = min(values[inverter], device[name], key=abs)
         return limits
 
-    def forecast(self, actual: StepInputs) -> StepInputs:
-        """A load that no meter sees has no forecast either."""
-        told = self._forecast(actual)
+    def forecast(self, actual: StepInputs, before: StepInputs | None = None) -> StepInputs:
+        """What no meter sees has no forecast either. ``before`` is the last step's truth, where guests changed it."""
+        told = self._forecast(actual, before)
+        if told.source_pu is not None and not self.is_metered(self.layout.source_bus):
+            told = replace(told, source_pu=None)
         return told if self.scenario.meters == "all" else replace(told, load_kw=np.full_like(told.load_kw, np.nan))
+
+    def is_metered(self, bus: str) -> bool:
+        return self.scenario.meters == "all" or any(voltage.bus == bus for voltage in self.layout.meters)
 
     def metered(self, values: Mapping[str, Any]) -> Measurement:
         """What the meters see, before their noise, of the fields of a GridResult."""
@@ -117,11 +124,11 @@ class Case:
         numbers = {voltage.name: number for number, voltage in enumerate(self.layout.meters)}
         return np.array([numbers.get(voltage.name, -1) for voltage in self.layout.voltages], dtype=np.intp)
 
-    def _forecast(self, actual: StepInputs) -> StepInputs:
+    def _forecast(self, actual: StepInputs, before: StepInputs | None) -> StepInputs:
         """Prices are always known. Persistence has nothing to go on in the first step, and gets that one right."""
         settings = self.scenario.controller
         if settings.forecast == "persistence":
-            before = self.inputs.at(max(actual.step - 1, 0))
+            before = before or self.inputs.at(max(actual.step - 1, 0))
             return replace(actual, load_kw=before.load_kw, available_kw=before.available_kw)
         if settings.forecast == "noisy":
             random = self.random(Stream.FORECAST, actual.step)

@@ -34,6 +34,7 @@ class ControlLoop(Stateful):
         self._periods, self._channel = Periods(self.setup), Channel(case, self.setup)
         self.policy = build_policy(case, self.setup, self._periods)
         self._result: ControlResult | None = None  # of the last dispatch
+        self._source_pu: float | None = None  # of the last step
 
     def is_due(self, step: int) -> bool:
         """Whether this step has a dispatch."""
@@ -47,6 +48,9 @@ class ControlLoop(Stateful):
         """Gives the command that the field now holds. A user's ``answer`` stands in for the policy's."""
         step = forecast.step
         measurement = self._periods.note(step, self.measure(step, true))
+        if measurement is not None and self._source_pu is not None:
+            measurement = replace(measurement, source_pu=self._source_pu)
+        self._source_pu = forecast.source_pu
         if measurement is not None and (tripped := measurement.tripped_kw > 0).any():
             lost_kw = np.where(
                 measurement.p_kw > 0, measurement.tripped_kw, np.inf

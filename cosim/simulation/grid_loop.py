@@ -15,6 +15,7 @@ from eem.objective import cost_per_hour
 from eem.types import Floats, StepInputs
 from feeders.flow import Flow
 from feeders.opendss.engine import one_at_a_time
+from feeders.opendss.source import set_source_pu
 from feeders.reader.master import open_feeder
 from feeders.simulator import FeederSimulator, Solution
 from hil.readings import READING_FIELDS
@@ -55,6 +56,8 @@ class GridLoop:
         command, v_pu = replace(command, curves=self._curves or command.curves), self._inverter_v_pu
         commanded = self._set_controls(command)
         automatic = self._automatic and not commanded
+        if actual.source_pu is not None:
+            set_source_pu(self.simulator.dss, actual.source_pu)
         self.simulator.set_loads(actual.load_kw)
         solution, v_pu = self._settle(solve, automatic) if command.curves else (solve(v_pu, automatic), v_pu)
         self._devices.advance(solution.p_kw, solution.q_kvar, solution.inverter_v_pu)
@@ -71,6 +74,7 @@ class GridLoop:
             tripped_kw=np.zeros_like(p_set_kw),
             command=command.as_table().ravel(),
             commanded=float(commanded),
+            source_pu=actual.source_pu,
             **vars(solution),
         )
 

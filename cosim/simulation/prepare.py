@@ -16,12 +16,14 @@ from cosim.scenario.schema import Scenario
 from cosim.scenario.sources import SOURCE_KEYS, FileSource
 from cosim.simulation.case import Case, InputSeries
 from cosim.simulation.controller_model import model_arrays_of
+from cosim.simulation.coupling import couple
 from cosim.simulation.user_class import UserClassError, check_user_class
 from eem.policies.registry import policy_spec
 from feeders.errors import FeederError
 from feeders.layout import Inverter, Voltage
 from feeders.names import listing, suggestion
 from feeders.opendss.engine import one_at_a_time
+from feeders.opendss.source import source_base_v
 from feeders.reader.master import open_feeder
 from feeders.topology.circuit import Circuit, holds_voltage
 
@@ -70,6 +72,7 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
         inputs = InputSeries(*profiles, *rated_kw)  # type: ignore[arg-type]
         circuit.solve_at(inputs.at(0).load_kw)
         model_arrays = model_arrays_of(scenario, circuit, layout)
+        coupling = couple(scenario.helics, layout, source_base_v(circuit.dss))
     if found:
         raise ScenarioError(found)
 
@@ -80,6 +83,7 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
         scenario=scenario,
         layout=layout,
         inputs=inputs,
+        coupling=coupling,
         model_arrays=model_arrays,
         module_folders=tuple(module_folders),
         input_hashes=hashes,

@@ -68,6 +68,8 @@ class Simulation:
         self._case = scenario if isinstance(scenario, Case) else drafts.read(scenario, overrides).prepare()
         if self._case.device_inverters:
             raise ScenarioError([Problem("hil", "a Simulation drives no device; use cosim.run, or set hil to null")])
+        if self._case.scenario.helics.needs_others:
+            raise ScenarioError([Problem("helics", "a Simulation has no guests; use cosim.run, or set helics to null")])
         self.reset()
 
     @property

@@ -18,6 +18,7 @@ _NO_HARDWARE = (
     "a study never contacts real devices or instruments; give each device `address: emulated`, "
     "or add --set hil=null to simulate every inverter"
 )
+_NO_GUESTS = "a study's runs meet no other federates; add --set helics=null"
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ def check_variants(source: drafts.Source, overrides: Mapping[str, Sequence[str]]
         try:
             read = drafts.read(source, changes)
             refusals = [Problem("hil", _NO_HARDWARE)] * read.scenario.hil.has_real_devices
+            refusals += [Problem("helics", _NO_GUESTS)] * read.scenario.helics.is_open
             draft = drafts.Draft(read.scenario, [*read.problems, *refusals], read.module_folders)
             input_hashes = draft.prepare().input_hashes
         except ScenarioError as error:

@@ -100,6 +100,8 @@ class Replaying:
         inputs = zip(block["loads"], p_kw, block["inverters.q_kvar"], block["controls"], strict=True)
         found = []
         for wanted, row, v_pu in zip(solved, inputs, block["voltages"], strict=True):
+            if "steps.source_pu" in block:
+                self._replay.set_source(block["steps.source_pu"][len(found)])
             replayed = self._replay.solve(*row) if wanted else None
             if replayed and np.abs(replayed.v_pu - v_pu).max() > REPLAY_TOLERANCE_PU:
                 replayed = self._replay.solve_from(v_pu, replayed) or replayed

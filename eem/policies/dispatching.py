@@ -49,6 +49,7 @@ class Dispatcher(Stateful):
 
     def __init__(self, setup: Setup, model: GridModel, conditions: Conditions) -> None:
         self._setup, self._model = setup, model
+        self._first_source_pu: float | None = None
         self._uncertainty = Uncertainty(setup, model, 1 + conditions.delay_steps) if conditions.uncertain else None
 
     def observe(self, forecast: StepInputs, measurement: Measurement | None) -> None:
@@ -58,7 +59,15 @@ class Dispatcher(Stateful):
         # A model that cannot follow one measurement keeps its old correction. If that matters, its next solve fails.
         if measurement is not None:
             with contextlib.suppress(SolverError):
+                self._follow_source(measurement.source_pu)
                 self._model.observe(measurement)
+        self._follow_source(forecast.source_pu)
+
+    def _follow_source(self, source_pu: float | None) -> None:
+        """A model whose source is driven has been built at the first voltage."""
+        if source_pu is not None:
+            self._first_source_pu = self._first_source_pu or source_pu
+            self._model.scale_source(source_pu / self._first_source_pu)
 
     def tight_problem(self, forecast: StepInputs) -> StepProblem:
         """Within the average limits."""

@@ -119,13 +119,14 @@ class Link:
             self._watch.await_completion()
 
     def publish_inputs(self, topic: str, inputs: StepInputs, **more: float) -> None:
-        self.publish(topic, inputs.step, {name: value for name, value in vars(inputs).items() if name != "step"} | more)
+        told = {name: value for name, value in vars(inputs).items() if name != "step" and value is not None}
+        self.publish(topic, inputs.step, told | more)
 
 
 def inputs_of(frame: Frame) -> StepInputs:
     told = frame.fields
-    prices = told["grid_price"].item(), told["feed_in_price"].item()
-    return StepInputs(frame.step, told["load_kw"].copy(), told["available_kw"].copy(), *prices)
+    numbers = {name: told[name].item() for name in ("grid_price", "feed_in_price", "source_pu") if name in told}
+    return StepInputs(frame.step, told["load_kw"].copy(), told["available_kw"].copy(), **numbers)
 
 
 def command_fields(command: Command) -> dict[str, Any]:

@@ -28,8 +28,7 @@ class BranchFlowModel(RadialModel):
 
     exact = True
 
-    def __init__(self, feeder: RadialFeeder, site: Ints) -> None:
-        super().__init__(feeder)
+    def _state_programs(self, feeder: RadialFeeder, site: Ints) -> None:
         self._relaxed = _Relaxation(feeder, site)
         self._tangent = _Tangent(feeder, site)
 

@@ -13,8 +13,7 @@ from eem.types import Ints, Status
 class LinDistFlowModel(RadialModel):
     exact = False
 
-    def __init__(self, feeder: RadialFeeder, site: Ints) -> None:
-        super().__init__(feeder)
+    def _state_programs(self, feeder: RadialFeeder, site: Ints) -> None:
         self._program = program = RadialProgram(feeder, site)
         weight = feeder.metered_r_pu * feeder.typical_mva**2
         losses = weight @ (cp.square(program.flow_p) + cp.square(program.flow_q))

@@ -1,5 +1,7 @@
 """What the paper's two grid models have in common."""
 
+from abc import abstractmethod
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -9,7 +11,7 @@ from eem.models.radial.flow import RadialFlow, RadialGrid
 from eem.models.radial.program import Setpoints
 from eem.problem import Dispatch, GridModel, StepProblem
 from eem.state import State
-from eem.types import Floats, Measurement, Status
+from eem.types import Floats, Ints, Measurement, Status
 
 V2_TOLERANCE = 1e-4  # a tenth of what puts a window out
 _LINE_TOLERANCE = 1e-3  # of a current limit, which is never known closer
@@ -20,10 +22,21 @@ class RadialModel(GridModel):
 
     exact: ClassVar[bool]
 
-    def __init__(self, feeder: RadialFeeder) -> None:
-        self._feeder = feeder
+    def __init__(self, feeder: RadialFeeder, site: Ints) -> None:
+        self._feeder, self._site, self._built_at_v2 = feeder, site, feeder.source_v2
         self._grid = RadialGrid(feeder, feeder.taps, feeder.capacitors)
         self.price_share = 1 / np.bincount(feeder.monitored_bus)[feeder.monitored_bus]
+        self._state_programs(feeder, site)
+
+    @abstractmethod
+    def _state_programs(self, feeder: RadialFeeder, site: Ints) -> None: ...
+
+    def scale_source(self, factor: float) -> None:
+        """The source is a constant of the programs, as a parameter there would multiply other parameters."""
+        if (source_v2 := factor**2 * self._built_at_v2) != self._feeder.source_v2:
+            self._feeder = replace(self._feeder, source_v2=source_v2)
+            self._grid = RadialGrid(self._feeder, self._grid.taps, self._grid.capacitors)
+            self._state_programs(self._feeder, self._site)
 
     def linearise(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> RadialFlow:
         return RadialFlow(self._grid, load_kw, p_kw, q_kvar, exact=self.exact)

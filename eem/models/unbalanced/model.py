@@ -43,6 +43,9 @@ class UnbalancedModel(GridModel):
     def solve(self, problem: StepProblem) -> Dispatch:
         return (self._coordinator or self._solver).solve(problem)
 
+    def scale_source(self, factor: float) -> None:
+        self._state.scale_source(factor)
+
     def observe(self, measurement: Measurement) -> None:
         """Follow the taps and capacitors, then correct by what the model gets wrong at the measured powers."""
         state, readings = self._state, None

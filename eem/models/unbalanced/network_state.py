@@ -86,6 +86,11 @@ class NetworkState(Stateful):
             self.flow.set_positions(positions)
             self._rated_mva = np.full_like(self._rated_mva, np.inf)
 
+    def scale_source(self, factor: float) -> None:
+        if factor != self.flow.source_factor:
+            self._voltage, self.flow.source_factor = self._voltage * (factor / self.flow.source_factor), factor
+            self._rated_mva = np.full_like(self._rated_mva, np.inf)
+
     def correct(self, v2_error: Floats, gain: float) -> None:
         self._v2_correction, self._point = self._v2_correction + gain * (v2_error - self._v2_correction), None
 

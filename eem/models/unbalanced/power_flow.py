@@ -58,6 +58,7 @@ class Jacobian:
 class PowerFlow:
     def __init__(self, network: Network) -> None:
         self.network = network
+        self.source_factor = 1.0
         self._size = size = len(network.source_current)
         nodes = np.vstack([network.load_nodes, network.inverter_nodes])
         scale = np.concatenate([network.load_scale, network.inverter_scale])
@@ -167,10 +168,10 @@ class PowerFlow:
         """Node voltages."""
         voltage, u = start, self.legs @ start
         jacobian = self.jacobian or self.factorise(voltage, rated_mva)
-        previous = np.inf
+        previous, source_current = np.inf, self.source_factor * self.network.source_current
         for iteration in range(_MAX_ITERATIONS):
             drawn = self.legs_to_nodes @ (self.consumed_mva(rated_mva, u) / u).conj()
-            correction = jacobian.solve(self.network.source_current - self._admittance @ voltage - drawn)
+            correction = jacobian.solve(source_current - self._admittance @ voltage - drawn)
             # Judged across the legs, as the common mode of an ungrounded system is all rounding error.
             leg_correction = self.legs @ correction
             size = np.abs(leg_correction).max()
