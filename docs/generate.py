@@ -20,7 +20,8 @@ value. A folder of an earlier release lacks the later columns.
 _DERIVED = {
     "steps": [
         ("`time`", "", "Time of day"),
-        ("`time_s`", "s", "Since the first midnight"),
+        ("`time_s`", "s", "Elapsed since the first midnight. It does not jump when the clocks change"),
+        ("`timestamp`", "", "With `time.date`: when the step begins, in `time.timezone` if that is given"),
         ("`curtailed_kw`", "kW", "Sun that was available but neither delivered nor lost to a trip"),
     ],
     "devices": [(f"`{item.name}`", "", item.metadata["doc"]) for item in fields(DeviceReading)],

@@ -18,7 +18,7 @@ class _Violation(Exception):
 
 def keeps_limits(case: Case) -> bool:
     """Stops at the first step or window that does not."""
-    windows = window_rms(_voltages(case), case.scenario.window_steps)
+    windows = window_rms(_voltages(case), case.scenario.window_steps, case.scenario.window_offset_steps)
     try:
         return not any(is_out(rms_pu, case.scenario.limits.average) for rms_pu in windows)
     except _Violation:

@@ -3,13 +3,15 @@
 import base64
 import html
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cosim.report.thinning import Series
+from cosim.scenario.clock import ZONE_GRAIN_S, Clock
+from cosim.scenario.fields import DAY_S
 
 # Okabe and Ito's palette, which readers with any kind of colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -106,16 +108,37 @@ def time_chart(
         domain = [max(top - 1 / len(titles), 0), top - 0.06 * bool(panel)]
         layout[f"yaxis{_axis_number(panel)}"] = axis(text, () if panel else limits) | {"domain": domain}
     last_s = max((line.series.time_s[-1:].sum() for view in views.values() for line in view), default=0)
-    day = "day %-j " if last_s >= 86_400 else ""
-    formats = {(None, 999): "%H:%M:%S.%L", (999, 59_999): "%H:%M:%S", (59_999, None): "%H:%M"}
+    day = "day %-j " if last_s >= DAY_S else ""
     layout["xaxis"] = {
         "title": {"text": "Time of day"},
         "type": "date",
         "anchor": f"y{_axis_number(len(titles) - 1)}",
-        "hoverformat": f"{day}%H:%M:%S",
-        "tickformatstops": [{"dtickrange": span, "value": day + text} for span, text in formats.items()],
+        **_time_formats(day, day),
     }
+    layout["meta"] = {"last_s": float(last_s)}
     return Chart(title, {name: _line_traces(view) for name, view in views.items()}, layout, caption, half_width)
+
+
+def _time_formats(day: str, full_date: str) -> Json:
+    """By the spacing of the ticks, in ms."""
+    formats = {(None, 999): "%H:%M:%S.%L", (999, 59_999): "%H:%M:%S", (59_999, 86_399_999): "%H:%M"}
+    stops = [{"dtickrange": span, "value": day + text} for span, text in formats.items()]
+    stops.append({"dtickrange": (86_399_999, None), "value": full_date.strip() or "%H:%M"})
+    return {"hoverformat": f"{full_date}%H:%M:%S", "tickformatstops": stops}
+
+
+def on_calendar(chart: Chart, clock: Clock) -> Chart:
+    """A time chart with real dates. From each of ``shifts`` on, page.js adds its seconds to the elapsed time."""
+    if chart.layout.get("xaxis", {}).get("type") != "date":
+        return chart
+    first_s = clock.start_s // ZONE_GRAIN_S * ZONE_GRAIN_S
+    times_s = np.arange(first_s, max(chart.layout["meta"]["last_s"], first_s) + ZONE_GRAIN_S, ZONE_GRAIN_S)
+    added_s = clock.midnight_s + replace(clock, step_s=1).wall_s(times_s - clock.start_s) - times_s
+    changes = np.flatnonzero(np.diff(added_s, prepend=np.nan))
+    title = {"text": plain(f"Time ({clock.timezone})" if clock.timezone else "Time")}
+    x_axis = chart.layout["xaxis"] | _time_formats("%-d %b ", "%Y-%m-%d ") | {"title": title}
+    shifts = np.column_stack([times_s[changes], added_s[changes]]).tolist()
+    return replace(chart, layout=chart.layout | {"xaxis": x_axis, "meta": {"shifts": shifts}})
 
 
 def xy_chart(

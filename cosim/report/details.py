@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cosim.report.periods import Periods
 from cosim.report.series import Extremes, RunSeries
 from cosim.report.thinning import POINTS, Series, Thinner
 from cosim.results.result import Result
@@ -47,6 +48,7 @@ class Details:
         timing = steps, layout["start_s"], layout["step_s"]
         self.layout = layout
         self.series = RunSeries(layout, steps)
+        self.periods = Periods(layout, steps)
         self.lowest_pu, self.highest_pu = np.full((2, len(voltages)), np.nan)
         self.model_error, self.voltage_duals = Extremes(voltages, *timing), Extremes(voltages, *timing)
         self.has_predictions = self.has_duals = False
@@ -61,6 +63,7 @@ class Details:
     def add(self, block: Block) -> None:
         v_pu = block["voltages"]
         self.series.add(block)
+        self.periods.add(block)
         self.lowest_pu = np.fmin(self.lowest_pu, np.fmin.reduce(v_pu))
         self.highest_pu = np.fmax(self.highest_pu, np.fmax.reduce(v_pu))
         self.model_error.add(block["predicted_voltages"] - v_pu)

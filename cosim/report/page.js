@@ -32,13 +32,16 @@ function unpack(key, value) {
 }
 
 // As text, because plotly shifts numbers on a date axis by the reader's time zone.
-function clock(seconds) {
-  return new Date(Date.UTC(2001, 0, 1) + Math.round(1000 * seconds)).toISOString().slice(0, -1);
+function clock(seconds, shifts = [[0, Date.UTC(2001, 0, 1) / 1000]]) {
+  const [, added] = shifts.findLast(([from]) => from <= seconds) ?? shifts[0];
+  return new Date(Math.round(1000 * (seconds + added))).toISOString().slice(0, -1);
 }
 
 function draw(plot, chart, view) {
   const traces = JSON.parse(JSON.stringify(chart.views[view] ?? []), unpack);
-  if (chart.layout.xaxis?.type === "date") traces.forEach((trace) => (trace.x = trace.x.map(clock)));
+  if (chart.layout.xaxis?.type === "date") {
+    traces.forEach((trace) => (trace.x = trace.x.map((seconds) => clock(seconds, chart.layout.meta.shifts))));
+  }
   return Plotly.react(plot, traces, { ...structuredClone(chart.layout), template: TEMPLATE }, CONFIG);
 }
 

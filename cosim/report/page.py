@@ -19,7 +19,8 @@ from xml.etree.ElementTree import Element, tostring
 
 from cosim.errors import RunFolderError
 from cosim.files import replacing
-from cosim.report.charts import Chart
+from cosim.report.charts import Chart, on_calendar
+from cosim.scenario.clock import Clock
 
 Tone = Literal["pass", "fail", "warn", "info"]
 
@@ -84,8 +85,8 @@ class PageSection:
     parts: Sequence[Part]
 
 
-def write_page(path: Path, title: str, subtitle: str, sections: Sequence[PageSection]) -> None:
-    """Whole or not at all. Sections with no parts are left out. Raises RunFolderError."""
+def write_page(path: Path, title: str, subtitle: str, sections: Sequence[PageSection], clock: Clock | None = None) -> None:
+    """Whole or not at all, without sections that have no parts. Time axes show ``clock``. Raises RunFolderError."""
     charts: list[Chart] = []
     shown = [(f"section-{number}", section) for number, section in enumerate(sections) if section.parts]
     links = [_tag("a", section.title, href=f"#{key}") for key, section in shown if section.title]
@@ -93,6 +94,7 @@ def write_page(path: Path, title: str, subtitle: str, sections: Sequence[PageSec
     for key, section in shown:
         heading = [_tag("h2", section.title)] if section.title else []
         main.append(_tag("section", *heading, *(_element(part, charts) for part in section.parts), id=key))
+    charts = [on_calendar(chart, clock) for chart in charts] if clock and clock.date else charts
     head = _tag(
         "head",
         _tag("meta", charset="utf-8"),

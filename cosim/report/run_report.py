@@ -9,8 +9,10 @@ from cosim.report.charts import Chart
 from cosim.report.details import Details
 from cosim.report.feeder_charts import feeder_charts
 from cosim.report.page import Badge, Banner, Card, Cards, Code, Folded, PageSection, Part, Table, Tone, write_page
+from cosim.report.periods import standard_parts
 from cosim.results.folder import SCENARIO
 from cosim.results.result import Result
+from cosim.scenario.clock import Clock
 from cosim.validation.hardware import MODES
 from cosim.validation.meters import phase_label
 from cosim.validation.outcome import Check, Status, Validation, amount, clock, counted
@@ -38,7 +40,7 @@ def write_report(path: Path, result: Result, validation: Validation, details: De
         *(_charts(summary, validation, details, voltages[1:]) if plotted else []),
         PageSection("To repeat the run", _provenance(result, validation)),
     ]
-    write_page(path, summary["name"], _subtitle(summary, result.layout), sections)
+    write_page(path, summary["name"], _subtitle(summary, result.layout), sections, Clock.of(result.layout))
 
 
 def _subtitle(summary: Mapping[str, Any], layout: Mapping[str, Any]) -> str:
@@ -133,6 +135,8 @@ def _charts(
         hardware = [_devices(summary, validation), run_charts.device_chart(details, summary)]
         hardware += [f"{device['inverter']}: {text}" for device in summary["devices"] for text in device["warnings"]]
     return [
+        *(PageSection("Standard", standard_parts(check)) for check in validation.checks if check.name == "standard"),
+        PageSection("Months and hours", details.periods.parts()),
         PageSection("Feeder", [*windows, *feeder]),
         PageSection("Inverters", [run_charts.inverter_chart(details)]),
         PageSection("Cost", run_charts.cost_charts(details)),

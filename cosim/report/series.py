@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.report.thinning import POINTS, Series, Thinner
 from cosim.results.result import Result
+from cosim.results.windows import windows_of
 from cosim.validation.blocks import Block, blocks
 from cosim.validation.meters import Voltages, WindowRms, columns_by_phase
 
@@ -45,11 +46,12 @@ class RunSeries:
 
     def __init__(self, layout: Mapping[str, Any], steps: int, points: int = POINTS) -> None:
         voltages = layout["voltages"]
-        start_s, step_s, window_steps = layout["start_s"], layout["step_s"], layout["window_steps"]
+        start_s, step_s, (window_steps, offset) = layout["start_s"], layout["step_s"], windows_of(layout)
         self.end_s = start_s + steps * step_s
         self.voltages = Extremes(voltages, steps, start_s, step_s, points)
-        self.windows = Extremes(voltages, math.ceil(steps / window_steps), start_s, window_steps * step_s, points)
-        self._window_rms = WindowRms(len(voltages), window_steps, steps)
+        windows = math.ceil((steps + offset) / window_steps)
+        self.windows = Extremes(voltages, windows, start_s - offset * step_s, window_steps * step_s, points)
+        self._window_rms = WindowRms.of(layout, len(voltages), steps)
         self._totals = Thinner(steps, 4, start_s, step_s, points)
         self._hours, self._so_far = step_s / 3600, np.zeros(2)
 

@@ -52,5 +52,7 @@ def _cells(column: pa.Array) -> list[Any]:
     values = column.to_pylist()
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         return [value if value == value else None for value in values]
+    if pa.types.is_timestamp(column.type):  # not by a set, in which the hour that comes twice equals itself
+        return [value and value.isoformat(" ") for value in values]
     texts = {value: as_text(str(value)) for value in set(values) if value is not None}
     return [texts.get(value) for value in values]

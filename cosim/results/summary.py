@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.results.journal import JournalReader
 from cosim.results.tables import curtailed_kw, device_readings, tripped_kw
-from cosim.results.windows import is_out, window_rms
+from cosim.results.windows import is_out, window_rms, windows_of
 from eem.types import Status
 from feeders.flow import Flow
 from hil.readings import Quality
@@ -67,10 +67,10 @@ def _of_known(statistic: Any, values: np.ndarray) -> float | None:
 
 
 def _windows(journal: JournalReader, layout: Mapping[str, Any]) -> dict[str, int]:
-    size = layout["window_steps"]
-    out = [is_out(rms, layout["average_pu"]) for rms in window_rms((rows["v_pu"] for rows in journal.chunks()), size)]
+    size = windows_of(layout)
+    out = [is_out(rms, layout["average_pu"]) for rms in window_rms((rows["v_pu"] for rows in journal.chunks()), *size)]
     limit_kva = (1 + OVERLOAD_TOLERANCE) * np.array([unit["kva"] for unit in layout["inverters"]])
-    apparent = window_rms((np.hypot(rows["p_kw"], rows["q_kvar"]) for rows in journal.chunks()), size)
+    apparent = window_rms((np.hypot(rows["p_kw"], rows["q_kvar"]) for rows in journal.chunks()), *size)
     overloaded = sum(bool((rms > limit_kva).any()) for rms in apparent)
     return {"windows": len(out), "windows_out": sum(out), "windows_overloaded": overloaded}
 

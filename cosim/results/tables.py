@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 from cosim.results.folder import TABLES
 from cosim.results.journal import JournalReader
 from cosim.results.signals import SIGNALS, Axis
+from cosim.scenario.clock import Clock
 from hil.readings import READING_FIELDS, Quality
 
 Columns = dict[str, Any]
@@ -86,14 +87,23 @@ def _derived(table: str, rows: np.ndarray, layout: Mapping[str, Any]) -> Columns
         }
     if table != "steps":
         return {"step": step}
-    time_s = layout["start_s"] + step * layout["step_s"]
-    clock = [f"{second // 3600 % 24:02}:{second // 60 % 60:02}:{second % 60:02}" for second in map(int, time_s + 1e-6)]
+    clock = Clock.of(layout)
+    times = [f"{s // 3600 % 24:02}:{s // 60 % 60:02}:{s % 60:02}" for s in clock.whole_wall_s(step).tolist()]
     return {
         "step": step,
-        "time": _Labels(np.arange(len(rows), dtype=np.int32), clock),
-        "time_s": time_s.astype(np.float64),
+        "time": _Labels(np.arange(len(rows), dtype=np.int32), times),
+        "time_s": clock.elapsed_s(step),
+        **({"timestamp": _timestamps(clock, step)} if clock.date else {}),
         "curtailed_kw": curtailed_kw(rows, layout).sum(axis=1),
     }
+
+
+def _timestamps(clock: Clock, steps: np.ndarray) -> pa.Array:
+    zone = clock.timezone
+    if clock.zone and clock.zone.utcoffset(None) is not None:  # Arrow spells a fixed offset as +10:00 only.
+        zone = str(clock.zone).removeprefix("UTC") or "UTC"
+    first_us = round(clock.utc_s(0).item() * 1e6)
+    return _array(first_us + np.rint(steps * (clock.step_s * 1e6)).astype(np.int64)).view(pa.timestamp("us", zone))
 
 
 def _columns(table: str, rows: np.ndarray, layout: Mapping[str, Any]) -> Columns:
@@ -113,6 +123,8 @@ def _columns(table: str, rows: np.ndarray, layout: Mapping[str, Any]) -> Columns
 
 def _array(column: Any) -> pa.Array:
     """Built from buffers, because ``pa.array`` imports pandas, which takes longer than a short run."""
+    if isinstance(column, pa.Array):
+        return column
     if isinstance(column, _Labels):
         names = [name.encode() for name in column.names]
         ends = np.cumsum([0, *map(len, names)], dtype=np.int32)
@@ -136,7 +148,8 @@ def write_tables(folder: Path, journal: JournalReader, layout: Mapping[str, Any]
     for name in TABLES:
         chunks = journal_tables(name, journal, layout)
         first = next(chunks)
-        options = {"use_dictionary": ["inverter"], "write_statistics": False, "store_schema": False}
+        has_zone = any(map(pa.types.is_timestamp, first.schema.types))  # which only Arrow's own schema keeps
+        options = {"use_dictionary": ["inverter"], "write_statistics": False, "store_schema": has_zone}
         with pq.ParquetWriter(folder / f"{name}.parquet", first.schema, **options) as writer:
             writer.write_table(first)
             for chunk in chunks:

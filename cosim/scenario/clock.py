@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from cosim.scenario.fields import DAY_S, time_zone
 
 EPOCH = dt.datetime(1970, 1, 1)
-_ZONE_GRAIN_S = 900  # Clocks change on a quarter of an hour.
+ZONE_GRAIN_S = 900  # Clocks change on a quarter of an hour.
 _ROUNDING_S = 1e-6  # So that 0.1 s x 30 is 3 s.
 
 
@@ -38,8 +38,8 @@ def utc_offsets_s(seconds: NDArray[np.float64], zone: dt.tzinfo, fold: int | Non
     days, day_of_time = np.unique(seconds // DAY_S * DAY_S, return_inverse=True)
     at_midnight = offsets(days)
     found, on_a_change = at_midnight[day_of_time], (at_midnight != offsets(days + DAY_S))[day_of_time]
-    grains, grain_of_time = np.unique(seconds[on_a_change] // _ZONE_GRAIN_S, return_inverse=True)
-    found[on_a_change] = offsets(grains * _ZONE_GRAIN_S)[grain_of_time]
+    grains, grain_of_time = np.unique(seconds[on_a_change] // ZONE_GRAIN_S, return_inverse=True)
+    found[on_a_change] = offsets(grains * ZONE_GRAIN_S)[grain_of_time]
     return found
 
 

@@ -34,8 +34,18 @@ def _clock(value: Any) -> str:
     return f"{int(match[1]):02}:{match[2]}" + (f":{match[3]}" if match[3] not in (None, "00") else "")
 
 
+def _iso_date(value: Any) -> dt.date:
+    try:
+        date = dt.date.fromisoformat(str(value).strip().removesuffix(" 00:00:00"))
+    except ValueError:
+        raise ValueError(f"{value!r} is not a date; write year-month-day, such as 2024-01-31") from None
+    if not 1000 <= date.year <= 8000:
+        raise ValueError(f"{value} is too far off; check its year")
+    return date
+
+
 def clock_seconds(clock: str) -> int:
-    """Seconds after midnight of a valid ``Clock``."""
+    """Seconds after midnight of a valid ``TimeOfDay``."""
     return sum(int(part) * unit_s for part, unit_s in zip(clock.split(":"), (3600, 60, 1), strict=False))
 
 
@@ -87,5 +97,8 @@ Names = Annotated[
     BeforeValidator(as_list),
     WithJsonSchema({"anyOf": [_TEXT_OR_NUMBER, {"type": "array", "items": _TEXT_OR_NUMBER}]}),
 ]
-Clock = Annotated[str, BeforeValidator(_clock), WithJsonSchema({"type": "string", "pattern": f"^{_CLOCK.pattern}$"})]
+TimeOfDay = Annotated[
+    str, BeforeValidator(_clock), WithJsonSchema({"type": "string", "pattern": f"^{_CLOCK.pattern}$"})
+]
+Date = Annotated[dt.date, BeforeValidator(_iso_date)]
 Zone = Annotated[str, AfterValidator(_known_zone)]

@@ -2,10 +2,11 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from cosim.scenario.base import Section
 from cosim.scenario.fields import DAY_S, Name, Names, NotAFlag, Number, Positive
+from cosim.scenario.standards import STANDARDS, StandardName
 
 
 def _voltage_band(value: Any) -> Any:
@@ -28,9 +29,15 @@ Band = Annotated[tuple[Number, Number], BeforeValidator(_voltage_band), AfterVal
 
 
 class Limits(Section):
+    standard: StandardName | None = Field(
+        default=None, description="Sets average and instant where they are not given, and adds its own verdict"
+    )
     average: Band = Field(default=(0.95, 1.05), description="For each window's RMS voltage, in pu")
     instant: Band = Field(default=(0.90, 1.10), description="For each step's voltage, in pu")
     window_s: Annotated[float, Field(gt=0, le=366 * DAY_S), NotAFlag] = 600
+    window_align: Literal["start", "clock"] = Field(
+        default="start", description="Count windows from the run's start, or from its first midnight"
+    )
     buses: Literal["all"] | Names = Field(default="all", description="Buses to monitor; * and ? are wildcards")
     exclude: Names = Field(default=(), description="Buses not to monitor; * and ? are wildcards")
     unbalance_percent: Positive | None = Field(
@@ -43,6 +50,12 @@ class Limits(Section):
         default=None, description="Enforced by the optimising policies, and checked by validation"
     )
     line_amps: dict[Name, Positive] = Field(default_factory=dict, description="Currents that the controller enforces")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bands_of_the_standard(cls, given: Any) -> Any:
+        standard = STANDARDS.get(str(given.get("standard"))) if isinstance(given, dict) else None
+        return {"average": standard.average, "instant": standard.instant} | given if standard else given
 
     @field_validator("buses")
     @classmethod

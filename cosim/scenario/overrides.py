@@ -13,6 +13,12 @@ from cosim.scenario.text import UnreadableError, fold
 from cosim.scenario.yaml_text import MAX_DEPTH, parse_yaml
 
 Overrides = Sequence[str] | Mapping[str, Any]
+# An override of one of these keys takes the place of the scenario's own values for its neighbours.
+_REPLACES: dict[tuple[str, ...], tuple[str, ...]] = {
+    ("time", "steps"): ("end",),
+    ("time", "end"): ("steps",),
+    ("limits", "standard"): ("average", "instant"),
+}
 
 
 def plain_copy(value: Any, depth: int = 0) -> Any:
@@ -33,6 +39,7 @@ def plain_copy(value: Any, depth: int = 0) -> Any:
 def apply_overrides(data: dict[str, Any], overrides: Overrides) -> list[Problem]:
     """Change ``data`` in place, in the order given."""
     problems = []
+    assigned: set[tuple[str, ...]] = set()
     for override in [overrides] if isinstance(overrides, str) else overrides:
         key, equals, text = (override, "=", "") if isinstance(overrides, Mapping) else override.partition("=")
         location = tuple(re.sub(r"\[(\w+)\]", r".\1", key.strip()).split("."))
@@ -45,6 +52,10 @@ def apply_overrides(data: dict[str, Any], overrides: Overrides) -> list[Problem]
                 value, repeated = parse_yaml(text, location)
                 problems += repeated
             _assign(data, location, value)
+            assigned.add(location)
+            for other in _REPLACES.get(location, ()) if value is not None else ():
+                if location[0] == "time" or not {location[:1], (location[0], other)} & assigned:
+                    data[location[0]].pop(other, None)
         except UnreadableError as error:
             problems.append(Problem(key.strip() or "--set", str(error)))
     return problems

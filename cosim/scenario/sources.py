@@ -1,6 +1,5 @@
 """The ``profiles`` and ``prices`` sections: where each series comes from."""
 
-import datetime as dt
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -8,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, Discriminator, Field, Tag, field_validator
 
 from cosim.scenario.base import Section
-from cosim.scenario.fields import Clock, Name, Names, Number, Zone
+from cosim.scenario.fields import Date, Name, Names, Number, TimeOfDay, Zone
 
 MAX_PV_PU = 1.6  # Cloud edges lift irradiance to about 1.5 times that of a clear sky.
 MAX_LOAD_PU = 20.0
@@ -28,10 +27,10 @@ class FileSource(Section):
     step_s: Number | None = Field(
         default=None, ge=0.001, le=86_400, description="Spacing of the rows of a file with no times"
     )
-    start: Clock | None = Field(default=None, description="Time of the first row of a file with no dates")
-    date: dt.date | None = Field(default=None, description="The day of the file on which the run starts")
+    start: TimeOfDay | None = Field(default=None, description="Time of the first row of a file with no dates")
+    date: Date | None = Field(default=None, description="The day of the file on which the run starts; default time.date")
     day_first: bool | None = Field(default=None, description="Whether 01/02/2024 is 1 February")
-    timezone: Zone | None = Field(default=None, description="The zone of the run's clock")
+    timezone: Zone | None = Field(default=None, description="The zone of the run's clock; default time.timezone")
     file_timezone: Zone | None = Field(
         default=None, description="The zone of times that state none, if it is not timezone"
     )
@@ -43,14 +42,6 @@ class FileSource(Section):
     @classmethod
     def _peak_is_true(cls, value: Any) -> Any:
         return True if value == "peak" else value
-
-    @field_validator("date", mode="before")
-    @classmethod
-    def _iso_date(cls, value: Any) -> Any:
-        try:
-            return value if value is None or isinstance(value, dt.date) else dt.date.fromisoformat(str(value))
-        except ValueError:
-            raise ValueError(f"{value!r} is not a date; write year-month-day, such as 2024-01-31") from None
 
 
 class _Synthetic(Section):
@@ -72,13 +63,22 @@ class Homes(_Synthetic):
     relative_std: Number = Field(default=0.15, ge=0, le=1, description="Each load's wander about the daily shape")
 
 
-class Clear(_Synthetic):
-    """A cloudless day, from 06:00 to 18:00."""
+class _Sun(_Synthetic):
+    latitude: Number | None = Field(
+        default=None, ge=-90, le=90, description="Degrees north. With it, the sun follows the season of time.date"
+    )
+    longitude: Number | None = Field(
+        default=None, ge=-180, le=180, description="Degrees east. Without it, solar noon is 12:00 standard time"
+    )
+
+
+class Clear(_Sun):
+    """A cloudless day: from 06:00 to 18:00, or as at a latitude."""
 
     synthetic: Literal["clear"]
 
 
-class Clouds(_Synthetic):
+class Clouds(_Sun):
     """The clear day under broken cloud."""
 
     synthetic: Literal["clouds"]

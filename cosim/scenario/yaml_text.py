@@ -21,10 +21,10 @@ Location = tuple[str | int, ...]
 # Values under these keys stay as typed, since bus 114.10 is not bus 114.1.
 _TEXT_KEYS = frozenset(
     ("name", "bus", "buses", "exclude", "inverter", "serial", "model", "file", "columns", "time_column", "where")
-) | {"sheet", "timezone", "file_timezone", "start", "date"}
+) | {"sheet", "timezone", "file_timezone", "start", "date", "end", "series"}
 _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,30})")
 _FLOAT = re.compile(r"[-+]?(?!0[0-9])([0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eE]))([eE][-+]?[0-9]+)?")
-_WINDOWS_PATH = re.compile(r'"((?:[A-Za-z]:|\.\.?|[\w -]+)\\[^"\n]*\.(?:dss|csv|tsv|txt|dat|xlsx|parquet))"', re.I)
+_WINDOWS_PATH = re.compile(r'"((?:[A-Za-z]:|\.\.?|[\w -]+)\\[^"\n]*\.(?:dss|csv|tsv|txt|dat|epw|xlsx|parquet))"', re.I)
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 

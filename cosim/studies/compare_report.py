@@ -39,7 +39,7 @@ def write_report(entries: Sequence[Entry], folder: Path) -> None:
         subtitle += f" \N{MIDDLE DOT} {counted(steps, 'step')} of {layout['step_s']:g} s, "
         subtitle += f"{clock(layout, 0)} to {clock(layout, steps)} \N{MIDDLE DOT} seed {scenario.seed}"
     sections = [PageSection("", first), *overlays, PageSection("The runs", _provenance(entries))]
-    write_page(folder / REPORT, scenario.name, subtitle, sections)
+    write_page(folder / REPORT, scenario.name, subtitle, sections, scenario.time.clock)
 
 
 def _banners(entries: Sequence[Entry]) -> list[Part]:

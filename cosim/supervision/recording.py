@@ -45,12 +45,13 @@ _UNCLOSED = {
 
 def open_folder(folder: Path, scenario: Scenario, case: Case) -> None:
     layout = case.layout
+    scenario = scenario.model_copy(update={"limits": case.scenario.limits})  # a standard's, on the feeder's bases
     description = asdict(layout) | {
         "capacitor_steps": layout.capacitor_steps,
         "devices": [layout.inverters[number].name for number in case.device_inverters],
-        "start_s": scenario.time.start_s,
-        "step_s": case.step_s,
+        **scenario.time.clock.as_layout(),
         "window_steps": scenario.window_steps,
+        "window_offset_steps": scenario.window_offset_steps,
         "average_pu": scenario.limits.average,
         "instant_pu": scenario.limits.instant,
     }

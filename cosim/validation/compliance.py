@@ -42,7 +42,7 @@ class VoltageLimits:
         self._layout, count = layout, len(layout["voltages"])
         self._instant = _Band(layout, "instant_pu", INSTANT_TOLERANCE_PU)
         self._window = _Band(layout, "average_pu", WINDOW_TOLERANCE_PU)
-        self._window_rms, self._run_rms = WindowRms(count, layout["window_steps"], steps), Rms(count)
+        self._window_rms, self._run_rms = WindowRms.of(layout, count, steps), Rms(count)
 
     def add(self, block: Block) -> None:
         self._instant.add(block["step"], block["voltages"])
@@ -95,7 +95,7 @@ class InverterLimits:
         phases = [",".join(dict.fromkeys(phases_of(unit["legs"]))) for unit in units]
         self._instant, self._window = (Violations(layout, names, "kVA", phases) for _ in range(2))
         self._instant_peak, self._window_peak = Peak(), Peak()
-        self._window_rms = WindowRms(len(units), layout["window_steps"], steps)
+        self._window_rms = WindowRms.of(layout, len(units), steps)
         self._sites = Sites(layout)
         self._feed_in = Violations(layout, [f"bus {bus}" for bus in self._sites.buses], "kW")
         self._short_steps = 0

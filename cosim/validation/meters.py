@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from cosim.results.windows import windows_of
+
 SPLIT = "split"
 _PHASES = {"1": "A", "2": "B", "3": "C"}
 _SPLIT_PHASE_LEG_V = 150
@@ -60,23 +62,28 @@ class Rms:
 
 
 class WindowRms:
-    """The windows of ``cosim.windows``, for rows that are handed in. The run's last step ends the last window."""
+    """The windows of ``cosim.results.windows``, for rows that are handed in. The run's last step ends the last window."""
 
-    def __init__(self, columns: int, window_steps: int, steps: int) -> None:
-        self._columns, self._window_steps, self._steps = columns, window_steps, steps
+    def __init__(self, columns: int, window_steps: int, steps: int, offset_steps: int = 0) -> None:
+        self._columns, self._window_steps, self._steps, self._offset = columns, window_steps, steps, offset_steps
         self._open, self._seen = Rms(columns), 0
+
+    @classmethod
+    def of(cls, layout: Mapping[str, Any], columns: int, steps: int) -> "WindowRms":
+        window_steps, offset_steps = windows_of(layout)
+        return cls(columns, window_steps, steps, offset_steps)
 
     def add(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first step, and a row of values, for each window that these rows complete."""
         first_steps, values = [], []
         while len(rows):
-            first = self._seen - self._seen % self._window_steps
+            first = self._seen - (self._seen + self._offset) % self._window_steps
             end = min(first + self._window_steps, self._steps)
             part, rows = rows[: end - self._seen], rows[end - self._seen :]
             self._open.add(part)
             self._seen += len(part)
             if self._seen == end:
-                first_steps.append(first)
+                first_steps.append(max(first, 0))
                 values.append(self._open.values)
                 self._open = Rms(self._columns)
         return np.array(first_steps, dtype=np.intp), np.array(values).reshape(len(values), self._columns)

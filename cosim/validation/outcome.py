@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from cosim.scenario.clock import Clock
 from cosim.validation.meters import phase_label
 
 # Only "failed" fails a run. "reported" is a figure with no limit to meet.
@@ -24,6 +25,7 @@ TITLES = {
     "instant_voltage": "Instant voltage",
     "window_voltage": "Window RMS voltage",
     "run_voltage": "Run RMS voltage",
+    "standard": "Voltage standard",
     "instant_overload": "Instant overload",
     "window_overload": "Window overload",
     "feed_in": "Feed-in rule",
@@ -131,5 +133,4 @@ def amount(value: float, unit: str) -> str:
 
 def clock(layout: Mapping[str, Any], step: int) -> str:
     """When a step began."""
-    day, second = divmod(int(layout["start_s"] + step * layout["step_s"] + 1e-6), 86_400)
-    return f"day {day + 1} " * bool(day) + f"{second // 3600:02}:{second // 60 % 60:02}:{second % 60:02}"
+    return Clock.of(layout).text(step)

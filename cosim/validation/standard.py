@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.results.windows import WINDOW_TOLERANCE_PU
+from cosim.results.windows import WINDOW_TOLERANCE_PU, windows_of
 from cosim.scenario.fields import DAY_S
 from cosim.scenario.standards import READING_S, STANDARDS, Rule
 from cosim.validation.blocks import Block
@@ -30,8 +30,8 @@ class StandardVerdict:
         self._nodes_of = {rule: np.array([rule in own for own in rules]) for own in set(rules) for rule in own}
         self._reading_steps = max(round(READING_S / step_s), 1)
         # The run's own windows where they are as long, so that the controller was judged on what it kept.
-        same = self._reading_steps == layout["window_steps"]
-        offset = layout.get("window_offset_steps", 0) if same else round(layout["start_s"] / step_s)
+        window_steps, offset = windows_of(layout)
+        offset = offset if self._reading_steps == window_steps else round(layout["start_s"] / step_s)
         self._rms = WindowRms(len(voltages), self._reading_steps, steps, offset % self._reading_steps)
         self._week_readings = round(_WEEK_S / (self._reading_steps * step_s))
         self._open: list[tuple[int, np.ndarray]] = []

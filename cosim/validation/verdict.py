@@ -9,6 +9,7 @@ import numpy as np
 from cosim.errors import RunFolderError, ScenarioError
 from cosim.results.folder import SCENARIO
 from cosim.results.result import Result
+from cosim.results.windows import windows_of
 from cosim.scenario.loading import load_scenario
 from cosim.scenario.schema import Scenario
 from cosim.validation.accounts import Accounts, summary_check
@@ -19,6 +20,7 @@ from cosim.validation.hardware import Hardware, hardware_label
 from cosim.validation.model_error import ModelError
 from cosim.validation.outcome import TITLES, Check, Validation
 from cosim.validation.replaying import Replaying, profile_files
+from cosim.validation.standard import StandardVerdict
 from feeders.opendss.engine import one_at_a_time
 
 _TABLES = ("steps", "voltages", "inverters", "loads", "predicted_voltages", "controls", "devices", "timing")
@@ -49,6 +51,8 @@ def validate(result: Result, on_block: Callable[[Block], None] = lambda _: None)
         ModelError(layout),
         Hardware(layout, summary),
     ]
+    if scenario.limits.standard:
+        auditors.append(StandardVerdict(scenario.limits.standard, layout, steps))
     checks = [completion(summary), *profile_files(scenario, hashes)]
     try:
         with np.errstate(invalid="ignore", over="ignore"):  # a damaged value fails a check; it needs no warning too
@@ -77,8 +81,8 @@ def _scenario(result: Result) -> Scenario:
     except ScenarioError as error:
         raise RunFolderError(f"cannot use {path}: {'; '.join(map(str, error.problems))}") from None
     limits, layout = scenario.limits, result.layout
-    now = [*limits.average, *limits.instant, scenario.window_steps]
-    if now != [*layout["average_pu"], *layout["instant_pu"], layout["window_steps"]]:
+    now = [*limits.average, *limits.instant, scenario.window_steps, scenario.window_offset_steps]
+    if now != [*layout["average_pu"], *layout["instant_pu"], *windows_of(layout)]:
         raise RunFolderError(
             f"the voltage limits in {path} are not those that the run had; run it again to change them"
         )

@@ -6,6 +6,7 @@ from statistics import NormalDist
 
 from cosim.scenario.errors import Problem, ScenarioError
 from cosim.scenario.profiles.profile import ConstantProfile, Profile
+from cosim.scenario.profiles.sun import Site
 from cosim.scenario.profiles.synthetic import (
     ClearProfile,
     CloudsProfile,
@@ -16,6 +17,7 @@ from cosim.scenario.profiles.synthetic import (
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sources import SOURCE_KEYS, Clear, FileSource, Gaussian, Homes
 from cosim.scenario.text import UnreadableError
+from cosim.scenario.time import TimeSettings
 
 _FIRST_STREAM = 0x50524F46  # Far from the small numbers that other users of the seed may pair it with.
 
@@ -29,21 +31,22 @@ def build_profile(scenario: Scenario, key: str, names: Sequence[str]) -> Profile
         return _from_file(scenario, key, source, names)
     time, ceiling = scenario.time, 1.0 if key == "profiles.pv" else math.inf
     stream = _FIRST_STREAM + SOURCE_KEYS.index(key)
-    frame = SyntheticTiming(scenario.seed, stream, len(names), time.start_s, time.step_s, source.scale, ceiling)
+    frame = SyntheticTiming(scenario.seed, stream, len(names), time.clock, source.scale, ceiling)
     if isinstance(source, Gaussian):
         return GaussianProfile(frame, source.mean, source.relative_std)
     if isinstance(source, Homes):
         return HomesProfile(frame, source.relative_std)
+    site = None if source.latitude is None else Site(source.latitude, source.longitude)
     if isinstance(source, Clear):
-        return ClearProfile(frame)
+        return ClearProfile(frame, site)
     threshold = -NormalDist().inv_cdf(source.cover) if 0 < source.cover < 1 else math.copysign(99, 0.5 - source.cover)
-    return CloudsProfile(frame, threshold, source.correlation)
+    return CloudsProfile(frame, site, threshold, source.correlation)
 
 
 def _from_file(scenario: Scenario, key: str, source: FileSource, names: Sequence[str]) -> Profile:
     from cosim.scenario.profiles.from_file import read_profile
 
-    time_is_known = not any(scenario.is_guessed(f"time.{name}") for name in ("start", "step_s", "steps"))
+    time_is_known = not any(scenario.is_guessed(f"time.{name}") for name in TimeSettings.model_fields if name != "speed")
     try:
         profile = read_profile(source, key, names, scenario.time if time_is_known else None)
     except UnreadableError as error:

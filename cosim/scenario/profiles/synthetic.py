@@ -1,11 +1,13 @@
-"""Seeded profiles, made a block of steps at a time. They are pickled, so this module imports only numpy."""
+"""Seeded profiles, made a block of steps at a time."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.scenario.profiles.profile import Floats, Profile
+from cosim.scenario.clock import Clock
+from cosim.scenario.profiles.profile import Floats, Indices, Profile
+from cosim.scenario.profiles.sun import Site
 
 _BLOCK_STEPS = 128
 
@@ -17,6 +19,7 @@ _HOME_SCALES = ((120.0, 0.3), (900.0, 0.4), (7200.0, 0.3))
 _CLOUD_SCALES = ((45.0, 0.1), (240.0, 0.55), (900.0, 0.35))
 _CLOUD_EDGE = 0.2  # The width of a cloud's edge, in standard deviations of the cloud field.
 _SHADE = 0.25  # The diffuse light that is left under a cloud.
+_AIR_MASS_POWER = 1.2  # Above 1, as a low sun shines through more air.
 
 
 @dataclass(frozen=True)
@@ -26,8 +29,7 @@ class SyntheticTiming:
     seed: int
     stream: int
     count: int
-    start_s: float
-    step_s: float
+    clock: Clock
     scale: float
     ceiling: float
 
@@ -42,18 +44,18 @@ class SyntheticProfile(Profile):
         block, row = divmod(step, _BLOCK_STEPS)
         if self._cached is None or self._cached[0] != block:
             frame = self._frame
-            times_s = frame.start_s + frame.step_s * (block * _BLOCK_STEPS + np.arange(_BLOCK_STEPS))
-            values = np.clip(frame.scale * self._block(block, times_s), 0, frame.ceiling)
+            steps = block * _BLOCK_STEPS + np.arange(_BLOCK_STEPS)
+            values = np.clip(frame.scale * self._block(block, steps), 0, frame.ceiling)
             self._cached = block, np.broadcast_to(values, (_BLOCK_STEPS, frame.count))
         return self._cached[1][row].copy()
 
     @abstractmethod
-    def _block(self, block: int, times_s: Floats) -> Floats:
-        """A row for each time, with one column or one for each name."""
+    def _block(self, block: int, steps: Indices) -> Floats:
+        """A row for each step, with one column or one for each name."""
 
-    def _wander(self, times_s: Floats, scales: tuple[tuple[float, float], ...], count: int) -> Floats:
+    def _wander(self, steps: Indices, scales: tuple[tuple[float, float], ...], count: int) -> Floats:
         """Smooth noise of unit variance. It is a function of the time of day, so a change of step or start keeps it."""
-        total = np.zeros((len(times_s), count))
+        times_s, total = self._frame.clock.elapsed_s(steps), np.zeros((len(steps), count))
         for level, (scale_s, share) in enumerate(scales):
             key = np.random.SeedSequence([self._frame.seed, self._frame.stream, level]).generate_state(1, np.uint64)
             knot, fraction = np.divmod(times_s / scale_s, 1)
@@ -79,9 +81,9 @@ class GaussianProfile(SyntheticProfile):
         super().__init__(frame)
         self._mean, self._std = mean, mean * relative_std
 
-    def _block(self, block: int, times_s: Floats) -> Floats:
+    def _block(self, block: int, steps: Indices) -> Floats:
         random = np.random.default_rng([self._frame.seed, self._frame.stream, block])
-        return random.normal(self._mean, self._std, (self._frame.count, len(times_s))).T
+        return random.normal(self._mean, self._std, (self._frame.count, len(steps))).T
 
 
 class HomesProfile(SyntheticProfile):
@@ -89,27 +91,35 @@ class HomesProfile(SyntheticProfile):
         super().__init__(frame)
         self._log_std = float(np.sqrt(np.log1p(relative_std**2)))
 
-    def _block(self, block: int, times_s: Floats) -> Floats:
-        shape = np.interp(times_s / 3600 % 24, _HOME_HOURS, _HOME_SHAPE)
-        wander = self._wander(times_s, _HOME_SCALES, self._frame.count)
+    def _block(self, block: int, steps: Indices) -> Floats:
+        shape = np.interp(self._frame.clock.wall_s(steps) / 3600 % 24, _HOME_HOURS, _HOME_SHAPE)
+        wander = self._wander(steps, _HOME_SCALES, self._frame.count)
         return shape[:, None] * np.exp(self._log_std * wander - self._log_std**2 / 2)
 
 
 class ClearProfile(SyntheticProfile):
-    def _block(self, block: int, times_s: Floats) -> Floats:
-        hours = times_s[:, None] / 3600 % 24
-        return np.where(abs(hours - 12) < 6, np.cos((hours - 12) * np.pi / 12), 0) ** 1.2
+    """Without a site, the sun is that of the equator at an equinox."""
+
+    def __init__(self, frame: SyntheticTiming, site: Site | None) -> None:
+        super().__init__(frame)
+        self._site = site
+
+    def _block(self, block: int, steps: Indices) -> Floats:
+        if self._site:
+            return np.maximum(self._site.cos_zenith(self._frame.clock, steps), 0)[:, None] ** _AIR_MASS_POWER
+        hours = self._frame.clock.wall_s(steps)[:, None] / 3600 % 24
+        return np.where(abs(hours - 12) < 6, np.cos((hours - 12) * np.pi / 12), 0) ** _AIR_MASS_POWER
 
 
 class CloudsProfile(ClearProfile):
     """A plant is shaded while its cloud field, part shared and part its own, is above ``threshold``."""
 
-    def __init__(self, frame: SyntheticTiming, threshold: float, correlation: float) -> None:
-        super().__init__(frame)
+    def __init__(self, frame: SyntheticTiming, site: Site | None, threshold: float, correlation: float) -> None:
+        super().__init__(frame, site)
         self._threshold, self._correlation = threshold, correlation
 
-    def _block(self, block: int, times_s: Floats) -> Floats:
-        fields = self._wander(times_s, _CLOUD_SCALES, self._frame.count + 1)
+    def _block(self, block: int, steps: Indices) -> Floats:
+        fields = self._wander(steps, _CLOUD_SCALES, self._frame.count + 1)
         field = np.sqrt(self._correlation) * fields[:, :1] + np.sqrt(1 - self._correlation) * fields[:, 1:]
         shaded = (1 + np.tanh((field - self._threshold) / _CLOUD_EDGE)) / 2
-        return super()._block(block, times_s) * (1 - (1 - _SHADE) * shaded)
+        return super()._block(block, steps) * (1 - (1 - _SHADE) * shaded)
