@@ -85,7 +85,9 @@ class PageSection:
     parts: Sequence[Part]
 
 
-def write_page(path: Path, title: str, subtitle: str, sections: Sequence[PageSection], clock: Clock | None = None) -> None:
+def write_page(
+    path: Path, title: str, subtitle: str, sections: Sequence[PageSection], clock: Clock | None = None
+) -> None:
     """Whole or not at all, without sections that have no parts. Time axes show ``clock``. Raises RunFolderError."""
     charts: list[Chart] = []
     shown = [(f"section-{number}", section) for number, section in enumerate(sections) if section.parts]

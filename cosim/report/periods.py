@@ -51,9 +51,14 @@ class Periods:
     def _groups(self, steps: np.ndarray) -> list[tuple[_Totals, np.ndarray]]:
         wall_s = self._clock.whole_wall_s(steps)
         months = (wall_s + self._clock.midnight_s).astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
-        keyed = (self._months, months if self._clock.date else wall_s // (7 * DAY_S)), (self._hours, wall_s // 3600 % 24)
+        keyed = (
+            (self._months, months if self._clock.date else wall_s // (7 * DAY_S)),
+            (self._hours, wall_s // 3600 % 24),
+        )
         return [
-            (totals.setdefault(key, _Totals()), keys == key) for totals, keys in keyed for key in np.unique(keys).tolist()
+            (totals.setdefault(key, _Totals()), keys == key)
+            for totals, keys in keyed
+            for key in np.unique(keys).tolist()
         ]
 
     def add(self, block: Block) -> None:

@@ -4,14 +4,15 @@ import math
 from collections.abc import Iterator
 
 from cosim.scenario.errors import Problem
+from cosim.scenario.fields import time_zone
 from cosim.scenario.schema import Scenario
-from cosim.scenario.sources import Gaussian
+from cosim.scenario.sources import SOURCE_KEYS, Clear, Clouds, FileSource, Gaussian
 from eem.policies.registry import policy_spec
 from feeders.names import suggestion
 
 
 def cross_check(scenario: Scenario) -> list[Problem]:
-    checks = (_limits, _controller, _inverters, _sun, _helics, _devices)
+    checks = (_limits, _calendar, _controller, _inverters, _sun, _helics, _devices)
     return [problem for check in checks for problem in check(scenario) if not scenario.is_guessed(problem.key)]
 
 
@@ -29,6 +30,29 @@ def _limits(scenario: Scenario) -> Iterator[Problem]:
         yield Problem(
             "limits.window_s", f"{limits.window_s:g} is not a multiple of time.step_s, {step_s:g}; try {whole_s:g}"
         )
+
+
+def _calendar(scenario: Scenario) -> Iterator[Problem]:
+    time, pv = scenario.time, scenario.profiles.pv
+    if scenario.is_guessed("time"):
+        return
+    into_window_s = time.start_s % scenario.limits.window_s
+    if scenario.limits.window_align == "clock" and not math.isclose(
+        round(into_window_s / time.step_s) * time.step_s, into_window_s
+    ):
+        cause = f"steps of {time.step_s:g} s from {time.start} would straddle the windows' edges"
+        yield Problem("limits.window_align", f"{cause}; set time.start to a whole number of steps after midnight")
+    if isinstance(pv, Clear | Clouds):
+        if pv.latitude is not None and time.date is None:
+            yield Problem("profiles.pv.latitude", "the sun at a latitude depends on the season; set time.date")
+        if pv.longitude is not None and (pv.latitude is None or time.timezone is None):
+            yield Problem("profiles.pv.longitude", "it needs latitude and time.timezone too; add them, or remove it")
+    for key in SOURCE_KEYS if time.timezone else ():
+        source = scenario.source(key)
+        zone = source.timezone if isinstance(source, FileSource) and source.date is None else None
+        if zone and time_zone(zone) != time_zone(time.timezone or zone):
+            fix = "remove it, or write file_timezone if it is the zone of the file's times"
+            yield Problem(f"{key}.timezone", f"the run's clock is in time.timezone, {time.timezone}; {fix}")
 
 
 def _controller(scenario: Scenario) -> Iterator[Problem]:

@@ -67,6 +67,12 @@ class Scenario(Section):
         return max(1, round(self.limits.window_s / self.time.step_s))
 
     @property
+    def window_offset_steps(self) -> int:
+        """Of the first window, those that lie before the start."""
+        aligned = self.limits.window_align == "clock"
+        return round(self.time.start_s / self.time.step_s) % self.window_steps if aligned else 0
+
+    @property
     def period_steps(self) -> int:
         return max(1, round((self.controller.period_s or 0) / self.time.step_s))
 

@@ -28,7 +28,9 @@ class FileSource(Section):
         default=None, ge=0.001, le=86_400, description="Spacing of the rows of a file with no times"
     )
     start: TimeOfDay | None = Field(default=None, description="Time of the first row of a file with no dates")
-    date: Date | None = Field(default=None, description="The day of the file on which the run starts; default time.date")
+    date: Date | None = Field(
+        default=None, description="The day of the file on which the run starts; default time.date"
+    )
     day_first: bool | None = Field(default=None, description="Whether 01/02/2024 is 1 February")
     timezone: Zone | None = Field(default=None, description="The zone of the run's clock; default time.timezone")
     file_timezone: Zone | None = Field(

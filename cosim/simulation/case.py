@@ -150,6 +150,7 @@ class Case:
             step_s=self.step_s,
             steps=self.steps,
             window_steps=self.scenario.window_steps,
+            window_offset_steps=self.scenario.window_offset_steps,
             options=self.scenario.controller.options,
             period_steps=self.scenario.period_steps,
             meter_names=tuple(voltage.name for voltage in self.layout.meters),

@@ -17,6 +17,7 @@ from cosim.scenario.sources import SOURCE_KEYS, FileSource
 from cosim.simulation.case import Case, InputSeries
 from cosim.simulation.controller_model import model_arrays_of
 from cosim.simulation.coupling import couple
+from cosim.simulation.standard_limits import with_standard_limits
 from cosim.simulation.user_class import UserClassError, check_user_class
 from eem.policies.registry import policy_spec
 from feeders.errors import FeederError
@@ -59,6 +60,7 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
 
     inverters = _place_inverters(scenario, circuit, found)
     voltages = _monitored(scenario, circuit, inverters, found)
+    scenario = with_standard_limits(scenario, voltages, circuit.notes)
     meters = _meters(scenario, circuit, found)
     _check_other_equipment(scenario, circuit, found)
     listed = scenario.inverters if isinstance(scenario.inverters, tuple) else inverters

@@ -46,7 +46,9 @@ def build_profile(scenario: Scenario, key: str, names: Sequence[str]) -> Profile
 def _from_file(scenario: Scenario, key: str, source: FileSource, names: Sequence[str]) -> Profile:
     from cosim.scenario.profiles.from_file import read_profile
 
-    time_is_known = not any(scenario.is_guessed(f"time.{name}") for name in TimeSettings.model_fields if name != "speed")
+    time_is_known = not any(
+        scenario.is_guessed(f"time.{name}") for name in TimeSettings.model_fields if name != "speed"
+    )
     try:
         profile = read_profile(source, key, names, scenario.time if time_is_known else None)
     except UnreadableError as error:
