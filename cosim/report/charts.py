@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosim.report.thinning import Series
-from cosim.scenario.clock import ZONE_GRAIN_S, Clock
-from cosim.scenario.fields import DAY_S
+from cosim.scenario.clock import DAY_S, ZONE_GRAIN_S, Clock
 
 # Okabe and Ito's palette, which readers with any kind of colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -9,8 +9,7 @@ from cosim.report.charts import Points, band_limits, xy_chart
 from cosim.report.page import Badge, Folded, Part, Table, Tone
 from cosim.results.summary import INSTANT_TOLERANCE_PU
 from cosim.results.windows import is_out
-from cosim.scenario.clock import Clock
-from cosim.scenario.fields import DAY_S
+from cosim.scenario.clock import DAY_S, Clock
 from cosim.validation.blocks import Block
 from cosim.validation.meters import WindowRms
 from cosim.validation.outcome import Check

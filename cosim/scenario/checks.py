@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator
 
+from cosim.scenario.clock import time_zone
 from cosim.scenario.errors import Problem
-from cosim.scenario.fields import time_zone
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sources import SOURCE_KEYS, Clear, Clouds, FileSource, Gaussian
 from eem.policies.registry import policy_spec

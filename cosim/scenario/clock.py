@@ -1,19 +1,36 @@
 """From a step's number to its date and time. Steps are even in elapsed time, whatever the clocks do."""
 
 import datetime as dt
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cosim.scenario.fields import DAY_S, time_zone
-
+DAY_S = 86_400
 EPOCH = dt.datetime(1970, 1, 1)
 ZONE_GRAIN_S = 900  # Clocks change on a quarter of an hour.
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", re.IGNORECASE)
 _ROUNDING_S = 1e-6  # So that 0.1 s x 30 is 3 s.
+
+
+def time_zone(name: str) -> dt.tzinfo:
+    """The zone for an IANA name, or for an offset such as ``-07:00`` or ``UTC+1``."""
+    if name.upper() in ("UTC", "GMT", "Z", "0"):
+        return dt.UTC
+    if match := _OFFSET.fullmatch(name):
+        offset = dt.timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return dt.timezone(-offset if match[1] == "-" else offset)
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(
+            f"{name!r} is not a time zone; use a name such as America/Denver or an offset such as -07:00"
+        ) from None
 
 
 def moment(seconds: float) -> dt.datetime:

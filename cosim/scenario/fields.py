@@ -5,13 +5,12 @@ import re
 import unicodedata
 from pathlib import Path
 from typing import Annotated, Any
-from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema
 
-DAY_S = 86_400
+from cosim.scenario.clock import time_zone
+
 _CLOCK = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?")
-_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", re.IGNORECASE)
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -47,21 +46,6 @@ def _iso_date(value: Any) -> dt.date:
 def clock_seconds(clock: str) -> int:
     """Seconds after midnight of a valid ``TimeOfDay``."""
     return sum(int(part) * unit_s for part, unit_s in zip(clock.split(":"), (3600, 60, 1), strict=False))
-
-
-def time_zone(name: str) -> dt.tzinfo:
-    """The zone for an IANA name, or for an offset such as ``-07:00`` or ``UTC+1``."""
-    if name.upper() in ("UTC", "GMT", "Z", "0"):
-        return dt.UTC
-    if match := _OFFSET.fullmatch(name):
-        offset = dt.timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
-        return dt.timezone(-offset if match[1] == "-" else offset)
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise ValueError(
-            f"{name!r} is not a time zone; use a name such as America/Denver or an offset such as -07:00"
-        ) from None
 
 
 def _known_zone(name: str) -> str:

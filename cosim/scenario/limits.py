@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from cosim.scenario.base import Section
-from cosim.scenario.fields import DAY_S, Name, Names, NotAFlag, Number, Positive
+from cosim.scenario.clock import DAY_S
+from cosim.scenario.fields import Name, Names, NotAFlag, Number, Positive
 from cosim.scenario.standards import STANDARDS, StandardName
 
 

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, SerializerFunctionWrapHandler, ValidationInfo, field_validator, model_serializer
 
 from cosim.scenario.base import Section
-from cosim.scenario.clock import Clock
-from cosim.scenario.fields import DAY_S, Date, NotAFlag, Positive, TimeOfDay, Zone, clock_seconds, time_zone
+from cosim.scenario.clock import DAY_S, Clock, time_zone
+from cosim.scenario.fields import Date, NotAFlag, Positive, TimeOfDay, Zone, clock_seconds
 
 MAX_STEPS = 10_000_000
 _DEFAULT_STEPS = 120

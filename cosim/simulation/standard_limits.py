@@ -18,7 +18,7 @@ def with_standard_limits(scenario: Scenario, voltages: Sequence[Voltage], notes:
         on_bases = standard.on_bases(nominal, [(voltage.name, voltage.base_v) for voltage in voltages])
         bands[key] = on_bases if given == nominal else given
         own = " (as given, not the standard's)" * (bands[key] != on_bases)
-        parts.append("{} {:.4g}-{:.4g} pu{}".format(key, *bands[key], own))
+        parts.append(f"{key} {bands[key][0]:.4g}-{bands[key][1]:.4g} pu{own}")
     (low, high), instant = bands["average"], bands["instant"]
     bands["instant"] = min(low, instant[0]), max(high, instant[1])
     notes.append(f"Under {standard.title}, the limits are {' and '.join(parts)}.")

@@ -62,7 +62,7 @@ class Rms:
 
 
 class WindowRms:
-    """The windows of ``cosim.results.windows``, for rows that are handed in. The run's last step ends the last window."""
+    """The summary's windows, for rows that are handed in. The run's last step ends the last window."""
 
     def __init__(self, columns: int, window_steps: int, steps: int, offset_steps: int = 0) -> None:
         self._columns, self._window_steps, self._steps, self._offset = columns, window_steps, steps, offset_steps

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cosim.results.windows import WINDOW_TOLERANCE_PU, windows_of
-from cosim.scenario.fields import DAY_S
+from cosim.scenario.clock import DAY_S
 from cosim.scenario.standards import READING_S, STANDARDS, Rule
 from cosim.validation.blocks import Block
 from cosim.validation.meters import WindowRms, phases_of

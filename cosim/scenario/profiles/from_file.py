@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cosim.scenario.fields import DAY_S
+from cosim.scenario.clock import DAY_S
 from cosim.scenario.profiles.data_columns import choose_columns
 from cosim.scenario.profiles.profile import ConstantProfile, Floats, Profile, SampledProfile
 from cosim.scenario.profiles.samples import FileSeries, samples

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.scenario.fields import DAY_S
+from cosim.scenario.clock import DAY_S
 from cosim.scenario.profiles.profile import Floats, Indices
 from cosim.scenario.profiles.table import FileTable
 from cosim.scenario.profiles.timeline import Timeline

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from cosim.scenario.fields import DAY_S, time_zone
+from cosim.scenario.clock import DAY_S, time_zone
 from cosim.scenario.profiles.profile import Floats
 from cosim.scenario.text import UnreadableError
 

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.scenario.clock import Clock, standard_time
-from cosim.scenario.fields import DAY_S
+from cosim.scenario.clock import DAY_S, Clock, standard_time
 from cosim.scenario.profiles.profile import Floats, Indices
 
 _J2000_S = 946_728_000  # Noon UTC on 1 January 2000.

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cosim.scenario.fields import DAY_S, clock_seconds
+from cosim.scenario.clock import DAY_S
+from cosim.scenario.fields import clock_seconds
 from cosim.scenario.profiles.profile import Floats
 from cosim.scenario.profiles.stamps import EPOCH, Stamps, parse_stamps
 from cosim.scenario.profiles.table import TIME_WORDS, FileTable, words

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.scenario.fields import DAY_S, time_zone
+from cosim.scenario.clock import DAY_S, time_zone
 from cosim.scenario.profiles.profile import Floats
 from cosim.scenario.profiles.stamps import EPOCH
 from cosim.scenario.profiles.table import FileTable

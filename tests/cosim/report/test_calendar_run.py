@@ -1,6 +1,7 @@
 """A run over a month's end and a change of the clocks: its tables, windows and report, against pandas."""
 
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -56,20 +57,25 @@ def test_windows_align_to_the_clock(result):
 
 def test_the_controller_keeps_the_same_windows(tmp_path):
     time = {"start": "12:08", "step_s": 60, "steps": 22}
-    keys = {"time": time, "limits.window_s": 600, "controller.policy": "hindsight", "limits.average": [0.98, 1.06]}
+    limits = {"window_align": "clock", "average": [0.9, 1.0], "buses": ["675"]}
+    keys = {"time": time, "limits": limits, "controller.policy": "hindsight"}
     result = cosim.run(SCENARIO, out=tmp_path, overrides=keys, report=False)
     squares = result.voltages.drop(columns="step") ** 2
-    lowest = np.sqrt(squares.groupby((np.arange(22) + 8) // 10).mean()).min(axis=1)
-    assert list(lowest) == pytest.approx([0.98] * 3, abs=5e-4)
+    highest = np.sqrt(squares.groupby((np.arange(22) + 8) // 10).mean()).max(axis=1)
+    assert list(highest) == pytest.approx([1.0] * 3, abs=5e-4)
 
 
 def test_the_report_has_dates_months_and_hours(result):
     playwright = pytest.importorskip("playwright.sync_api")
-    with playwright.sync_playwright() as browsers:
-        try:
-            page = browsers.chromium.launch().new_page()
-        except playwright.Error:
-            pytest.skip("Chromium is not installed")
+    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if program is None:
+        pytest.skip("there is no Chromium on PATH")
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(
+            executable_path=program,
+            args=["--disable-gpu", "--disable-background-networking", "--disable-component-update"],
+        )
+        page = browser.new_page(timezone_id="Asia/Kolkata")
         page.goto((result.folder / "report.html").as_uri())
         page.wait_for_selector("body[data-drawn]", timeout=120_000)
         times = page.evaluate("document.querySelector('.plot').data[0].x")
@@ -79,4 +85,4 @@ def test_the_report_has_dates_months_and_hours(result):
     for pattern in ("%Y-%m", "%H:00"):
         for label, total in steps.groupby(steps["timestamp"].dt.strftime(pattern))["cost"].sum().items():
             assert cost[label] == f"{total:,.2f}"
-    assert cost["2021-10-30 11:30:00+02:00"] == "incomplete"
+    assert ["2021-10-30 11:30:00+02:00", "incomplete", "87"] in [row[:3] for row in rows]

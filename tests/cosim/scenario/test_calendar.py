@@ -41,7 +41,7 @@ def test_end_gives_the_steps(time, steps):
         ({"time": {"date": "2024-01-02", "end": "9999-12-31 24:00"}}, "time.end"),
         ({"time": {"end": "soon"}}, "time.end: 'soon' is not a time"),
         ({"time": {"end": "13:00", "steps": 5}}, "time.steps: time.end makes 120 steps"),
-        ({"time": {"date": "02/01/2024", "end": "2024-01-03"}}, "time.date"),
+        ({"time": {"date": "02/01/2024"}}, "time.date"),
         ({"time": BERLIN | {"date": "2024-03-31", "start": "02:30"}}, "time.start: 2024-03-31 02:30 does not exist"),
         ({"time.start": "12:00:10", "limits.window_align": "clock"}, "limits.window_align"),
         ({"profiles.pv": {"synthetic": "clear", "latitude": 50}}, "profiles.pv.latitude"),
