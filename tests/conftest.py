@@ -1,12 +1,21 @@
+import compileall
 import os
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from cosim.packages import PACKAGES, ROOT
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart():
+    """Where Python writes no bytecode by itself, each process that a test starts would compile the source again."""
+    for package in PACKAGES:
+        compileall.compile_dir(ROOT / package, quiet=2)
 
 
 @pytest.fixture(scope="session")

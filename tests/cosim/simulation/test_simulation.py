@@ -72,26 +72,19 @@ def test_a_recorded_quantity_is_a_row_and_the_line_that_computes_it(tmp_path):
         assert after in text
         (tmp_path / path).write_text(text.replace(after, after + line, 1))
 
-    def run():
-        words = [
-            "run",
-            "ieee13",
-            "--set",
-            "time.steps=2",
-            "--set",
-            "controller.policy=none",
-            "--out",
-            "run",
-            "--overwrite",
+    def run(engine):
+        settings = [
+            f"--set={setting}" for setting in ("time.steps=2", "controller.policy=none", f"run.engine={engine}")
         ]
+        words = ["run", "ieee13", *settings, "--out", "run", "--overwrite"]
         return subprocess.run([sys.executable, "-m", "cosim", *words], cwd=tmp_path, capture_output=True, text=True)
 
     row = '    demand_kw: float = signal("kW", STEP, "steps", "All loads")\n'
     add("cosim/results/signals.py", "class GridResult(Record):\n", row)
-    unfilled = run()
+    unfilled = run("local")
     assert unfilled.returncode == 3 and "demand_kw" in unfilled.stderr
     add("cosim/simulation/grid_loop.py", "return GridResult(\n", "demand_kw=actual.load_kw.sum(),\n")
-    assert run().returncode == 0
+    assert run("helics").returncode == 0
     result = cosim.load(tmp_path / "run")
     stored = pd.read_parquet(tmp_path / "run" / "steps.parquet")
     assert stored.demand_kw.tolist() == pytest.approx(result.loads.drop(columns="step").sum(axis=1).tolist())

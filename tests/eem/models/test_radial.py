@@ -1,4 +1,4 @@
-from dataclasses import astuple, replace
+from dataclasses import MISSING, astuple, fields, replace
 from functools import cache
 
 import numpy as np
@@ -246,7 +246,8 @@ def test_a_restored_model_continues_bit_for_bit(model_class):
     problems = [step(feeder, sun_kw=1900.0, kva=2000.0, band=band) for band in bands]
     first, second = model_class(feeder, SITES), model_class(feeder, SITES)
     before = [first.solve(problem) for problem in problems]
-    first.observe(Measurement(*[np.zeros(0)] * 4, taps=np.array([1.0, 1.0125, np.nan]), capacitors=np.array([0.0, 1])))
+    unmetered = Measurement(*[np.zeros(0) for item in fields(Measurement) if item.default is MISSING])
+    first.observe(replace(unmetered, taps=np.array([1.0, 1.0125, np.nan]), capacitors=np.array([0.0, 1])))
     second.restore(first.snapshot())
     after = [first.solve(problem) for problem in problems]
     assert [result.status for result in after][1:] != [result.status for result in before][1:]
