@@ -29,6 +29,12 @@ class Inverter:
     kva: float
     overload: float
     legs: tuple[Voltage, ...]  # its power is shared equally between these
+    standard: str = "ideal"
+    q_min_kvar: float | None = None  # None leaves only the kVA limit
+    q_max_kvar: float | None = None
+    q_from_kw: float = 0.0  # no Q below this output
+    q_full_kw: float = 0.0  # all of it from this output, and in proportion below
+    q_needs_sun: bool = False
 
     @property
     def site(self) -> str:

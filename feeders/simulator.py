@@ -117,6 +117,16 @@ class FeederSimulator:
             capacitors=self.capacitors,
         )
 
+    def terminal_range_pu(self) -> tuple[Floats, Floats]:
+        """Each inverter's lowest and highest phase in the last solution."""
+        v_pu = self._leg_meter.read_pu(node_volts(self.dss, self._node_count))
+        return np.minimum.reduceat(v_pu, self._first_legs), np.maximum.reduceat(v_pu, self._first_legs)
+
+    @property
+    def is_restorable(self) -> bool:
+        """Whether a step's loads, powers, taps and capacitors are all the state there is."""
+        return True
+
     def _exported(self) -> Sequence[float]:
         """The engine's total takes a current source for part of the substation."""
         if not self._has_current_source:

@@ -18,6 +18,15 @@ class InverterSpec(Section):
     overload: Annotated[float, Field(ge=1, le=3), NotAFlag] = Field(
         default=1, description="Instant limit on apparent power, as a multiple of kva"
     )
+    q_min_kvar: Annotated[float, Field(le=0), NotAFlag] | None = Field(
+        default=None, description="The most it absorbs, as a negative number; default the standard's, or all its kVA"
+    )
+    q_max_kvar: Annotated[float, Field(ge=0), NotAFlag] | None = Field(
+        default=None, description="The most it injects; default the standard's, or all its kVA"
+    )
+    standard: Literal["ideal", "ieee1547", "as4777"] = Field(
+        default="ideal", description="Sets its reactive capability, response time, trip and return"
+    )
 
 
 def _inverters_form(value: Any) -> str | None:

@@ -11,6 +11,7 @@ from cosim.simulation.case import Case
 from cosim.simulation.failures import BadInput
 from eem.devices.curves import VoltVarCurves, settle
 from eem.devices.device import Command
+from eem.devices.standards import IDEAL
 from eem.objective import cost_per_hour
 from eem.types import Floats, StepInputs
 from feeders.flow import Flow
@@ -32,6 +33,7 @@ class GridLoop:
         self.simulator = FeederSimulator(open_feeder(feeder.model, feeder.commands).dss, case.layout)
         self._fleet = case.fleet()
         self._devices = case.setup(self._fleet).devices
+        self._protected = set(self._fleet.standards) != {IDEAL}
         commanded = feeder.controls == "dispatched" and case.policy.commands_controls
         self._automatic = feeder.controls != "fixed" and not commanded
         self._in_lab = np.array(case.device_inverters, dtype=np.intp)
@@ -59,8 +61,12 @@ class GridLoop:
         if actual.source_pu is not None:
             set_source_pu(self.simulator.dss, actual.source_pu)
         self.simulator.set_loads(actual.load_kw)
-        solution, v_pu = self._settle(solve, automatic) if command.curves else (solve(v_pu, automatic), v_pu)
-        self._devices.advance(solution.p_kw, solution.q_kvar, solution.inverter_v_pu)
+        while True:  # it ends, as a unit returns at most once in a step, and stops at most once
+            solution, v_pu = self._settle(solve, automatic) if command.curves else (solve(v_pu, automatic), v_pu)
+            if solution.flow_status is Flow.UNCONVERGED or not self._protect():
+                break
+        tripped_kw = self._devices.tripped_kw(actual.available_kw)
+        self._devices.advance(command, solution.p_kw, solution.q_kvar, v_pu)
         p_set_kw, q_set_kvar = command.setpoints(v_pu)
         surplus_kw = self._fleet.surplus_kw(solution.p_kw, actual.load_kw)
         return GridResult(
@@ -71,12 +77,15 @@ class GridLoop:
             available_kw=actual.available_kw,
             p_set_kw=p_set_kw,
             q_set_kvar=q_set_kvar,
-            tripped_kw=np.zeros_like(p_set_kw),
+            tripped_kw=tripped_kw,
             command=command.as_table().ravel(),
             commanded=float(commanded),
             source_pu=actual.source_pu,
             **vars(solution),
         )
+
+    def _protect(self) -> bool:
+        return self._protected and self._devices.protect(*self.simulator.terminal_range_pu())
 
     def _set_controls(self, command: Command) -> bool:
         """Whether the command has positions. Then nothing switches by itself, and what has had none stays."""

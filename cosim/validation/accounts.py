@@ -10,6 +10,7 @@ import numpy as np
 from cosim.results.summary import OVERLOAD_TOLERANCE
 from cosim.results.tables import curtailed_kw
 from cosim.validation.blocks import Block
+from cosim.validation.delivery import Delivery
 from cosim.validation.outcome import Check
 from cosim.validation.sites import Sites
 from cosim.validation.violations import Violations
@@ -23,7 +24,7 @@ class Accounts:
         units = layout["inverters"]
         names = [unit["name"] for unit in units]
         self._kva = np.array([unit["kva"] for unit in units], dtype=float)
-        self._s_max_kva = self._kva * [unit["overload"] for unit in units]
+        self._rules = Delivery(layout)
         self._devices = [names.index(name) for name in layout["devices"]]
         self._delivery = Violations(layout, names * 2, ["kW"] * len(names) + ["kvar"] * len(names))
         self._cost = Violations(layout, ["cost", "curtailed_kw"], ["", "kW"])
@@ -63,10 +64,8 @@ class Accounts:
         )
 
     def _add_delivery(self, block: Block, solved: np.ndarray) -> None:
-        """P is a ceiling, and Q has priority within the kVA limit. A lab device gives what it was measured to give."""
-        q_kvar = np.clip(block["inverters.q_set_kvar"], -self._s_max_kva, self._s_max_kva)
-        most_kw = np.minimum(block["inverters.available_kw"], np.sqrt(self._s_max_kva**2 - q_kvar**2))
-        p_kw = np.minimum(np.maximum(block["inverters.p_set_kw"], 0), most_kw)
+        """A lab device gives what it was measured to give."""
+        p_kw, q_kvar = self._rules.due(block)
         if self._devices:
             measured = np.isfinite(block["devices.p_kw"] + block["devices.q_kvar"])
             for due, name in ((p_kw, "devices.p_kw"), (q_kvar, "devices.q_kvar")):

@@ -24,7 +24,7 @@ class VoltVarCurves:
     def setpoints(self, v_pu: Floats) -> tuple[Floats, Floats]:
         """Within the continuous rating, with priority for reactive power."""
         fleet = self.fleet
-        q_kvar = fleet.kva * np.interp(v_pu, *np.transpose(self.volt_var))
+        q_kvar = np.clip(fleet.kva * np.interp(v_pu, *np.transpose(self.volt_var)), fleet.q_min_kvar, fleet.q_max_kvar)
         ceiling_kw = np.sqrt(fleet.kva**2 - q_kvar**2)
         if self.volt_watt:
             share = np.maximum(np.interp(v_pu, *np.transpose(self.volt_watt)), 0)

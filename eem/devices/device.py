@@ -68,5 +68,13 @@ class Device(Stateful, ABC):
     def respond(self, command: Command, available_kw: Floats, v_pu: Floats) -> tuple[Floats, Floats]:
         """P and Q at these terminal voltages. It changes no state, as the grid asks until the voltages settle."""
 
-    def advance(self, p_kw: Floats, q_kvar: Floats, v_pu: Floats) -> None:
+    def protect(self, low_pu: Floats, high_pu: Floats) -> bool:
+        """Show it its lowest and highest phase. True if a unit has stopped or returned, so the step is solved again."""
+        return False
+
+    def tripped_kw(self, available_kw: Floats) -> Floats:
+        """The sun that protection keeps it from using in this step."""
+        return np.zeros_like(available_kw)
+
+    def advance(self, command: Command, p_kw: Floats, q_kvar: Floats, v_pu: Floats) -> None:
         """Move the state on, by one step that ended like this."""

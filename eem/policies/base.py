@@ -11,6 +11,8 @@ import numpy as np
 from eem.devices.device import Command, Device
 from eem.devices.fleet import Fleet
 from eem.devices.pv_inverter import PvInverters
+from eem.devices.standard_inverter import StandardInverters
+from eem.devices.standards import IDEAL
 from eem.problem import Dispatch, GridModel
 from eem.state import Stateful
 from eem.types import Floats, Measurement, Status, StepInputs
@@ -58,7 +60,8 @@ class Setup:
 
     @cached_property
     def devices(self) -> Device:
-        return PvInverters(self.inverters)
+        fleet = self.inverters
+        return PvInverters(fleet) if set(fleet.standards) <= {IDEAL} else StandardInverters(fleet, self.step_s)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,46 @@
+"""An inverter's limits, from the scenario to the layout, and from the layout to the controller's arrays."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from cosim.scenario.inverters import InverterSpec
+from eem.devices.fleet import Fleet, LowPower
+from eem.devices.standards import IDEAL, STANDARDS
+from feeders.layout import Inverter, Layout, Voltage
+
+
+def listed_inverter(spec: InverterSpec, legs: tuple[Voltage, ...]) -> Inverter:
+    """Limits on Q that the scenario gives replace the standard's, which are the least that a unit must offer."""
+    standard, rated_kw = STANDARDS[spec.standard], min(spec.kw, spec.kva)
+    q_min_kvar, q_max_kvar = (
+        given if given is not None or spec.standard == IDEAL else share * spec.kva
+        for given, share in zip((spec.q_min_kvar, spec.q_max_kvar), standard.q_pu, strict=True)
+    )
+    return Inverter(
+        *(spec.name, spec.bus, spec.kw, spec.kva, spec.overload, legs),
+        standard=spec.standard,
+        q_min_kvar=q_min_kvar,
+        q_max_kvar=q_max_kvar,
+        q_from_kw=standard.q_from_pu * rated_kw,
+        q_full_kw=standard.q_full_pu * rated_kw,
+    )
+
+
+def fleet_of(layout: Layout, in_lab: Collection[int] = ()) -> Fleet:
+    """A lab device has its own response and protection, so none is simulated for the units ``in_lab``."""
+    units = layout.inverters
+    kw, kva, overload, from_kw, full_kw = np.array(
+        [(unit.kw, unit.kva, unit.overload, unit.q_from_kw, unit.q_full_kw) for unit in units], dtype=np.float64
+    ).T
+    s_max = kva * overload
+    q_min, q_max = np.array([(unit.q_min_kvar, unit.q_max_kvar) for unit in units], dtype=np.float64).T
+    low_power = LowPower(from_kw, full_kw, np.array([unit.q_needs_sun for unit in units]))
+    return Fleet(
+        *(tuple(unit.name for unit in units), kw, kva, s_max, s_max, np.fmax(q_min, -s_max), np.fmin(q_max, s_max)),
+        *layout.sites(),
+        buses=tuple(unit.bus for unit in units),
+        standards=tuple(IDEAL if number in in_lab else unit.standard for number, unit in enumerate(units)),
+        base_v=tuple(unit.legs[0].base_v for unit in units),
+        low_power=low_power if np.any(low_power) else None,
+    )
