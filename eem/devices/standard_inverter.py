@@ -17,7 +17,10 @@ _ROUNDING_S = 1e-6  # so that 130 steps of 0.1 s make 13 s
 class StandardInverters(PvInverters):
     """A unit that has stopped tries again in each step. Its trip timer runs on for as long as that fails."""
 
-    STATE = ("_ceiling_kw", "_q_kvar", "_beyond_s", "_healthy_s", "_tripped", "_running_s", "_recent_pu", "_steps")
+    STATE = (
+        *("_ceiling_kw", "_q_kvar", "_tripped", "_off"),
+        *("_beyond_s", "_healthy_s", "_running_s", "_recent_pu", "_steps"),
+    )
 
     def __init__(self, fleet: Fleet, step_s: float) -> None:
         super().__init__(fleet)
