@@ -114,7 +114,7 @@ def _sited(circuit: Circuit, setting: Setting) -> Proposal:
 
 
 def _propose(circuit: Circuit, setting: Setting, *, laterals: bool) -> Proposal:
-    own = [Inverter(*pv, 1.0, circuit.connect(pv[1])) for pv in circuit.controllable_pv()]
+    own = [pv.inverter(circuit.connect(pv.bus)) for pv in circuit.controllable_pv()]
     monitored = circuit.default_buses(own)
     baseless = circuit.wrong_bases(voltage for name in monitored for voltage in circuit.buses[name].voltages())
     sites = {} if own else weak_sites(circuit, monitored - set(baseless), _PLANTS, laterals=laterals)

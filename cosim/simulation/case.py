@@ -11,6 +11,7 @@ import numpy as np
 from cosim.scenario.profiles.profile import Profile
 from cosim.scenario.schema import Scenario
 from cosim.simulation.coupling import Coupling
+from cosim.simulation.inverters import fleet_of
 from eem.devices.fleet import Fleet
 from eem.policies.base import Controls, Setup
 from eem.policies.registry import PolicySpec, policy_spec
@@ -76,17 +77,11 @@ class Case:
 
     def fleet(self, limits: Mapping[str, Floats] | None = None) -> Fleet:
         """As simulated, or with the ``limits`` that the lab devices have told."""
-        inverters = self.layout.inverters
-        kw, kva, overload = np.array([(unit.kw, unit.kva, unit.overload) for unit in inverters], dtype=np.float64).T
-        s_max = kva * overload
-        fleet = Fleet(
-            tuple(unit.name for unit in inverters), kw, kva, s_max, s_max, -s_max, s_max, *self.layout.sites()
-        )
-        fleet = replace(fleet, buses=tuple(unit.bus for unit in inverters))
+        fleet = fleet_of(self.layout, self.device_inverters)
         if limits is None:
             return fleet
         told: dict[str, Any] = {name: limits[name] for name in DEVICE_LIMITS}
-        return replace(fleet, kva=np.minimum(kva, limits["s_max_kva"]), **told)
+        return replace(fleet, kva=np.minimum(fleet.kva, limits["s_max_kva"]), **told)
 
     def limits_with(self, devices: Sequence[Mapping[str, Any]]) -> dict[str, Floats]:
         """Each inverter's limits: the lower of its own and its lab device's."""

@@ -10,6 +10,7 @@ from cosim.files import sha256
 from cosim.packages import ROOT
 from cosim.scenario.errors import Problem, ScenarioError
 from cosim.scenario.fingerprint import fingerprint
+from cosim.scenario.inverters import InverterSpec
 from cosim.scenario.profiles.build import build_profile
 from cosim.scenario.profiles.profile import Profile
 from cosim.scenario.schema import Scenario
@@ -17,6 +18,7 @@ from cosim.scenario.sources import SOURCE_KEYS, FileSource
 from cosim.simulation.case import Case, InputSeries
 from cosim.simulation.controller_model import model_arrays_of
 from cosim.simulation.coupling import couple
+from cosim.simulation.inverters import listed_inverter
 from cosim.simulation.standard_limits import with_standard_limits
 from cosim.simulation.user_class import UserClassError, check_user_class
 from eem.policies.registry import policy_spec
@@ -105,22 +107,19 @@ def _check_policy(scenario: Scenario, module_folders: Sequence[str], found: _Fin
 
 
 def _place_inverters(scenario: Scenario, circuit: Circuit, found: _Findings) -> list[Inverter]:
-    if isinstance(scenario.inverters, tuple):
-        specs = [
-            (f"inverters[{i}].bus", u.name, u.bus, u.kw, u.kva, u.overload) for i, u in enumerate(scenario.inverters)
-        ]
-    else:
-        specs = [("inverters", name, bus, kw, kva, 1.0) for name, bus, kw, kva in circuit.controllable_pv()]
+    specs = scenario.inverters if isinstance(scenario.inverters, tuple) else circuit.controllable_pv()
     if not specs and not scenario.is_guessed("inverters"):
         cause = "the feeder has no enabled PVSystem" if circuit.takes_over_pv else "there is none"
         found.append(Problem("inverters", f'{cause}; list at least one, such as {{name: pv1, bus: "19", kw: 500}}'))
     inverters = []
-    for key, name, bus, kw, kva, overload in specs:
+    for index, spec in enumerate(specs):
+        key = f"inverters[{index}].bus" if isinstance(spec, InverterSpec) else "inverters"
         if not scenario.is_guessed(key):
             with found.at(key):
-                inverters.append(Inverter(name, bus, kw, kva, overload, circuit.connect(bus)))
+                legs = circuit.connect(spec.bus)
+                inverters.append(listed_inverter(spec, legs) if isinstance(spec, InverterSpec) else spec.inverter(legs))
     if circuit.takes_over_pv:
-        names = [spec[1] for spec in specs]
+        names = [spec.name for spec in specs]
         found += [
             Problem(
                 f"hil.devices[{index}].inverter", f"there is no such PVSystem; {suggestion(device.inverter, names)}"

@@ -13,6 +13,7 @@ from feeders.opendss.batch import LoadBatch
 from feeders.reader.master import Feeder
 from feeders.topology.buses import Bus, energised_nodes, idle_secondaries, read_buses
 from feeders.topology.elements import active_nodes, enabled_names, passive_elements
+from feeders.topology.pv_systems import PvSystem, read_pv_systems
 
 MAX_NODES = 200_000
 _PLAUSIBLE_PU = (0.65, 1.55)  # capacitors and taps that were set for full load raise an idle feeder a long way
@@ -67,7 +68,7 @@ class Circuit:
         self.notes = list(feeder.notes)
         self.loads, self.load_mult = read_loads(dss), dss.Solution.LoadMult()
         self.inverter_controls = [f"{kind}.{name}" for kind in _INVERTER_CONTROLS for name in enabled_names(dss, kind)]
-        self.pv_systems = [_describe_pv(dss) for _ in dss.PVsystems]  # name, bus, kW, kVA
+        self.pv_systems = read_pv_systems(dss)
         make_ready(dss, takes_over_pv)
         self._batch = LoadBatch(dss, self.loads)
         self._solve(np.zeros(len(self.loads)))
@@ -76,7 +77,7 @@ class Circuit:
         # A conductor beyond an open fuse is still part of the network, through its neighbours, but supplies nobody.
         self._supplied = energised_nodes(self.elements, dss.Circuit.NumNodes(), by_induction=False)
         self.buses = read_buses(dss, self.elements, self._supplied)
-        self._isolated_pv = {name for name, bus, *_ in self.pv_systems if not self._is_supplied(bus)}
+        self._isolated_pv = {pv.name for pv in self.pv_systems if not self._is_supplied(pv.bus)}
         self._check_supply()
 
     def _is_supplied(self, connection: str) -> bool:
@@ -124,9 +125,9 @@ class Circuit:
         """Whether any regulator or capacitor would switch by itself."""
         return any(enabled_names(self.dss, kind) for kind in ("RegControl", "CapControl"))
 
-    def controllable_pv(self) -> list[tuple[str, str, float, float]]:
+    def controllable_pv(self) -> list[PvSystem]:
         """The model's PVSystems that have a rating and a path to the source."""
-        return [pv for pv in self.pv_systems if pv[2] > 0 < pv[3] and pv[0] not in self._isolated_pv]
+        return [pv for pv in self.pv_systems if pv.pmpp_kw > 0 < pv.kva and pv.name not in self._isolated_pv]
 
     def other_converters(self) -> list[str]:
         """The enabled generators, storage, machines and current sources, as ``class.name``."""
@@ -252,18 +253,6 @@ class Circuit:
             tap_step = (transformer.MaxTap() - transformer.MinTap()) / max(transformer.NumTaps(), 1)
             regulators.append(Regulator(name, winding, tap_step, transformer.MinTap(), transformer.MaxTap()))
         return tuple(regulators)
-
-
-def _describe_pv(dss: Any) -> tuple[str, str, float, float]:
-    """The active PVSystem, with its connection written as a scenario would."""
-    element = dss.CktElement
-    name, *given = element.BusNames()[0].lower().split(".")
-    phases = element.NumPhases()
-    defaults = [str(number + 1) if number < phases else "0" for number in range(element.NumConductors())]
-    nodes = given[: len(defaults)] + defaults[len(given) :]
-    if nodes[-1] == "0" and phases != 2:
-        nodes.pop()
-    return dss.PVsystems.Name(), ".".join([name, *nodes]), dss.PVsystems.Pmpp(), dss.PVsystems.kVARated()
 
 
 def _connection(voltage: Voltage) -> str:
