@@ -11,7 +11,7 @@ from cosim.results import folder as run_folder
 from cosim.scenario.errors import Problem
 from cosim.simulation import drafts
 from cosim.supervision import interrupts
-from cosim.supervision.job import Endpoint, Job
+from cosim.supervision.job import Endpoint, Job, own_federates
 from cosim.supervision.outcome import Outcome, Progress
 from cosim.supervision.supervisor import Federation
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from cosim.results.result import Result
     from cosim.supervision.local import LocalEngine
 
-_PROCESSES = ("controller", "grid", "player", "broker")  # the slowest to start comes first
+_PROCESSES = ("controller", "grid", "player", "broker", "bridge")  # the slowest to start comes first
 _BRIEF_REPLAY_VOLTAGES = 300_000
 
 
@@ -68,11 +68,11 @@ def start(
     with Federation(["grid"]) if broker else _engine(draft) as engine:
         from cosim.supervision import recording
 
-        case = draft.prepare()
+        case, broker = draft.prepare(), broker or Endpoint.of(draft.scenario.helics)
         folder = run_folder.new_folder(draft.scenario.name) if out is None else Path(out).expanduser().absolute()
         with interrupts.held(raise_after=False), run_folder.claimed(folder, overwrite=overwrite):
             recording.open_folder(folder, draft.scenario, case)
-            outcome = engine.run(Job(case, broker or Endpoint(), folder, armed=arm), on_progress)
+            outcome = engine.run(Job(case, broker, folder, armed=arm), on_progress)
             return _conclude(folder, outcome, report)
 
 
@@ -114,7 +114,9 @@ def _carry_on(folder: Path, arm: bool, report: bool, on_progress: Callable[[Prog
             raise RunFolderError(f"cannot resume, because {', '.join(changed)} changed since the run began")
         with interrupts.held(raise_after=False):
             recording.reopen_folder(folder, summary["steps"], case)
-            outcome = engine.run(Job(case, Endpoint(), folder, summary["steps"], arm), on_progress)
+            outcome = engine.run(
+                Job(case, Endpoint.of(case.scenario.helics), folder, summary["steps"], arm), on_progress
+            )
             return _conclude(folder, outcome, report)
 
 
@@ -126,7 +128,8 @@ def _engine(draft: drafts.Draft) -> AbstractContextManager["Federation | LocalEn
         from cosim.supervision.local import LocalEngine
 
         return nullcontext(LocalEngine())
-    return Federation((*_PROCESSES, "bridge") if draft.scenario.hil.devices else _PROCESSES)
+    wanted = (*own_federates(draft.scenario), *["broker"] * (not draft.scenario.helics.broker))
+    return Federation([name for name in _PROCESSES if name in wanted])
 
 
 def _conclude(folder: Path, outcome: Outcome, report: bool) -> "Result":

@@ -3,21 +3,20 @@
 import os
 import random
 import socket
+import time
 
 import helics as h
 
 from cosim.simulation.failures import BadInput, Failure
 from cosim.supervision.job import BrokerJob, Endpoint
-from federates.process.supervisor_link import SupervisorLink
-from federates.transport.watch import referee
+from federates.process.supervisor_link import SupervisorLink, within
+from federates.transport.queries import POLL_S, Asker, states_in
+from federates.transport.watch import BROKER, referee
 
 # A zmq broker takes ports P and P + 1, and gives each core one from P + 5. All lie below the ephemeral range.
 _BLOCK = 16
 _BLOCKS = range(20_000, 32_000, _BLOCK)
-
-
-def core_type(endpoint: Endpoint) -> str:
-    return "zmq_ss" if endpoint.across_hosts else "zmq"
+_GUEST_PATIENCE_S = 5.0  # for guests to end by themselves. All that we published has reached them by then
 
 
 def common_options(endpoint: Endpoint) -> str:
@@ -30,24 +29,40 @@ def run(job: BrokerJob, supervisor: SupervisorLink) -> None:
     if endpoint.port:
         port = endpoint.port
         try:
-            _bind(endpoint.host, port).close()
+            for own in (port, port + 1) if endpoint.core == "zmq" else (port,):
+                _bind(endpoint.host, own).close()
         except OSError as error:
-            raise BadInput(f"cannot listen on {endpoint.host}:{port}: {os.strerror(error.errno or 0)}") from None
+            fix = "" if endpoint.across_hosts else ". Set helics.port, or helics.broker to join a broker that is there"
+            raise BadInput(f"cannot listen on {endpoint.host}:{own}: {os.strerror(error.errno or 0)}{fix}") from None
     else:
         port, claim = _claim_ports(endpoint.host)
         supervisor.before_exit(claim.close)
-    options = f"--federates={len(job.federates)} --local_interface=tcp://{endpoint.host} --port={port}"
-    if endpoint.across_hosts:
-        options += " --dynamic"  # without it, turning a latecomer away also drops the core that joined first
-    broker = h.helicsCreateBroker(core_type(endpoint), "", f"{options} {common_options(endpoint)}")
+    options = f"--federates={job.members.count} --local_interface=tcp://{endpoint.host} --port={port}"
+    if endpoint.is_open:
+        options += " --dynamic"  # lets latecomers in. Turning one away would also drop the core that joined first
+    broker = h.helicsCreateBroker(endpoint.core, BROKER, f"{options} {common_options(endpoint)}")
     if not h.helicsBrokerIsConnected(broker):
         raise Failure(f"could not listen on port {port}")
     supervisor.report("listening", port=port)
     supervisor.mark("waiting")
     if endpoint.across_hosts:
         referee(broker, job, supervisor)
+    elif endpoint.is_open:
+        _serve_guests(broker, job, supervisor)
     else:
         h.helicsBrokerWaitForDisconnect(broker, -1)
+
+
+def _serve_guests(broker: h.HelicsBroker, job: BrokerJob, supervisor: SupervisorLink) -> None:
+    """Until all have left, or soon after the grid has. Those that are still there are told that it is over."""
+    supervisor.before_exit(lambda: time.sleep(2 * POLL_S))  # for a federate's word of failure to reach the guests
+    state = Asker(lambda query: h.helicsQueryBrokerExecute(query, broker)).always("root", "current_state")
+    while states_in(state.answer).get("grid") != "disconnected":
+        if h.helicsBrokerWaitForDisconnect(broker, int(1000 * POLL_S)):
+            return
+    state.drop()
+    if not h.helicsBrokerWaitForDisconnect(broker, int(1000 * _GUEST_PATIENCE_S)):
+        within(_GUEST_PATIENCE_S, h.helicsBrokerDisconnect, broker)
 
 
 def _bind(host: str, port: int) -> socket.socket:

@@ -11,16 +11,18 @@ import numpy as np
 from cosim.results.journal import JOURNAL, Fields, JournalReader, JournalWriter
 from cosim.results.signals import ControlResult, StepTiming, journal_fields
 from cosim.simulation.case import DEVICE_LIMITS, METERED, Case
+from cosim.simulation.driven_source import at_source
 from cosim.simulation.failures import BadInput, Failure
 from cosim.simulation.grid_loop import GridLoop
 from cosim.simulation.pacing import Pacer
 from cosim.simulation.step_result import StepResult
 from cosim.supervision.job import Job
-from eem.types import Status
+from eem.types import Status, StepInputs
 from federates.player import ACKNOWLEDGE_EVERY
 from federates.process.supervisor_link import SupervisorLink
 from federates.transport.frames import Frame, FrameError
 from federates.transport.link import ACTUAL, DELIVERED, MEASUREMENTS, SETPOINTS, Link, command_of, inputs_of, joined
+from feeders.names import listing
 from feeders.opendss.engine import vocabulary
 from hil.transport.traffic import TRAFFIC_LOG
 
@@ -43,11 +45,14 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
         _shake_hands(link, job, vars(last) if last else unmeasured, supervisor)
         finished = time.perf_counter()
         for step in link.steps():
-            timing, began = pacer.wait(step), time.perf_counter()
             played, frame = link.read(ACTUAL, step), link.read(topic, step)
+            actual = _actual(case, played)
+            if step == 0 and actual.source_pu is not None:
+                loop = GridLoop(at_source(case, actual.source_pu))
+            timing, began = pacer.wait(step), time.perf_counter()
             command, control = command_of(frame, len(case.layout.inverters)), _control_result(frame, sizes)
             readings = frame.fields["devices"] if bridged else None
-            result = loop.step(inputs_of(played), command, readings)
+            result = loop.step(actual, command, readings)
             previous, finished = finished, time.perf_counter()
             timing |= {"grid_ms": 1000 * (finished - began), "step_ms": 1000 * (finished - previous)}
             times = StepTiming.from_fields(frame.fields | played.fields | {k: np.array(v) for k, v in timing.items()})
@@ -55,11 +60,20 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
             if bridged:
                 _keep_traffic(frame, job.folder)
             _publish(link, job, step, vars(result))
+            link.publications.publish(result)
+            for text in played.note.get("notes", ()):
+                supervisor.report("note", text=text)
             if step % ACKNOWLEDGE_EVERY == 0 and step + ACKNOWLEDGE_EVERY < case.steps:
                 link.tell("player", str(step))
         journal.close()
         if bridged and job.broker.across_hosts:
             _hear_of_release(link, job, supervisor)
+
+
+def _actual(case: Case, played: Frame) -> StepInputs:
+    if case.scenario.meters == "all":
+        return inputs_of(played)
+    return case.coupling.apply(case.inputs.at(played.step), played.fields["driven"])
 
 
 def _control_result(frame: Frame, sizes: Fields) -> ControlResult:
@@ -110,6 +124,11 @@ def _shake_hands(link: Link, job: Job, last: Mapping[str, Any], supervisor: Supe
             raise BadInput(
                 "found an outside controller, so controller.policy must be none; add --set controller.policy=none"
             )
+        if unmetered := [name for name in _published_voltages(case) if not case.is_metered(name.partition(".")[0])]:
+            raise BadInput(
+                f"found an outside controller, which could read {listing(unmetered)} from helics.publish although no "
+                "meter is there; add the bus to meters, or do not publish it"
+            )
         supervisor.report("outside_controller")
     link.advance(step)
     devices = link.read(DELIVERED, step).note["devices"] if case.device_inverters else []
@@ -118,6 +137,11 @@ def _shake_hands(link: Link, job: Job, last: Mapping[str, Any], supervisor: Supe
         if job.broker.across_hosts:
             supervisor.report("devices", devices=devices, release_timeout_s=0)
     _publish(link, job, step, {**last, **case.limits_with(devices)}, _names(case))
+
+
+def _published_voltages(case: Case) -> list[str]:
+    outputs = [item for item in case.coupling.outputs if item.settings.quantity == "voltage"]
+    return [case.layout.voltages[number].name for item in outputs for number in np.atleast_1d(item.numbers)]
 
 
 def _names(case: Case) -> dict[str, Any]:

@@ -2,7 +2,10 @@
 
 import time
 
+import numpy as np
+
 from cosim.supervision.job import Job
+from eem.types import StepInputs
 from federates.process.supervisor_link import SupervisorLink
 from federates.transport.link import ACTUAL, FORECAST, joined
 
@@ -12,13 +15,18 @@ LEAD_STEPS = 2 * ACKNOWLEDGE_EVERY
 
 
 def run(job: Job, supervisor: SupervisorLink) -> None:
-    case, acknowledged = job.case, job.first_step
+    case, acknowledged, before = job.case, job.first_step, None
     with joined("player", job, supervisor, publishes=[ACTUAL, FORECAST], reads=[]) as link:
         for step in link.steps():
             began = time.perf_counter()
-            actual = case.inputs.at(step)
-            link.publish_inputs(FORECAST, case.forecast(actual))
-            link.publish_inputs(ACTUAL, actual, player_ms=1000 * (time.perf_counter() - began))
+            driven = link.guest_values.read(step)
+            actual = case.coupling.apply(case.inputs.at(step), driven)
+            link.publish_inputs(FORECAST, case.forecast(actual, before))
+            before = actual
+            if case.scenario.meters != "all":  # any federate can read any topic, so the grid looks the loads up itself
+                actual = StepInputs(step, np.zeros(0), actual.available_kw, actual.grid_price, actual.feed_in_price)
+            note = {"notes": link.guest_values.notes()} if step == case.steps - 1 else None
+            link.publish_inputs(ACTUAL, actual, note, driven=driven, player_ms=1000 * (time.perf_counter() - began))
             while step - acknowledged >= LEAD_STEPS:
                 supervisor.mark("waiting", step)
                 acknowledged = int(link.hear(0.02) or acknowledged)

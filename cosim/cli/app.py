@@ -23,6 +23,7 @@ _COMMANDS = (
     postprocessing.export,
     hosts.broker,
     hosts.federate,
+    hosts.runner,
 )
 
 app = typer.Typer(

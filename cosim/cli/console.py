@@ -52,11 +52,14 @@ def describe_device(device: Mapping[str, Any]) -> str:
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[["Progress"], None]]:
     """On a terminal only. Devices are announced either way, and so is the first slow step."""
-    announced = remarked = False
+    announced = remarked = invited = False
     stream = sys.stderr  # the local engine sends what a controller prints to its log
 
     def announce(progress: "Progress") -> None:
-        nonlocal announced
+        nonlocal announced, invited
+        if progress.address and not invited:
+            invited = True
+            say(f"Other federates can join the broker at {progress.address}", stream=stream)
         if progress.devices and not announced:
             announced = True
             say("\n".join(map(describe_device, progress.devices)), stream=stream)

@@ -1,6 +1,5 @@
-"""``broker`` and ``federate``: one process of a federation that spans several hosts."""
+"""``broker``, ``federate`` and ``runner``: a federation whose processes are started by hand, or by ``helics run``."""
 
-import re
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -13,10 +12,10 @@ from cosim.errors import RunFailed, RunFolderError
 from cosim.scenario.errors import Problem, ScenarioError
 from cosim.simulation import drafts
 from cosim.supervision import interrupts
-from cosim.supervision.job import Endpoint, Job
+from cosim.supervision.job import Endpoint, Job, resolved
 
-DEFAULT_ADDRESS = "127.0.0.1:23500"
-_ADDRESS = re.compile(r"(?:tcp://)?(?P<host>[A-Za-z0-9][A-Za-z0-9.-]*)(?::(?P<port>[0-9]{1,5}))?")
+_DEFAULT_PORT = 23500
+DEFAULT_ADDRESS = f"127.0.0.1:{_DEFAULT_PORT}"
 
 
 class FederateName(StrEnum):
@@ -33,13 +32,16 @@ def broker(
     overrides: Overrides = None,
 ) -> None:
     """Run the HELICS broker for federates that are started by hand. Its traffic is not encrypted."""
-    _run_process("broker", drafts.read(scenario, overrides or ()), _endpoint("--listen", listen), out)
+    draft = drafts.read(scenario, overrides or ())
+    _run_process("broker", draft, _endpoint("--listen", listen, draft), out)
 
 
 def federate(
     name: Annotated[FederateName, typer.Argument(metavar="NAME", help="player, controller, bridge or grid.")],
     scenario: ScenarioArgument,
-    broker: Annotated[str, typer.Option(metavar="HOST:PORT", help="The broker's address.")] = DEFAULT_ADDRESS,
+    broker: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help=f"By default helics.broker, or {DEFAULT_ADDRESS}.")
+    ] = None,
     out: Out = None,
     overrides: Overrides = None,
     arm: Arm = False,
@@ -48,7 +50,10 @@ def federate(
     """Run one federate. The grid writes the run folder; the others keep only their logs."""
     from cosim.runner import start
 
-    draft, endpoint = drafts.read(scenario, overrides or ()), _endpoint("--broker", broker)
+    draft = drafts.read(scenario, overrides or ())
+    endpoint = _endpoint("--broker", broker or draft.scenario.helics.broker or DEFAULT_ADDRESS, draft)
+    if name.value in draft.scenario.helics.guest_names:
+        raise ScenarioError([Problem("helics.guests", f"a guest is the {name.value}, so ours must not be started")])
     if name is FederateName.BRIDGE and not draft.scenario.hil.devices:
         raise ScenarioError([Problem("hil.devices", "the scenario lists no device, so it needs no bridge")])
     if arm and name is not FederateName.BRIDGE:
@@ -61,19 +66,16 @@ def federate(
     say(closing_summary(result))
 
 
-def _endpoint(option: str, address: str) -> Endpoint:
-    import socket
+def _endpoint(option: str, address: str, draft: drafts.Draft) -> Endpoint:
+    from cosim.scenario.helics import host_and_port
 
-    match = _ADDRESS.fullmatch(address)
-    port = int(match["port"] or DEFAULT_ADDRESS.rpartition(":")[2]) if match else 0
-    if not match or not 0 < port < 65536:
-        raise ScenarioError(
-            [Problem(option, f"{address!r} is not an address; write HOST:PORT, as in {DEFAULT_ADDRESS}")]
-        )
     try:
-        return Endpoint(socket.gethostbyname(match["host"]), port, across_hosts=True)
-    except (OSError, UnicodeError):
-        raise ScenarioError([Problem(option, f"the host {match['host']} is not known")]) from None
+        host, port = host_and_port(address, _DEFAULT_PORT)
+    except ValueError as error:
+        raise ScenarioError([Problem(option, str(error))]) from None
+    helics = draft.scenario.helics
+    core = helics.core or ("zmq" if helics.broker else "zmq_ss")  # the second needs one port, and so one tunnel
+    return Endpoint(resolved(host, option), port, core, is_open=True, across_hosts=True)
 
 
 def _run_process(name: str, draft: drafts.Draft, endpoint: Endpoint, out: Path | None, *, arm: bool = False) -> None:
@@ -101,3 +103,38 @@ def _run_process(name: str, draft: drafts.Draft, endpoint: Endpoint, out: Path |
     if outcome.status == "failed":
         raise RunFailed(outcome.cause or "")
     say(f"The {name} is done. Its log is in {folder / LOGS}")
+
+
+def runner(
+    scenario: ScenarioArgument,
+    out: Annotated[Path, typer.Option("--out", help="The folder to write.")],
+    guest: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=COMMAND", help="Start a guest. {config} stands for its JSON file. Repeatable."),
+    ] = None,
+    record: Annotated[bool, typer.Option("--record", help="Add helics_recorder, for the scenario's topics.")] = False,
+    overrides: Overrides = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace JSON files that are there.")] = False,
+) -> None:
+    """Write the runner file for `helics run`, and a JSON configuration for each guest."""
+    from cosim.files import write_json
+    from cosim.supervision.runner_files import RUNNER, runner_files
+
+    pairs = [text.partition("=") for text in guest or ()]
+    commands = {name.strip(): command.strip() for name, _, command in pairs}
+    if not all(commands.values()) or len(commands) < len(pairs):
+        raise ScenarioError([Problem("--guest", 'give each guest once, as in "depot=python depot.py {config}"')])
+    case, folder = drafts.read(scenario, overrides or ()).prepare(), out.expanduser().absolute()
+    words = [str(drafts.locate(scenario)), *(word for text in overrides or () for word in ("--set", text))]
+    files = runner_files(case, words, commands, folder, record=record)
+    if not overwrite and (taken := [name for name in files if (folder / name).exists()]):
+        raise RunFolderError(f"{folder / taken[0]} already exists; choose another folder, or add --overwrite")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, content in files.items():
+            write_json(folder / name, content)
+    except OSError as error:
+        raise RunFolderError(f"cannot write to {folder}: {error.strerror}") from None
+    say(f'Wrote {", ".join(files)}. To start: helics run --path "{folder / RUNNER}"')
+    if (by_hand := case.scenario.helics.guest_count - len(commands)) > 0:
+        say(f"Note: the runner lacks {by_hand} of helics.guests. Add each with --guest, or start it yourself.")

@@ -20,6 +20,7 @@ class Deadlines:
         self._step_limit_s = job.step_limit_s
         self._began = self._checked = time.monotonic()
         self._trusted_from = 0.0
+        self.why_not_started = ""  # as a federate of an open federation sees it
 
     def missed(self) -> str | None:
         """Why the run must stop, if it must. Call it several times a second."""
@@ -38,6 +39,9 @@ class Deadlines:
 
     def slow(self) -> str:
         """Who is being waited for, if that takes long."""
+        joined = [each for each in self._federates if each.phase == "joined" and each.in_phase_s > SLOW_S]
+        if joined and self._broker.is_open:
+            return "waiting for the other federates to join"
         federate = self._busy_for(SLOW_S + self._wall_step_s)
         return f"the {federate.name} is slow: {_working_s(federate):.0f} s on {_step(federate)}" if federate else ""
 
@@ -71,12 +75,16 @@ class Deadlines:
             return None
         within = f"within run.start_timeout_s, {self._start_limit_s:g} s"
         late = [federate.name for federate in active if federate.phase in _BEFORE_JOINING]
-        if self._broker.across_hosts and any(federate.phase == "joining" for federate in active):
-            return f"the {late[0]} found no broker at {self._broker.host}:{self._broker.port} {within}"
+        broker = self._broker
+        if (broker.across_hosts or broker.is_stock) and any(federate.phase == "joining" for federate in active):
+            core = f". It must be running, on the {broker.core} core, which helics.core sets"
+            return f"the {late[0]} found no broker at {broker.host}:{broker.port} {within}{core}"
         if late:  # the others cannot join before the broker listens
             return f"the {'broker' if 'broker' in late else ' and the '.join(late)} never joined {within}"
-        if not self._broker.across_hosts and all(federate.phase == "joined" for federate in _without_broker(active)):
-            return f"the federation did not start {within}"
+        # Across hosts, a broker of ours is the judge of this, and no federate says why.
+        joined = all(federate.phase == "joined" for federate in _without_broker(active))
+        if joined and (self.why_not_started or not broker.across_hosts):
+            return self.why_not_started or f"the federation did not start {within}"
         return None
 
     def _stalled(self, active: Sequence[FederateProcess]) -> str | None:

@@ -1,17 +1,22 @@
 """What the supervisor hands to an engine, or to a federate's process."""
 
 import json
-from collections.abc import Iterator
+import socket
+import sys
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cosim.files import write_json
 from cosim.results.journal import DEVICES
+from cosim.scenario.errors import Problem, ScenarioError
 from cosim.simulation.failures import BadInput, Failure
 
 if TYPE_CHECKING:
+    from cosim.scenario.helics import HelicsSettings
+    from cosim.scenario.schema import Scenario
     from cosim.simulation.case import Case
 
 SLOTS = {"player": 0, "controller": 1, "bridge": 2, "grid": 3}  # the order within a step
@@ -24,14 +29,53 @@ class Endpoint:
 
     host: str = "127.0.0.1"
     port: int = 0  # 0 lets the broker choose
-    across_hosts: bool = False  # one port for everything, and a watch on the link
-    key: str = ""  # keeps another run's federates out
+    core: str = "zmq"
+    is_open: bool = False  # other federates may join
+    is_stock: bool = False  # somebody else has started the broker
+    across_hosts: bool = False  # each federate has a supervisor of its own
+    key: str = ""  # keeps all others out
+
+    @classmethod
+    def of(cls, helics: "HelicsSettings") -> "Endpoint":
+        """For a run whose own federates are all on this host."""
+        if helics.broker:
+            host, _, port = helics.broker.rpartition(":")
+            return cls(resolved(host, "helics.broker"), int(port), helics.core or "zmq", is_open=True, is_stock=True)
+        return cls(port=helics.port, core=helics.core or "zmq", is_open=True) if helics.is_open else cls()
+
+
+def own_federates(scenario: "Scenario") -> tuple[str, ...]:
+    absent = [*scenario.helics.guest_names, *["bridge"] * (not scenario.hil.devices)]
+    return tuple(name for name in SLOTS if name not in absent)
+
+
+def slot_s(step_s: float) -> float:
+    return min(1e-3, step_s / 10)
+
+
+def resolved(host: str, key: str) -> str:
+    try:
+        return socket.gethostbyname(host)
+    except (OSError, UnicodeError):
+        raise ScenarioError([Problem(key, f"the host {host} is not known")]) from None
+
+
+@dataclass(frozen=True)
+class Members:
+    """Who must have joined before a federation starts."""
+
+    names: tuple[str, ...]
+    count: int  # with the guests whose names are not known
+    topics: tuple[str, ...]  # what the guests are to publish
+
+    def are_among(self, joined: Collection[str]) -> bool:
+        return len(joined) >= self.count and all(name in joined for name in self.names)
 
 
 @dataclass(frozen=True)
 class BrokerJob:
     endpoint: Endpoint
-    federates: tuple[str, ...]
+    members: Members
     terms: dict[str, Any]  # what every federate must agree on
     start_timeout_s: float
 
@@ -43,6 +87,7 @@ class Job:
     folder: Path  # the run folder; on a host without the grid, only logs go there
     first_step: int = 0
     armed: bool = False
+    import_path: tuple[str, ...] = field(default_factory=lambda: tuple(sys.path))  # for a user's controller
 
     @property
     def terms(self) -> dict[str, Any]:
@@ -52,6 +97,16 @@ class Job:
             "step_s": self.case.step_s,
             "steps": self.case.steps,
         }
+
+    @property
+    def own_federates(self) -> tuple[str, ...]:
+        return own_federates(self.case.scenario)
+
+    @property
+    def members(self) -> Members:
+        own, helics = self.own_federates, self.case.scenario.helics
+        topics = tuple(item.topic for item in helics.subscribe if item.default is None)
+        return Members((*own, *helics.guest_names), len(own) + helics.guest_count, topics)
 
     @property
     def step_limit_s(self) -> float:
@@ -73,5 +128,4 @@ class Job:
         write_json(path, devices)
 
     def for_broker(self) -> BrokerJob:
-        names = tuple(name for name in SLOTS if name != "bridge" or self.case.device_inverters)
-        return BrokerJob(self.broker, names, self.terms, self.case.scenario.run.start_timeout_s)
+        return BrokerJob(self.broker, self.members, self.terms, self.case.scenario.run.start_timeout_s)

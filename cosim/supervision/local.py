@@ -37,6 +37,8 @@ class LocalEngine:
         self._loop: ClosedLoop | None = None
         self._devices: list[dict[str, Any]] = []
         self._mark("working", job.first_step)
+        if job.case.coupling.outputs:
+            self._outcome.notes.append("The local engine publishes nothing, so helics.publish was ignored.")
         with interrupts.held(raise_after=False), ExitStack() as cleanups:
             try:
                 with self._watched(on_progress), interrupts.allowed():

@@ -11,7 +11,7 @@ class Progress:
     steps: int
     remark: str = ""  # who is being waited for, if that takes long
     devices: Sequence[dict[str, Any]] = ()
-    port: int = 0
+    address: str = ""  # where other federates can join our broker
 
 
 @dataclass
@@ -20,3 +20,4 @@ class Outcome:
     cause: str | None = None
     bad_input: bool = False
     unreleased: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # what was assumed while the run was going

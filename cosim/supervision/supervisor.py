@@ -37,7 +37,8 @@ class Federation:
         self._release_timeout_s = 0.0
         self._unreleased: list[str] | None = None
         self._has_written = False
-        self._port = 0
+        self._address = ""
+        self._notes: list[str] = []
         self._consequence: tuple[float, str] | None = None
 
     def __enter__(self) -> Self:
@@ -73,6 +74,7 @@ class Federation:
                 outcome = Outcome("failed", f"the supervisor raised {type(error).__name__}: {error}")
             finally:
                 self._shut_down(outcome)
+        outcome.notes = self._notes
         outcome.unreleased = self._maybe_unreleased(job) if self._unreleased is None else self._unreleased
         if outcome.unreleased and outcome.status == "complete":
             outcome.status, outcome.cause = "failed", "every step ran, but the bridge could not release all devices"
@@ -81,7 +83,7 @@ class Federation:
     def _start(self, job: Job) -> None:
         for federate in self._federates.values():
             federate.log_to(job.folder / "logs" / f"{federate.name}.log")
-        self._job = job if job.broker.across_hosts else replace(job, broker=Endpoint(key=secrets.token_hex(8)))
+        self._job = job if job.broker.is_open else replace(job, broker=Endpoint(key=secrets.token_hex(8)))
         self._deadlines = Deadlines(job, list(self._federates.values()))
         if "broker" in self._federates:
             self._federates["broker"].send(self._job.for_broker())
@@ -89,15 +91,13 @@ class Federation:
             self._send_jobs(job.broker.port)
 
     def _send_jobs(self, port: int) -> None:
-        self._port = port
         for name, federate in self._federates.items():
             if name != "broker":
                 federate.send(replace(self._job, broker=replace(self._job.broker, port=port)))
 
     def _watch(self, on_progress: Callable[[Progress], None]) -> None:
-        awaited = [federate for name, federate in self._federates.items() if name != "broker"] or [
-            self._federates["broker"]
-        ]
+        # An open federation's broker stays until the guests have had all that is theirs.
+        awaited = [each for name, each in self._federates.items() if name != "broker" or self._job.broker.is_open]
         checked = time.monotonic()
         while not all(federate.done for federate in awaited):
             if interrupts.pending():
@@ -118,6 +118,8 @@ class Federation:
         self._note(federate, report)
         match report["event"]:
             case "listening":
+                if self._job.broker.is_open and not self._job.broker.across_hosts:
+                    self._address = f"{self._job.broker.host}:{report['port']}"
                 self._send_jobs(report["port"])
             case "outside_controller":
                 run_folder.mark_outside_controller(self._job.folder)
@@ -146,6 +148,10 @@ class Federation:
                 federate.ended = True
             case "devices":
                 self._devices, self._release_timeout_s = report["devices"], report["release_timeout_s"]
+            case "note":
+                self._notes.append(report["text"])
+            case "awaiting":
+                self._deadlines.why_not_started = report["cause"]
             case "writing":
                 self._has_written = True
             case "released":
@@ -154,7 +160,7 @@ class Federation:
     def _progress(self) -> Progress:
         counter = self._federates.get("grid") or next(iter(self._federates.values()))
         steps = self._job.case.steps
-        return Progress(min(max(counter.step, 0), steps), steps, self._deadlines.slow(), self._devices, self._port)
+        return Progress(min(max(counter.step, 0), steps), steps, self._deadlines.slow(), self._devices, self._address)
 
     def _shut_down(self, outcome: Outcome) -> None:
         began = time.monotonic()

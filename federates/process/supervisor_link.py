@@ -34,6 +34,7 @@ class SupervisorLink:
         os.dup2(2, 1)
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         self.cause = "lost its supervisor"  # why the process is ending, for the federates on other hosts
+        self.names_itself = False  # whether the cause is a whole sentence, which follows no federate's name
         self._state: tuple[str, int, float] = ("starting", -1, time.monotonic())
         self._cleanups: list[Callable[[], None]] = []
         self._writing, self._ending = threading.Lock(), threading.Lock()
@@ -65,11 +66,26 @@ class SupervisorLink:
         if was_starting:  # so that a federate which has joined is never named as missing
             self._report_state()
 
+    @property
+    def phase(self) -> str:
+        return self._state[0]
+
+    @property
+    def step(self) -> int:
+        return self._state[1]
+
+    @property
+    def in_phase_s(self) -> float:
+        return time.monotonic() - self._state[2]
+
     def report(self, event: str, **details: Any) -> None:
         line = json.dumps({"event": event, **details}).encode() + b"\n"
         with self._writing, suppress(OSError):
             while line:
                 line = line[os.write(self._reports, line) :]
+
+    def cause_of(self, name: str) -> str:
+        return self.cause if self.names_itself else f"the {name} {self.cause}"
 
     def before_exit(self, cleanup: Callable[[], None]) -> None:
         self._cleanups.append(cleanup)
@@ -77,7 +93,7 @@ class SupervisorLink:
     def fail(self, message: str, kind: str = "error") -> NoReturn:
         """From any thread. The kinds are input, error, peer (a consequence) and remote (another host's own words)."""
         self._ending.acquire()  # a second caller waits here while the first cleans up
-        self.cause = message
+        self.cause, self.names_itself = message, kind == "remote"
         self.report("failed", kind=kind, message=message)
         self._exit(1)
 
@@ -138,6 +154,13 @@ class SupervisorLink:
 
 def in_background(task: Callable[..., object], *arguments: object) -> None:
     threading.Thread(target=task, args=arguments, daemon=True).start()
+
+
+def within(limit_s: float, task: Callable[..., object], *arguments: object) -> None:
+    """For a call that may block for good."""
+    thread = threading.Thread(target=task, args=arguments, daemon=True)
+    thread.start()
+    thread.join(limit_s)
 
 
 def log_exception() -> None:

@@ -5,6 +5,7 @@ the step it was computed for, and a measurement returns one step later. The step
 which the bridge and the grid tell the inverters' limits.
 """
 
+import socket
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,19 +14,23 @@ import helics as h
 from numpy.typing import ArrayLike
 
 from cosim.simulation.failures import BadInput, Failure, PeerGone
-from cosim.supervision.job import SLOTS, Job
+from cosim.supervision.job import SLOTS, Endpoint, Job, slot_s
 from eem.devices.device import Command
 from eem.types import StepInputs
-from federates.broker import common_options, core_type
+from federates.broker import common_options
 from federates.process.supervisor_link import SupervisorLink
 from federates.transport.frames import Frame, FrameError, decode, encode
-from federates.transport.watch import Watch
+from federates.transport.guest_values import GuestValues, subscribe
+from federates.transport.membership import Membership
+from federates.transport.roster import TOO_LATE
+from federates.transport.typed import FORECAST_FIELDS, MEASURED_FIELDS, FieldTopics, Publications, SetpointVectors
 
 ACTUAL = "player/actual"
 FORECAST = "player/forecast"
 SETPOINTS = "controller/setpoints"
 DELIVERED = "bridge/delivered"
 MEASUREMENTS = "grid/measurements"
+_TYPED_FIELDS = {FORECAST: FORECAST_FIELDS, MEASUREMENTS: MEASURED_FIELDS}
 
 # Freeing a federate can wait for the others for good, so each is kept until its process ends.
 _federates: list[h.HelicsFederate] = []
@@ -36,37 +41,44 @@ class Link:
         self, name: str, job: Job, supervisor: SupervisorLink, publishes: Sequence[str], reads: Sequence[str]
     ) -> None:
         self._job, self._supervisor = job, supervisor
-        self._offset_s = SLOTS[name] * min(1e-3, job.case.step_s / 10)
+        coupling, broker = job.case.coupling, job.broker
+        # Half a slot late, the player sees what a guest publishes at the very time that a step begins.
+        self._offset_s = (SLOTS[name] or 0.5 * bool(coupling.inputs)) * slot_s(job.case.step_s)
         supervisor.mark("joining")
-        broker = job.broker
         options = f"--federates=1 --broker_address=tcp://{broker.host} --brokerport={broker.port}"
-        if broker.across_hosts:
+        if broker.across_hosts or broker.is_stock:
             # Longer than the supervisor waits, which can say more about the cause.
             options += f" --networktimeout={min(job.case.scenario.run.start_timeout_s + 10, 2e6):.0f}s"
-        else:
-            options += f" --local_interface=tcp://{broker.host}"
+        if broker.core == "zmq":
+            options += f" --local_interface=tcp://{_own_address(broker)}"
         info = h.helicsCreateFederateInfo()
-        h.helicsFederateInfoSetCoreTypeFromString(info, core_type(broker))
+        h.helicsFederateInfoSetCoreTypeFromString(info, broker.core)
         h.helicsFederateInfoSetCoreInitString(info, f"{options} {common_options(broker)}")
         h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_UNINTERRUPTIBLE, True)
         # Halves the timing messages, and loses nothing where every federate acts in every step.
         h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_RESTRICTIVE_TIME_POLICY, True)
         self._federate = federate = h.helicsCreateValueFederate(name, info)
         _federates.append(federate)
-        self._watch = Watch(name, h.helicsFederateGetCore(federate), job, supervisor) if broker.across_hosts else None
+        self._membership = Membership(name, federate, job, supervisor) if broker.is_open else None
         self._outputs = {
             topic: h.helicsFederateRegisterGlobalPublication(federate, topic, h.HELICS_DATA_TYPE_RAW, "")
             for topic in publishes
         }
-        self._inputs = {topic: h.helicsFederateRegisterSubscription(federate, topic, "") for topic in reads}
-        for subscription in self._inputs.values():
-            h.helicsInputSetOption(subscription, h.HELICS_HANDLE_OPTION_CONNECTION_REQUIRED, 1)
+        self._inputs = {topic: subscribe(federate, topic) for topic in reads}
+        typed = [topic for topic in publishes if topic in _TYPED_FIELDS and broker.is_open]
+        self._field_topics = {topic: FieldTopics(federate, topic, _TYPED_FIELDS[topic]) for topic in typed}
+        self._setpoint_vectors = SetpointVectors(federate) if SETPOINTS in reads and broker.is_open else None
+        self.guest_values = GuestValues(federate, coupling.inputs if name == "player" else (), job.case.steps)
+        self.publications = Publications(federate, coupling.outputs if name == "grid" else ())
         supervisor.mark("joined")
-        h.helicsFederateEnterExecutingMode(federate)
+        if self._membership:
+            self._membership.enter()
+        else:
+            h.helicsFederateEnterExecutingMode(federate)
 
     @property
     def has_outside_controller(self) -> bool:
-        return self._watch is not None and not self._watch.has_member("controller")
+        return self._membership is not None and self._membership.has_outside_controller
 
     def advance(self, step: int) -> None:
         """Wait for this federate's slot in a step."""
@@ -86,17 +98,21 @@ class Link:
         data = h.helicsInputGetBytes(self._inputs[topic])
         sender = topic.partition("/")[0]
         frame = decode(data) if data else None
+        if frame is None and topic == SETPOINTS and self._setpoint_vectors:
+            frame = self._setpoint_vectors.read(step)
         if frame and frame.case not in (None, self._job.case.fingerprint):
             raise Failure(f"runs another scenario than the {sender}, or has other feeder or profile files")
         if frame is None or frame.step != step:
-            latest = f"its latest is of step {frame.step}" if frame else "it has sent none"
-            raise PeerGone(f"got no frame from the {sender} for step {step}; {latest}")
+            latest = f"; its latest frame is of step {frame.step}" if frame else ""
+            raise PeerGone(f"got nothing from the {sender} for step {step}{latest}")
         return frame
 
     def publish(
         self, topic: str, step: int, fields: Mapping[str, ArrayLike], note: Mapping[str, Any] | None = None
     ) -> None:
         h.helicsPublicationPublishBytes(self._outputs[topic], encode(step, fields, self._job.case.fingerprint, note))
+        if topic in self._field_topics:
+            self._field_topics[topic].publish(fields, note)
 
     def tell(self, federate: str, text: str) -> None:
         """Outside simulated time, so it adds no timing dependency and no busy waiting."""
@@ -114,13 +130,23 @@ class Link:
     def leave(self) -> None:
         """Let the others go on. Disconnecting now and then blocks for good, so the supervisor ends the process."""
         self._supervisor.mark("finished", self._job.case.steps)
-        h.helicsFederateRequestTimeAsync(self._federate, h.HELICS_TIME_MAXTIME)
-        if self._watch:
-            self._watch.await_completion()
+        if self._membership:
+            self._membership.leave()
+        else:
+            h.helicsFederateRequestTimeAsync(self._federate, h.HELICS_TIME_MAXTIME)
 
-    def publish_inputs(self, topic: str, inputs: StepInputs, **more: float) -> None:
+    def publish_inputs(
+        self, topic: str, inputs: StepInputs, note: Mapping[str, Any] | None = None, **more: Any
+    ) -> None:
         told = {name: value for name, value in vars(inputs).items() if name != "step" and value is not None}
-        self.publish(topic, inputs.step, told | more)
+        self.publish(topic, inputs.step, told | more, note)
+
+
+def _own_address(broker: Endpoint) -> str:
+    """On the interface that leads to the broker, which connects back to it. Nothing is sent."""
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.connect((broker.host, broker.port))
+        return probe.getsockname()[0]
 
 
 def inputs_of(frame: Frame) -> StepInputs:
@@ -157,6 +183,8 @@ def joined(
     except h.HelicsException as error:
         if "duplicate federate name" in str(error):
             raise BadInput("has already joined this broker, so it must not be started again") from None
+        if "not accepting" in str(error) or "already in init" in str(error):
+            raise BadInput(TOO_LATE.format(job.members.count)) from None
         raise PeerGone(f"lost the federation: {error}") from None
     except FrameError as error:
         raise Failure(f"refused a frame: {error}") from None
