@@ -97,8 +97,8 @@ def _carry_on(folder: Path, arm: bool, report: bool, on_progress: Callable[[Prog
         with interrupts.held(raise_after=False):
             recording.reopen_folder(folder, summary["steps"])
             return _conclude(folder, Outcome(unreleased=summary["unreleased"]), report)
-    if summary["policy"] == run_folder.OUTSIDE_POLICY:
-        raise RunFolderError("this run had an outside controller, whose state cannot be brought back")
+    if why := run_folder.why_not_resumable(summary):
+        raise RunFolderError(why)
     modes = {device["mode"] for device in summary["devices"]} if summary["steps"] else set()
     if "armed" in modes and not arm:
         raise RunFolderError("this run drove real devices; check the bench, then add --arm to drive them again")

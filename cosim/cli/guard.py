@@ -8,6 +8,7 @@ import typer
 
 from cosim.cli.console import closing_summary, say
 from cosim.errors import RunFailed, RunFolderError, ScenarioError
+from cosim.results.folder import why_not_resumable
 from cosim.supervision import interrupts
 
 BAD_INPUT, RUN_FAILED, INTERRUPTED = 2, 3, 130
@@ -50,4 +51,5 @@ def _show_what_is_kept(result: Any) -> None:
     if result is not None:
         say(closing_summary(result))
         if result.summary["steps"] and result.summary["status"] != "complete":
-            say(f'To carry on: eem-cosim resume "{result.folder}"')
+            why = why_not_resumable(result.summary)
+            say(f"It cannot be resumed: {why}." if why else f'To carry on: eem-cosim resume "{result.folder}"')

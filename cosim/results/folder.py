@@ -135,6 +135,12 @@ def mark_outside_controller(folder: Path) -> None:
         write_json(folder / SUMMARY, read_summary(folder) | {"policy": OUTSIDE_POLICY, "controller_knew": knew})
 
 
+def why_not_resumable(summary: dict[str, Any]) -> str | None:
+    if summary["policy"] == OUTSIDE_POLICY:
+        return "this run had an outside controller, whose state cannot be brought back"
+    return summary.get("cannot_resume")
+
+
 def this_process() -> dict[str, Any]:
     return {"host": socket.gethostname(), "pid": os.getpid(), "created": psutil.Process().create_time()}
 

@@ -65,6 +65,7 @@ def open_folder(folder: Path, scenario: Scenario, case: Case) -> None:
         "steps_planned": case.steps,
         "started": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
         "resumed_at_steps": [],
+        "cannot_resume": _why_not_resumable(case),
         "notes": case.notes,
         "versions": _versions(),
         "input_hashes": case.input_hashes,
@@ -122,12 +123,19 @@ def close_folder(folder: Path, outcome: Outcome) -> None:
         del summary["owner"]
         summary |= {"status": outcome.status, "cause": outcome.cause, **summarise(journal, layout)}
         summary |= {"devices": device_list(folder), "unreleased": outcome.unreleased}
+        summary["notes"] = list(dict.fromkeys([*summary["notes"], *outcome.notes]))
         run_folder.release_reserve(folder)
         with suppress(OSError):  # the summary that is already there then says that the run could not close
             write_json(folder / SUMMARY, summary)
     if read_summary(folder)["status"] == "complete" and summary["tables_written"]:
         for path in (folder / JOURNAL, *folder.glob(f"{CHECKPOINT}*")):
             path.unlink(missing_ok=True)
+
+
+def _why_not_resumable(case: Case) -> str | None:
+    if case.coupling.inputs:
+        return "guests drove this run, and their state cannot be brought back"
+    return None
 
 
 def _mark_open(folder: Path, summary: dict[str, Any]) -> None:

@@ -7,7 +7,7 @@ feeder:
 inverters:
   - {name: pv675, bus: "675", kw: 500}
 profiles:
-  load: {synthetic: homes, relative_std: 0.02}
+  load: {synthetic: homes, scale: 0.9, relative_std: 0.02}
   pv: {synthetic: clear}
 limits: {average: [0.95, 1.07], instant: [0.94, 1.08], window_s: 900}
 controller: {policy: none}

@@ -1,6 +1,7 @@
 """A controller that joins a federation using only helics and numpy. docs/federation.md says how to run it.
 
-It absorbs reactive power wherever an inverter's voltage was above 1 pu in the step before.
+Each inverter absorbs reactive power as its voltage rises above 1 pu. That voltage is a step old, so a droop that acted
+at once would overshoot and swing. This one goes a fifth of the way in each step.
 """
 
 import json
@@ -10,7 +11,9 @@ import sys
 import helics as h
 import numpy as np
 
-DROOP_PU = 0.05  # the rise in voltage at which an inverter absorbs all that it can
+DROOP_PU = 0.06  # the rise in voltage at which an inverter absorbs the most
+MOST = 0.44  # of its capability, as IEEE 1547 asks
+RESPONSE = 0.2  # stable unless absorbing the most lowers a voltage by nine times DROOP_PU
 
 
 def decode(data, step):
@@ -33,7 +36,8 @@ def main(address="127.0.0.1:23500"):
     host, port = address.split(":")
     info = h.helicsCreateFederateInfo()
     h.helicsFederateInfoSetCoreTypeFromString(info, "zmq_ss")
-    h.helicsFederateInfoSetCoreInitString(info, f"--federates=1 --broker_address=tcp://{host} --brokerport={port}")
+    options = f"--federates=1 --broker_address=tcp://{host} --brokerport={port} --networktimeout=120s"
+    h.helicsFederateInfoSetCoreInitString(info, options)
     h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_UNINTERRUPTIBLE, True)
     federate = h.helicsCreateValueFederate("controller", info)
     setpoints = h.helicsFederateRegisterGlobalPublication(federate, "controller/setpoints", h.HELICS_DATA_TYPE_RAW)
@@ -50,8 +54,9 @@ def main(address="127.0.0.1:23500"):
         if step == 0:  # the handshake, with the names and limits and no measurement yet
             print("Controlling", ", ".join(note["inverters"]))
             q_min_kvar = measured["q_min_kvar"]
+            q_set_kvar = np.zeros_like(q_min_kvar)
         rise_pu = np.nan_to_num(measured["inverter_v_pu"] - 1)
-        q_set_kvar = q_min_kvar * np.clip(rise_pu / DROOP_PU, 0, 1)
+        q_set_kvar += RESPONSE * (MOST * q_min_kvar * np.clip(rise_pu / DROOP_PU, 0, 1) - q_set_kvar)
         frame = encode(step, p_set_kw=forecast["available_kw"], q_set_kvar=q_set_kvar)
         h.helicsPublicationPublishBytes(setpoints, frame)
     h.helicsFederateDisconnect(federate)

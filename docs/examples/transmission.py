@@ -7,7 +7,7 @@ import sys
 
 import helics as h
 
-NO_LOAD_PU = 1.02
+NO_LOAD_PU = 1.0
 IMPEDANCE_PU = 0.1 + 0.6j  # a weak 115 kV connection
 BASE_VA = 100e6
 

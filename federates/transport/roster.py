@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from cosim.scenario.helics import OWN_FEDERATES
 from cosim.simulation.failures import BadInput
@@ -54,7 +54,7 @@ class Roster:
         self._state = asker.always("root", "current_state")
         self._clocks: dict[str, Question] = {}
         self._polls_at: dict[str, tuple[float, int]] = {}  # a guest's granted time, and how long it has been there
-        self._present: set[str] | None = None  # once the federation has started
+        self._present: set[str] = set()  # once the federation has started
         self._over, self._awaited = threading.Event(), ""
         self._topics = asker.always("root", "publications")
         in_background(self._keep_watch)
@@ -67,6 +67,7 @@ class Roster:
             self._supervisor.report("note", text=f"Other federates took part: {listing(guests, 16)}.")
 
     def stop(self) -> None:
+        self._note_latecomers(self._asker.once("root", "federates") or ())
         self._over.set()
         for question in (self._state, *self._clocks.values()):
             question.drop()
@@ -81,7 +82,10 @@ class Roster:
         if self._state.is_ignored():
             return f"the broker at {job.broker.host}:{job.broker.port} {silence}"
         states = states_in(self._state.answer)
-        self._note_comings(states)
+        if not self._present:
+            self._say_who_is_awaited(states)
+        else:
+            self._note_latecomers(states)
         for name, state in states.items():
             if name in self._unwatched:
                 continue
@@ -100,17 +104,17 @@ class Roster:
                 )
         return None
 
-    def _note_comings(self, states: Mapping[str, str]) -> None:
-        if self._present is None:
-            limit_s = self._job.case.scenario.run.start_timeout_s
-            awaited = why_not_started(states, self._job.members, self._topics.answer or [], limit_s)
-            if states and awaited != self._awaited:
-                self._awaited = awaited
-                self._supervisor.report("awaiting", cause=awaited)
-            return
-        for name in states.keys() - self._present:
+    def _say_who_is_awaited(self, states: Mapping[str, str]) -> None:
+        limit_s = self._job.case.scenario.run.start_timeout_s
+        awaited = why_not_started(states, self._job.members, self._topics.answer or [], limit_s)
+        if states and awaited != self._awaited:
+            self._awaited = awaited
+            self._supervisor.report("awaiting", cause=awaited)
+
+    def _note_latecomers(self, names: Iterable[str]) -> None:
+        for name in set(names) - self._present:
             self._present.add(name)
-            self._supervisor.report("note", text=f"{name!r} joined late, near step {max(self._supervisor.step, 0)}.")
+            self._supervisor.report("note", text=f"{name!r} joined late, by step {max(self._supervisor.step, 0)}.")
 
     def _busy_s(self, name: str) -> float:
         """How long a guest has kept this federate waiting without asking for a later time."""

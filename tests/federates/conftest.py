@@ -1,10 +1,12 @@
 import json
 import os
+import random
 import signal
+import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psutil
@@ -241,3 +243,19 @@ def emulator(site):
 @pytest.fixture
 def until():
     return wait_until
+
+
+@pytest.fixture
+def port():
+    """The first of a free block, as a zmq broker needs. Holding the last keeps other tests out of it."""
+    for first in random.SystemRandom().sample(range(32_000, 32_736, 32), 20):  # above the blocks that a run takes
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(socket.create_server(("127.0.0.1", first + 31)))
+                for number in range(first, first + 31):
+                    socket.create_server(("127.0.0.1", number)).close()
+            except OSError:
+                continue
+            yield first
+            return
+    pytest.fail("no block of ports is free")

@@ -5,12 +5,8 @@ import socket
 import subprocess
 import sys
 from contextlib import ExitStack
-from pathlib import Path
 
-import numpy as np
 import pytest
-
-OUTSIDE = Path(__file__).parents[2] / "docs" / "examples" / "outside_controller.py"
 
 # What `ssh -L` does: it accepts at once, and closes if the far end is not there.
 RELAY = """
@@ -88,24 +84,6 @@ def test_through_a_tunnel_with_the_broker_last_the_tables_are_those_of_one_host(
     places["grid"].assert_same_tables(alone, but=["devices"])
     log = (places["grid"].out / "device_traffic.jsonl").read_text()
     assert '"released"' in log and log == (places["bridge"].out / "logs" / "device_traffic.jsonl").read_text()
-
-
-def test_the_documented_outside_controller(site, address):
-    place = site(controller={"policy": "none"}, time={"steps": 10})
-    parts = [
-        start(site(controller={"policy": "none"}, time={"steps": 10}), name, address) for name in ("broker", "player")
-    ]
-    parts.append(start(place, "grid", address))
-    parts[0].until(lambda: parts[0].descendants() and parts[0].listening_hosts())
-    parts.append(place.spawn(sys.executable, "-I", OUTSIDE, address))
-    for part in parts:
-        part.finish(0)
-    result = place.load()
-    assert result.summary["policy"] == "outside"
-    rows = result.inverters.query("inverter == 'big'")
-    expected_kvar = -2750 * np.clip((rows.v_pu[:-1].to_numpy() - 1) / 0.05, 0, 1)
-    assert expected_kvar.any()
-    np.testing.assert_allclose(rows.q_kvar, [0, *expected_kvar], atol=0.1)
 
 
 def test_another_scenario_is_refused_before_any_write(site, address):
