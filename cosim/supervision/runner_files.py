@@ -34,7 +34,7 @@ def runner_files(
         for name, command in commands.items()
     }
     if record:
-        topics = [item.topic for item in (*helics.publish, *helics.subscribe)]
+        topics = [item.topic for item in helics.publish] + [item.topic for item in helics.subscribe]
         files[f"{RECORDER}.json"] = {"tag": list(dict.fromkeys(topics))}
         # It takes its connection from the command line only, and its topics from a file only.
         words = [f"--{key.replace('_', '')}={value}" for key, value in _connection(case, RECORDER).items()]
