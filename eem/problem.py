@@ -6,6 +6,7 @@ price-per-kWh x MW, so that prices on ``v2`` and on squared MVA are the paper's 
 """
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -33,6 +34,9 @@ class StepProblem:
     v2_max: Floats
     v2_price: Floats
     s2_price: Floats
+    # Room to keep below each upper limit, and above each lower one. It is given up, all alike, if it costs too much.
+    v2_margin: Floats | None = None
+    margin_price: float = 0.0  # for giving up all of it
 
     @cached_property
     def prices(self) -> ConvexPrices:
@@ -47,7 +51,12 @@ class StepProblem:
         p, q, prices = result.p_kw / KW_PER_MW, result.q_kvar / KW_PER_MW, self.prices
         exported = surplus(self.site, p, self.site_load_kw / KW_PER_MW)
         own = inverter_cost(prices.output, prices.surplus, self.s2_price, p, q, exported)
-        return prices.demand * (result.substation_kw / KW_PER_MW + p.sum()) + own + self.v2_price @ result.v2
+        return (
+            prices.demand * (result.substation_kw / KW_PER_MW + p.sum())
+            + own
+            + self.v2_price @ result.v2
+            + self.margin_price * result.margin_lost
+        )
 
 
 @dataclass(frozen=True)
@@ -63,6 +72,7 @@ class Dispatch:
     v2_multiplier: Floats  # of the upper bound less the lower, in the units of v2_price
     s2_multiplier: Floats  # of the apparent power limit, in the units of s2_price
     relaxation_gap: float = float("nan")
+    margin_lost: float = 0.0  # the share of v2_margin that was given up
 
 
 class Linearisation(Protocol):
@@ -107,8 +117,28 @@ class GridModel(Stateful, ABC):
         """Raises SolverError where there is no power flow."""
 
     @abstractmethod
-    def observe(self, measurement: Measurement) -> None: ...
+    def observe(self, measurement: Measurement) -> Measurement:
+        """Gives the measurement with estimates for the voltages that no meter read."""
 
     @abstractmethod
     def scale_source(self, factor: float) -> None:
         """From now on, the source's voltage is this multiple of the one that the model was built at."""
+
+    @property
+    def v2_std(self) -> Floats | float:
+        """How far each squared voltage may be from its estimate."""
+        return 0.0
+
+    def highest_load_kw(self, load_kw: Floats) -> Floats:
+        """What each load may be, where it is only estimated."""
+        return load_kw
+
+    def expected_load_kw(self, forecast_kw: Floats) -> Floats:
+        return forecast_kw
+
+    @abstractmethod
+    def without_sun(self, load_kw: Floats) -> AbstractContextManager[tuple[Floats, bool]]:
+        """The squared voltages with the inverters off, and whether a current or an unbalance is then over its limit.
+
+        Inside, each of those is allowed as much.
+        """

@@ -8,7 +8,7 @@ from cosim.scenario.schema import Scenario
 from cosim.simulation.case import Stream, random_stream
 from eem.policies.registry import policy_spec
 from feeders.errors import FeederError
-from feeders.export.network import network_arrays
+from feeders.export.network import LoadingLimits, network_arrays
 from feeders.export.radial import reduce_to_single_phase
 from feeders.layout import Layout
 from feeders.names import listing
@@ -21,7 +21,8 @@ _LEAST_IMPEDANCE = 0.1  # of the true one, so that the tail of a wide error leav
 
 def model_arrays_of(scenario: Scenario, circuit: Circuit, layout: Layout) -> dict[str, np.ndarray]:
     """``circuit`` is the true one, solved at the first step's load. Raises FeederError."""
-    line_amps = scenario.limits.line_amps
+    limits, line_amps = scenario.limits, scenario.limits.line_amps
+    percents = limits.line_loading_percent, limits.transformer_loading_percent, limits.unbalance_percent
     if not policy_spec(scenario.controller.policy).needs_model:
         return {}
     if scenario.has_wrong_model or scenario.meters != "all":
@@ -30,7 +31,9 @@ def model_arrays_of(scenario: Scenario, circuit: Circuit, layout: Layout) -> dic
         # Unmetered loads start from their ratings, lowered as far as a weak feeder needs to have a solution.
         _solve_near(circuit, load_kw if scenario.meters == "all" else np.array([load.kw for load in layout.loads]))
     if scenario.controller.model == "unbalanced":
-        return network_arrays(circuit, layout, line_amps, automatic=scenario.feeder.controls == "auto")
+        return network_arrays(
+            circuit, layout, LoadingLimits(line_amps, *percents), automatic=scenario.feeder.controls == "auto"
+        )
     # The circuit's own engine has had its loads changed by now, and the reduction reads the loads' ratings.
     dss = _believed(scenario).dss
     if circuit.takes_over_pv:

@@ -9,7 +9,7 @@ import numpy as np
 from cosim.results.signals import GridResult
 from cosim.simulation.case import Case
 from cosim.simulation.failures import BadInput
-from eem.devices.curves import VoltVarCurves, settle
+from eem.devices.curves import LocalCurves, VoltVarCurves, settle
 from eem.devices.device import Command
 from eem.devices.standards import IDEAL
 from eem.objective import cost_per_hour
@@ -22,6 +22,7 @@ from feeders.simulator import FeederSimulator, Solution
 from hil.readings import READING_FIELDS
 
 _CONTROL_ROUNDS = 10
+_DAMPING, _STEEP_DAMPING = 0.5, 0.2  # 2 / (1 + the loop gain), for the standard's curves and for dispatched ones
 _REPLAY_TOLERANCE_PU = 1e-6
 _POWER_COLUMNS = [READING_FIELDS.index("p_kw"), READING_FIELDS.index("q_kvar")]
 
@@ -62,7 +63,9 @@ class GridLoop:
             set_source_pu(self.simulator.dss, actual.source_pu)
         self.simulator.set_loads(actual.load_kw)
         while True:  # it ends, as a unit returns at most once in a step, and stops at most once
-            solution, v_pu = self._settle(solve, automatic) if command.curves else (solve(v_pu, automatic), v_pu)
+            solution, v_pu = (
+                self._settle(solve, command, automatic) if command.curves else (solve(v_pu, automatic), v_pu)
+            )
             if solution.flow_status is Flow.UNCONVERGED or not self._protect():
                 break
         tripped_kw = self._devices.tripped_kw(actual.available_kw)
@@ -95,9 +98,13 @@ class GridLoop:
         self.simulator.set_controls(*(now if new is None else np.where(np.isnan(new), now, new) for new, now in pairs))
         return True
 
-    def _settle(self, solve: Callable[[Floats, bool], Solution], automatic: bool) -> tuple[Solution, Floats]:
+    def _settle(
+        self, solve: Callable[[Floats, bool], Solution], command: Command, automatic: bool
+    ) -> tuple[Solution, Floats]:
         """Inverters are far quicker than regulators, so they settle first, and again after each switching."""
-        v_pu = self._inverter_v_pu
+        v_pu, damping = self._inverter_v_pu, _DAMPING
+        if isinstance(command.curves, LocalCurves):
+            self._inverter_v_pu, damping = command.curves.expected_pu(v_pu), _STEEP_DAMPING
 
         def respond(trial_pu: Floats) -> Floats:
             nonlocal v_pu
@@ -105,7 +112,7 @@ class GridLoop:
             return solve(v_pu, False).inverter_v_pu
 
         for _ in range(_CONTROL_ROUNDS):
-            settled = settle(respond, self._inverter_v_pu)
+            settled = settle(respond, self._inverter_v_pu, damping=damping)
             before = np.append(self.simulator.taps, self.simulator.capacitors)
             solution = solve(v_pu, automatic)
             self._inverter_v_pu = np.nan_to_num(solution.inverter_v_pu, nan=1.0)

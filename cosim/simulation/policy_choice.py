@@ -13,17 +13,18 @@ from eem.policies.registry import POLICIES
 from eem.problem import GridModel
 from eem.types import StepInputs
 
-_NOISY_CORRECTION_GAIN = 0.1  # averages about twenty measurements
-
 
 def build_model(case: Case, setup: Setup) -> GridModel:
     name, channel, fleet = case.scenario.controller.model, case.scenario.channel, setup.inverters
     if name == "unbalanced":
+        from eem.models.unbalanced.estimator import MeterQuality
         from eem.models.unbalanced.model import UnbalancedModel
         from eem.models.unbalanced.network import Network
 
-        gain = _NOISY_CORRECTION_GAIN if channel.voltage_noise_pu or channel.power_noise else 1.0
-        return UnbalancedModel(Network(**case.model_arrays), fleet.s_max_kva, gain)
+        quality = MeterQuality(channel.voltage_noise_pu, channel.power_noise, case.scenario.controller.impedance_error)
+        return UnbalancedModel(
+            Network(**case.model_arrays), fleet.s_max_kva, quality, sparse=case.scenario.meters != "all"
+        )
 
     from eem.models.radial.branch_flow import BranchFlowModel
     from eem.models.radial.feeder import RadialFeeder
@@ -49,6 +50,11 @@ def build_policy(case: Case, setup: Setup, periods: Periods) -> Policy:
         delay_steps=round(channel.delay_steps / setup.period_steps),
         voltage_noise_pu=channel.voltage_noise_pu,
         self_switching=_switches_by_itself(case),
+        lag_steps=1 + -(-channel.delay_steps // setup.period_steps) + bool(channel.loss),
+        sparse_meters=case.scenario.meters != "all",
+        local_control=case.scenario.has_local_control,
+        lab_inverters=tuple(case.device_inverters),
+        move_price=settings.move_price,
     )
     step_size = None if settings.step_size == "auto" else settings.step_size
 

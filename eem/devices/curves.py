@@ -39,6 +39,11 @@ class LocalCurves:
     volt_var: Floats  # for each inverter, four points of (pu, kvar)
     volt_watt: Floats | None = None  # two points of (pu, kW), which lower the ceiling
 
+    def expected_pu(self, last_pu: Floats) -> Floats:
+        """Where to begin the search for the terminal voltages: a steep curve holds them near its middle."""
+        middle_pu = self.volt_var[:, 1:3, 0]
+        return np.where(np.isnan(middle_pu[:, 0]), last_pu, np.clip(last_pu, *middle_pu.T))
+
     def setpoints(self, v_pu: Floats, p_set_kw: Floats, q_set_kvar: Floats) -> tuple[Floats, Floats]:
         q_kvar = _along(self.volt_var, v_pu)
         ceiling_kw = p_set_kw if self.volt_watt is None else np.fmin(p_set_kw, _along(self.volt_watt, v_pu))
@@ -52,25 +57,27 @@ def _along(points: Floats, v_pu: Floats) -> Floats:
     return values[:, 0] + (passed * np.diff(values)).sum(axis=1)
 
 
-def settle(respond: Callable[[Floats], Floats], v_pu: Floats) -> bool:
+def settle(
+    respond: Callable[[Floats], Floats], v_pu: Floats, tolerance_pu: float = _TOLERANCE_PU, damping: float = 0.5
+) -> bool:
     """Seek terminal voltages that cause themselves. The last call of ``respond`` is at the answer, if there is one.
 
     On a weak feeder the loop gain is far above 1, so plain repetition oscillates. This takes damped steps, as the
     inverters' own lag does, and Anderson's extrapolation over the last few of them for as long as that helps.
     """
-    damping = 0.5
     gap = respond(v_pu) - v_pu
     moves: list[tuple[Floats, Floats]] = []
     for _ in range(_MAX_ITERATIONS):
         if not np.isfinite(gap).all():
             return False
-        if np.abs(gap).max() < _TOLERANCE_PU:
+        if np.abs(gap).max() < tolerance_pu:
             return True
         move = damping * gap
         if moves:
             v_changes, gap_changes = (np.transpose(part) for part in zip(*moves, strict=True))
             move -= (v_changes + damping * gap_changes) @ np.linalg.lstsq(gap_changes, gap, rcond=1e-8)[0]
         new_gap = respond(v_pu + move) - (v_pu + move)
+        # A trial so far out that it has no power flow is a step too long, like any other that does not help.
         if np.linalg.norm(new_gap) < np.linalg.norm(gap) or damping < 0.01:
             moves = [*moves[1 - _MEMORY :], (move, new_gap - gap)] if damping >= 0.01 else []
             v_pu, gap = v_pu + move, new_gap

@@ -73,6 +73,11 @@ class Conditions:
     delay_steps: int = 0
     voltage_noise_pu: float = 0.0
     self_switching: bool = False  # regulators or capacitors switch by themselves
+    lag_steps: int = 1  # from a forecast to the last step in which its setpoint may still act
+    sparse_meters: bool = False
+    local_control: bool = False
+    lab_inverters: tuple[int, ...] = ()  # whose curves the bridge evaluates, a step late
+    move_price: float | None = None  # of a commanded tap or capacitor
 
 
 @dataclass(frozen=True)
@@ -101,3 +106,10 @@ class Policy(Stateful, ABC):
     @abstractmethod
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
         """``measurement`` is of the previous step: None at first, and NaN where its power flow did not converge."""
+
+
+def safe_decision(fleet: Fleet, forecast: StepInputs, reason: str) -> Decision:
+    """No export and no reactive power: each site covers its own load at most, whatever its sun."""
+    own_use_kw = fleet.site_load_kw(forecast.load_kw)[fleet.site] * fleet.site_share(forecast.available_kw)
+    p_kw = np.clip(np.nan_to_num(own_use_kw), 0, np.minimum(fleet.kva, fleet.p_max_kw))
+    return Decision(Command(p_kw, np.zeros_like(p_kw)), Status.FALLBACK, note=reason)

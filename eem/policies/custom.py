@@ -6,8 +6,7 @@ import numpy as np
 
 from eem.devices.curves import LocalCurves
 from eem.devices.device import Command
-from eem.policies.base import Controls, Decision, Policy, Setup
-from eem.policies.dispatching import safe_decision
+from eem.policies.base import Controls, Decision, Policy, Setup, safe_decision
 from eem.types import Floats, Measurement, Status, StepInputs
 
 

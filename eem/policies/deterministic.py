@@ -12,5 +12,5 @@ class Deterministic(Policy):
         self._dispatcher = Dispatcher(context.setup, context.build_model(), context.conditions)
 
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
-        self._dispatcher.observe(forecast, measurement)
+        forecast, _ = self._dispatcher.observe(forecast, measurement)
         return self._dispatcher.decide(self._dispatcher.tight_problem(forecast), forecast)

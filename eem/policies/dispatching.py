@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from eem.devices.device import Command
-from eem.devices.fleet import Fleet
-from eem.policies.base import Conditions, Decision, Setup
+from eem.models.unbalanced.model import UnbalancedModel
+from eem.policies.base import Conditions, Decision, Setup, safe_decision
+from eem.policies.local.control import LocalControl
+from eem.policies.switching import Switching
 from eem.policies.uncertainty import Uncertainty
 from eem.problem import Dispatch, GridModel, StepProblem
 from eem.state import Stateful
@@ -15,6 +17,8 @@ from eem.types import Floats, Measurement, SolverError, Status, StepInputs
 
 _TOKEN_PRICE = 1e-3  # where both prices are zero, so that sun is not curtailed merely to lower the losses
 _UNCURTAILED = 1e-5  # of the rating; an interior-point solver stops this far inside a bound
+_ESTIMATE_DEVIATIONS = 2.0  # an unmetered voltage is further from its estimate in about one case of forty
+_WIDEST_MARGIN = 0.2  # of the band, at each end: before the first reading, the estimate is no guide at all
 
 
 def step_problem(setup: Setup, forecast: StepInputs, band_pu: tuple[float, float], s_max_kva: Floats) -> StepProblem:
@@ -45,23 +49,47 @@ def step_problem(setup: Setup, forecast: StepInputs, band_pu: tuple[float, float
 class Dispatcher(Stateful):
     """A grid model, as the policies use it."""
 
-    STATE = ("_model", "_uncertainty")
+    STATE = ("_model", "_uncertainty", "_local", "_switching")
 
     def __init__(self, setup: Setup, model: GridModel, conditions: Conditions) -> None:
         self._setup, self._model = setup, model
         self._first_source_pu: float | None = None
-        self._uncertainty = Uncertainty(setup, model, 1 + conditions.delay_steps) if conditions.uncertain else None
+        guarded = conditions.uncertain or conditions.sparse_meters
+        self._uncertainty = Uncertainty(setup, model, 1 + conditions.delay_steps) if guarded else None
+        self._local: LocalControl | None = None
+        self._switching: Switching | None = None
+        if isinstance(model, UnbalancedModel):
+            self._local = LocalControl(setup, model, conditions) if conditions.local_control else None
+            if setup.controls.dispatched and len(model.state.flow.positions):
+                self._switching = Switching(setup, model, conditions.move_price)
 
-    def observe(self, forecast: StepInputs, measurement: Measurement | None) -> None:
-        """Once in each step, before anything else."""
-        if self._uncertainty:
-            self._uncertainty.errors.note(forecast)
+    def observe(self, forecast: StepInputs, measurement: Measurement | None) -> tuple[StepInputs, Measurement | None]:
+        """Once in each step, before anything else. Gives both with estimates for what no meter reads."""
         # A model that cannot follow one measurement keeps its old correction. If that matters, its next solve fails.
         if measurement is not None:
             with contextlib.suppress(SolverError):
                 self._follow_source(measurement.source_pu)
-                self._model.observe(measurement)
+                measurement = self._model.observe(measurement)
         self._follow_source(forecast.source_pu)
+        forecast = replace(forecast, load_kw=self._model.expected_load_kw(forecast.load_kw))
+        if self._uncertainty:
+            self._uncertainty.errors.note(forecast)
+        if self._local:
+            self._local.note(forecast)
+        if self._switching:
+            self._switching.open()
+        return forecast, measurement
+
+    def band_v2(self, band_pu: tuple[float, float]) -> tuple[Floats | float, Floats | float]:
+        """Narrowed by the uncertainty of the estimate."""
+        low, high = band_pu[0] ** 2, band_pu[1] ** 2
+        margin = np.minimum(_ESTIMATE_DEVIATIONS * self._model.v2_std, _WIDEST_MARGIN * (high - low))
+        return low + margin, high - margin
+
+    def _problem(self, forecast: StepInputs, band_pu: tuple[float, float], s_max_kva: Floats) -> StepProblem:
+        problem, (low, high) = step_problem(self._setup, forecast, band_pu, s_max_kva), self.band_v2(band_pu)
+        problem = replace(problem, v2_min=np.maximum(problem.v2_min, low), v2_max=np.minimum(problem.v2_max, high))
+        return self._uncertainty.guarded(problem, forecast) if self._uncertainty else problem
 
     def _follow_source(self, source_pu: float | None) -> None:
         """A model whose source is driven has been built at the first voltage."""
@@ -71,19 +99,19 @@ class Dispatcher(Stateful):
 
     def tight_problem(self, forecast: StepInputs) -> StepProblem:
         """Within the average limits."""
-        problem = step_problem(self._setup, forecast, self._setup.average_pu, self._setup.inverters.kva)
-        return self._uncertainty.guarded(problem, forecast) if self._uncertainty else problem
+        return self._problem(forecast, self._setup.average_pu, self._setup.inverters.kva)
 
     def loose_problem(self, forecast: StepInputs, v2_margin: Floats | None = None) -> StepProblem:
         """Within the instant limits, less the room that errors need, but never tighter than the average limits."""
         setup = self._setup
-        problem = step_problem(setup, forecast, setup.instant_pu, setup.inverters.s_max_kva)
+        problem = self._problem(forecast, setup.instant_pu, setup.inverters.s_max_kva)
+        if self._local:  # its margins are soft, and are added as the step is solved
+            return problem
         if self._uncertainty:
-            problem = self._uncertainty.guarded(problem, forecast)
             v2_margin = np.maximum(self._uncertainty.v2_margin, 0.0 if v2_margin is None else v2_margin)
         if v2_margin is None:
             return problem
-        low, high = np.square(setup.average_pu)
+        low, high = self.band_v2(setup.average_pu)
         return replace(
             problem,
             v2_max=np.maximum(problem.v2_max - v2_margin[0], high),
@@ -92,7 +120,7 @@ class Dispatcher(Stateful):
 
     def solve(self, problem: StepProblem) -> Dispatch:
         """Exactly within the inverters' limits. Raises SolverError."""
-        result = self._model.solve(problem)
+        result = self._model.solve(self._with_margins(problem))
         if not np.isfinite(result.p_kw.sum() + result.q_kvar.sum()):
             raise SolverError("the solver returned setpoints that are not finite")
         uncurtailed = problem.p_max_kw - result.p_kw < _UNCURTAILED * problem.s_max_kva
@@ -105,14 +133,38 @@ class Dispatcher(Stateful):
         """``result`` is the problem's solution, if that is known already."""
         try:
             result = result or self.solve(problem)
+            if self._switching:
+                result = self._switching.improve(self._with_margins(problem), result, self.solve)
+            if result.status is Status.INFEASIBLE:
+                result = self._sparing_the_sun(problem, result)
+            command = self._command(problem, forecast, result)
         except SolverError as error:
             return safe_decision(self._setup.inverters, forecast, str(error))
-        p_set_kw = self._uncertainty.ceilings(problem, forecast, result) if self._uncertainty else result.p_kw
-        return Decision(Command(p_set_kw, result.q_kvar), result.status, result)
+        if self._switching:
+            command = Command(command.p_set_kw, command.q_set_kvar, command.curves, *self._switching.commanded())
+        return Decision(command, result.status, result, load_kw=forecast.load_kw)
 
+    def _with_margins(self, problem: StepProblem) -> StepProblem:
+        return self._local.with_margins(problem) if self._local else problem
 
-def safe_decision(fleet: Fleet, forecast: StepInputs, reason: str) -> Decision:
-    """No export and no reactive power: each site covers its own load at most, whatever its sun."""
-    own_use_kw = fleet.site_load_kw(forecast.load_kw)[fleet.site] * fleet.site_share(forecast.available_kw)
-    p_kw = np.clip(np.nan_to_num(own_use_kw), 0, np.minimum(fleet.kva, fleet.p_max_kw))
-    return Decision(Command(p_kw, np.zeros_like(p_kw)), Status.FALLBACK, note=reason)
+    def _command(self, problem: StepProblem, forecast: StepInputs, result: Dispatch) -> Command:
+        guard = self._uncertainty
+        if self._local:
+            own_use_kw = guard.own_use_kw(forecast) if guard else problem.p_min_kw
+            return self._local.command(problem, forecast, result, own_use_kw)
+        return Command(guard.ceilings(problem, forecast, result) if guard else result.p_kw, result.q_kvar)
+
+    def _sparing_the_sun(self, problem: StepProblem, result: Dispatch) -> Dispatch:
+        """No sun is given up for a violation that exists without it. Reactive power still does what it can.
+
+        A voltage that is out with the inverters off may be as far out as the worst such. The others keep their limits.
+        """
+        if (result.p_kw >= problem.p_max_kw).all():
+            return result
+        with contextlib.suppress(SolverError), self._model.without_sun(problem.load_kw) as (v2, overloaded):
+            above, below = v2 > problem.v2_max, v2 < problem.v2_min
+            if above.any() or below.any() or overloaded:
+                v2_max, v2_min = np.where(above, v2.max(), problem.v2_max), np.where(below, v2.min(), problem.v2_min)
+                spared = self.solve(replace(problem, v2_max=v2_max, v2_min=v2_min))
+                return replace(spared, status=Status.INFEASIBLE)
+        return result

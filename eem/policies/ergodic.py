@@ -54,7 +54,7 @@ class Ergodic(Policy):
         self._duals = Duals(np.zeros(inverters), np.zeros(voltages), np.zeros(voltages))
 
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
-        self._dispatcher.observe(forecast, measurement)
+        forecast, measurement = self._dispatcher.observe(forecast, measurement)
         if measurement is not None and not self._model_feedback:
             mean = measurement.mean or measurement
             self._update_duals(mean.v_pu**2, mean.p_kw, mean.q_kvar)

@@ -25,6 +25,7 @@ POLICIES = {
         PolicySpec("dem", "eem.policies.deterministic:Deterministic", **_OPF),
         PolicySpec("eem", "eem.policies.ergodic:Ergodic", **_OPF),
         PolicySpec("eem_window", "eem.policies.window.mpc:Windowed", **_OPF, prefers_local_control=True),
+        PolicySpec("primal_dual", "eem.policies.primal_dual:PrimalDual", needs_model=True, uses_forecast=False),
         PolicySpec(
             "hindsight",
             "eem.policies.window.hindsight:Hindsight",

@@ -11,12 +11,12 @@ import numpy as np
 from eem.policies.base import Setup
 from eem.policies.forecast_errors import ForecastErrors
 from eem.problem import Dispatch, GridModel, Linearisation, StepProblem
+from eem.solvers.grouping import alike
 from eem.solvers.headroom import Claims, share_room
 from eem.state import Stateful
-from eem.types import KW_PER_MW, Floats, Ints, SolverError, StepInputs
+from eem.types import KW_PER_MW, Floats, SolverError, StepInputs
 
 _GROUPS = 12  # four stretches of each phase; a ceiling's work grows with their number
-_SAMPLED_VOLTAGES = 32  # enough to tell that many groups apart
 _DEEPEST_SHADE = 0.2  # the share of the sun that a thick cloud leaves, as diffuse light
 _PRICE_SMOOTHING = 0.3  # over about three steps, as a linear program's duals jump
 
@@ -38,7 +38,7 @@ class Uncertainty(Stateful):
 
         Room is bought under cloud only. In full sun, the reactive power for it would deepen the dip at the next cloud.
         """
-        sun_kw, own_use_kw = forecast.available_kw, self._own_use_kw(forecast)
+        sun_kw, own_use_kw = forecast.available_kw, self.own_use_kw(forecast)
         shade = self.errors.shade(sun_kw)
         # Reactive power has priority in an inverter, and must not crowd out such a site's sun either.
         kept_kw = np.minimum(own_use_kw, sun_kw + self.errors.rise_kw(sun_kw))
@@ -63,11 +63,11 @@ class Uncertainty(Stateful):
             more_kw = self._granted_kw(wanted_kw, forecast, result)
         except SolverError:
             more_kw = np.zeros_like(p_kw)
-        return np.maximum(p_kw + more_kw, np.minimum(self._own_use_kw(forecast), safe_kw))
+        return np.maximum(p_kw + more_kw, np.minimum(self.own_use_kw(forecast), safe_kw))
 
-    def _own_use_kw(self, forecast: StepInputs) -> Floats:
+    def own_use_kw(self, forecast: StepInputs) -> Floats:
         fleet = self._fleet
-        load_kw = fleet.site_load_kw(forecast.load_kw) * (1 + 2 * self.errors.load_rise)
+        load_kw = fleet.site_load_kw(self._model.highest_load_kw(forecast.load_kw)) * (1 + 2 * self.errors.load_rise)
         at_risk = _DEEPEST_SHADE * np.bincount(fleet.site, forecast.available_kw) < load_kw
         return np.minimum((at_risk * load_kw)[fleet.site] * fleet.site_share(forecast.available_kw), fleet.kva)
 
@@ -101,22 +101,10 @@ class Uncertainty(Stateful):
         """Of every squared voltage to each group's rated power."""
         rating_mw = self._fleet.kw / KW_PER_MW
         if not len(self._group):
-            self._group = _alike(linear, len(rating_mw))
+            self._group = alike(linear, self._fleet.kva, _GROUPS)
         changes_mw = (np.append(rating_mw * (self._group == each), 0 * rating_mw) for each in np.unique(self._group))
         return np.array([linear.v2_change(change_mw) for change_mw in changes_mw])
 
 
 def _export_gain(problem: StepProblem) -> float:
     return max(-problem.prices.output - problem.prices.surplus, 0.0)
-
-
-def _alike(linear: Linearisation, count: int) -> Ints:
-    """Each inverter's group: that of the nearest of a few inverters, chosen to differ most in their effects."""
-    if count <= _GROUPS:
-        return np.arange(count)
-    rows = np.unique(np.linspace(0, len(linear.v2) - 1, _SAMPLED_VOLTAGES).astype(np.intp))
-    slopes = linear.v2_slopes(rows)[:, :count].T
-    distances = [np.linalg.norm(slopes - slopes[0], axis=1)]
-    for _ in range(_GROUPS - 1):
-        distances.append(np.linalg.norm(slopes - slopes[np.min(distances, axis=0).argmax()], axis=1))
-    return np.unique(np.argmin(distances, axis=0), return_inverse=True)[1]

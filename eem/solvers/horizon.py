@@ -4,7 +4,7 @@ As in ``sequential.py``, the grid is linearised and only a working set of limits
 numbered as its voltage for an upper bound, and that plus the number of voltages for a lower one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import clarabel
@@ -13,6 +13,7 @@ import numpy as np
 from eem.problem import GridModel, Linearisation, StepProblem
 from eem.solvers.backends.cone_program import ConeProgram
 from eem.solvers.backends.with_clarabel import StepVariables, add_step
+from eem.solvers.grouping import GroupedLinearisation, GroupedStep
 from eem.solvers.local import LocalProblem, localise
 from eem.types import KW_PER_MW, Floats, Ints, SolverError
 
@@ -35,7 +36,7 @@ class Horizon:
     steps: Sequence[StepProblem]
     counts: Floats
     probabilities: Floats
-    average_v2: tuple[float, float]
+    average_v2: tuple[Floats | float, Floats | float]
     kva: Floats
     v2_slack: Floats  # for each limit
     s2_slack: Floats
@@ -63,13 +64,52 @@ def plan(
     model: GridModel, horizon: Horizon, start_kw: Floats, limits: Ints, settled_move: float, linearisations: int
 ) -> Plan | None:
     """None where the limits cannot be met. It has settled when no power moves by that share of its rating."""
+
+    def linearise(step: int, x_kw: Floats) -> Linearisation:
+        return model.linearise(horizon.steps[step].load_kw, *x_kw.reshape(2, -1))
+
+    return _plan(linearise, horizon, start_kw, limits, settled_move, linearisations)
+
+
+def plan_by_groups(
+    group: Ints, model: GridModel, horizon: Horizon, start_kw: Floats, limits: Ints, settled_move: float, rounds: int
+) -> Plan | None:
+    """The same for a fleet of any size. Members of a group move together, so the plan is a little too modest."""
+    if group.max() + 1 == len(group):
+        return plan(model, horizon, start_kw, limits, settled_move, rounds)
+    steps = [GroupedStep(step, group) for step in horizon.steps]
+    total = steps[0].total
+
+    def linearise(step: int, x_kw: Floats) -> Linearisation:
+        powers = steps[step].spread(x_kw).reshape(2, -1)
+        return GroupedLinearisation(model.linearise(horizon.steps[step].load_kw, *powers), steps[step])
+
+    kva = total(horizon.kva)
+    grouped = replace(
+        horizon, steps=[step.problem for step in steps], kva=kva, s2_slack=total(horizon.kva * horizon.s2_slack) / kva
+    )
+    start_kw = np.array([np.concatenate([total(part) for part in x.reshape(2, -1)]) for x in start_kw])
+    if (found := _plan(linearise, grouped, start_kw, limits, settled_move, rounds)) is None:
+        return None
+    x_kw = np.array([step.spread(x) for step, x in zip(steps, found.x_kw, strict=True)])
+    return replace(found, x_kw=x_kw, s2_price=(found.s2_price * kva)[group] / horizon.kva)
+
+
+def _plan(
+    linearise: Callable[[int, Floats], Linearisation],
+    horizon: Horizon,
+    start_kw: Floats,
+    limits: Ints,
+    settled_move: float,
+    linearisations: int,
+) -> Plan | None:
     steps = horizon.steps
     lower = np.array([np.concatenate([step.p_min_kw, step.q_min_kvar]) for step in steps])
     upper = np.array([np.concatenate([step.p_max_kw, step.q_max_kvar]) for step in steps])
     rating_kva = np.tile(steps[0].s_max_kva, 2)
     x_kw, found = np.clip(start_kw, lower, upper), None
     for iteration in range(linearisations):
-        linear = [model.linearise(step.load_kw, *x.reshape(2, -1)) for step, x in zip(steps, x_kw, strict=True)]
+        linear = [linearise(step, x) for step, x in enumerate(x_kw)]
         local = [_sparser(localise(*each)) for each in zip(steps, linear, x_kw / KW_PER_MW, strict=True)]
         if iteration > 6:  # held ever closer to their start, the later rounds cannot cycle
             stiffness = 2e-4 * 2.0**iteration * steps[0].prices.scale * KW_PER_MW / rating_kva

@@ -38,6 +38,7 @@ class LocalProblem:
     line_current: Complexes
     line_slopes: Complexes
     row_group: Ints | None = None
+    row_margin: Floats | None = None  # by which each row gives way in all, at the step's margin_price
 
     def linear_cost(self, exports: NDArray[np.bool_] | bool = False) -> Floats:
         """The objective's coefficient on x, with the tariff of the inverters whose site always ``exports``."""
@@ -65,6 +66,7 @@ class LocalSolution:
     x: Floats
     row_multiplier: Floats
     s2_multiplier: Floats
+    margin_lost: float = 0.0
 
 
 def localise(step: StepProblem, linear: Linearisation, point: Floats) -> LocalProblem:

@@ -33,7 +33,7 @@ def solve_local(local: LocalProblem) -> LocalSolution | None:
     """By the quickest path that succeeds. None where the limits cannot be met."""
     if not np.isfinite(local.slope.sum() + local.row_slopes.sum() + local.row_room.sum()):
         raise SolverError("the problem's data are not finite")
-    if len(local.step.site) >= _LARGE_FLEET and not len(local.line_current):
+    if len(local.step.site) >= _LARGE_FLEET:
         with suppress(SolverError):
             return solve_with_interior_point(local)
     with suppress(SolverError):
@@ -92,15 +92,17 @@ class SequentialSolver(Stateful):
                 break
         p_kw, q_kvar = point_kw.reshape(2, -1)
         self._last_kw = np.append(np.where(problem.p_max_kw - p_kw < 1e-4 * problem.s_max_kva, np.inf, p_kw), q_kvar)
+        lost = 1.0 if working.soft else solution.margin_lost
         return Dispatch(
             p_kw=p_kw,
             q_kvar=q_kvar,
-            status=self._conclude(problem, linear, settled),
+            status=self._conclude(problem, linear, settled, lost),
             v2=linear.v2,
             substation_kw=linear.substation_kw,
             losses_kw=linear.losses_kw,
             v2_multiplier=v2_multiplier,
             s2_multiplier=solution.s2_multiplier,
+            margin_lost=lost,
         )
 
     def _approach(self, problem: StepProblem, origin_kw: Floats, target_kw: Floats) -> tuple[Floats, Linearisation]:
@@ -114,22 +116,24 @@ class SequentialSolver(Stateful):
     def _solve_with_all_limits(self, local: LocalProblem, linear: Linearisation) -> tuple[LocalSolution, Floats]:
         """Add the limits that a solution breaks until it breaks none. Gives its predicted squared voltages too."""
         working, size = self._working, len(linear.v2)
-        excess = excess_over_limits(local.step, linear.v2)
-        working.add_broken(excess, 0.0)
+        over = excess_over_limits(local.step, linear.v2)
+        working.add_broken(over, 0.0)
         for _ in range(_MAX_ROUNDS):
+            margin = None if working.soft or local.step.v2_margin is None else local.step.v2_margin.ravel()
+            excess = over if margin is None else over + margin
             limits, weight = working.limits, working.weight[working.limits]
             slopes = linear.v2_slopes(limits % size) * np.where(limits < size, weight, -weight)[:, None]
             groups = np.unique(working.group[limits], return_inverse=True)[1] if working.soft else None
-            solution = solve_local(
-                replace(local, row_slopes=slopes, row_room=-weight * excess[limits], row_group=groups)
-            )
+            room, gives = -weight * excess[limits], None if margin is None else weight * margin[limits]
+            solution = solve_local(replace(local, row_slopes=slopes, row_room=room, row_group=groups, row_margin=gives))
             if solution is None and working.soft:
                 raise SolverError("the inverters' own limits leave no setpoint")
             if solution is None:
                 working.soft = True
                 continue
             predicted_v2 = linear.v2 + linear.v2_change(solution.x - local.point)
-            if not working.add_broken(excess_over_limits(local.step, predicted_v2), self._tolerance.v2 / 2):
+            kept = 0.0 if margin is None else (1 - solution.margin_lost) * margin
+            if not working.add_broken(excess_over_limits(local.step, predicted_v2) + kept, self._tolerance.v2 / 2):
                 return solution, predicted_v2
         raise SolverError("the set of binding voltage limits did not settle")
 
@@ -156,11 +160,12 @@ class SequentialSolver(Stateful):
         self._curvature_scale = min(max(self._curvature_scale * min(max(ratio, 0.5), 3.0), 1.0), _MAX_CURVATURE_SCALE)
         return error
 
-    def _conclude(self, problem: StepProblem, linear: Linearisation, settled: bool) -> Status:
+    def _conclude(self, problem: StepProblem, linear: Linearisation, settled: bool, lost: float) -> Status:
         working = self._working
         excess = excess_over_limits(problem, linear.v2)
         was_soft = working.soft
-        working.prune(excess, self._tolerance.v2)
+        kept = 0.0 if problem.v2_margin is None else (1 - lost) * problem.v2_margin.ravel()
+        working.prune(excess + kept, self._tolerance.v2)
         working.soft = bool(was_soft and excess[working.limits].max(initial=0.0) > _CLEARLY_INFEASIBLE)
         worst = excess.reshape(2, -1)[:, : working.monitored].max()
         if (worst > 2 * self._tolerance.v2 or _line_excess(linear) > _LINE_TOLERANCE) and (settled or was_soft):

@@ -5,6 +5,7 @@ The keys are the fields of the controller's ``Network``. Voltages are per unit o
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from feeders.topology.circuit import Circuit
 from feeders.topology.elements import Element, active_element, active_nodes, as_complex, node_order
 
 _VA_BASE = 1e6
+_OF_LIMIT = 0.997  # validation allows a percentage nothing, and the solver keeps one only to 0.1%
 # For each OpenDSS load model, the exponents of P and Q in the voltage. Models 4 and 8 carry their own.
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
 _GENERATORS = ("generator", "pvsystem", "storage")
@@ -31,34 +33,45 @@ class _Nodes:
         self.number = np.append(np.where(circuit.energised, np.cumsum(circuit.energised) - 1, -1), -1)
         base_v = np.array([circuit.buses[name.rpartition(".")[0]].base_v for name in names])
         self.base_v = np.append(base_v[circuit.energised], 0.0)
-        self._by_name = {GROUND: -1} | dict(zip(names, self.number.tolist(), strict=False))
+        self.by_name = {GROUND: -1} | dict(zip(names, self.number.tolist(), strict=False))
 
     def pairs(self, voltages: Sequence[Voltage]) -> tuple[np.ndarray, np.ndarray]:
         """Each voltage's two nodes, and the ratio of their base to its own."""
-        ends = np.array([[self._by_name[node] for node in v.nodes] for v in voltages], dtype=np.intp).reshape(-1, 2)
+        ends = np.array([[self.by_name[node] for node in v.nodes] for v in voltages], dtype=np.intp).reshape(-1, 2)
         return ends, self.base_v[ends[:, 0]] / np.array([voltage.base_v for voltage in voltages])
 
 
+@dataclass(frozen=True)
+class LoadingLimits:
+    line_amps: Mapping[str, float] = field(default_factory=dict)
+    line_percent: float | None = None
+    transformer_percent: float | None = None
+    unbalance_percent: float | None = None
+
+
 def network_arrays(
-    circuit: Circuit, layout: Layout, line_amps: Mapping[str, float], *, automatic: bool = False
+    circuit: Circuit, layout: Layout, limits: LoadingLimits, *, automatic: bool = False
 ) -> dict[str, np.ndarray]:
     nodes = _Nodes(circuit)
     taps, capacitors = read_controls(circuit.dss, layout)
     legs = [leg for inverter in layout.inverters for leg in inverter.legs]
     meter_nodes, meter_scale = nodes.pairs(layout.voltages)
     inverter_nodes, inverter_scale = nodes.pairs(legs)
+    sensor_nodes, sensor_scale = nodes.pairs(layout.meters)
     return {
         "start_load_kw": circuit.load_kw,
         "taps": taps,
         "capacitors": capacitors,
         "meter_nodes": meter_nodes,
         "meter_scale": meter_scale,
+        "sensor_nodes": sensor_nodes,
+        "sensor_scale": sensor_scale,
         "inverter_nodes": inverter_nodes,
         "inverter_scale": inverter_scale,
         "inverter_of_leg": np.repeat(np.arange(len(layout.inverters)), [len(unit.legs) for unit in layout.inverters]),
         **_sources(circuit, nodes),
         **_consumers(circuit, layout, nodes),
-        **_line_rows(circuit, nodes, line_amps),
+        **_limited_phasors(circuit, layout, nodes, limits),
         **_relay_rows(read_relays(circuit.dss, circuit.elements, layout) if automatic else [], layout, nodes),
         **_admittance(circuit, layout, nodes, capacitors),
     }
@@ -82,13 +95,14 @@ def _admittance(circuit: Circuit, layout: Layout, nodes: _Nodes, states: np.ndar
     conductors = [element.nodes for element, *_ in parts]
     places = nodes.number[flatten(conductors, conductors)]
     siemens = np.concatenate([element.admittance.ravel() for element, *_ in parts])
-    is_source = np.repeat([part[0].kind == "vsource" for part in parts], [len(each) ** 2 for each in conductors])
+    kinds, sizes = np.array([part[0].kind for part in parts]), [len(each) ** 2 for each in conductors]
     keep = (places >= 0).all(axis=1) & (siemens != 0)
     return {
         "y_places": places[keep],
         "y_values": (siemens * nodes.base_v[places].prod(axis=1) / _VA_BASE)[keep],
         "y_tags": flatten([part[1] for part in parts], [part[2] for part in parts])[keep],
-        "y_is_source": is_source[keep],
+        "y_is_source": np.repeat(kinds == "vsource", sizes)[keep],
+        "y_line": np.repeat(np.where(kinds == "line", np.cumsum(kinds == "line") - 1, -1), sizes)[keep],
     }
 
 
@@ -216,19 +230,49 @@ def _load_shape(dss: Any) -> tuple[float, ...]:
     return (p_exponent, 0, 0, q_exponent, 0, 0, *band, {2: 2, 5: 1}.get(model, 0))
 
 
-def _line_rows(circuit: Circuit, nodes: _Nodes, line_amps: Mapping[str, float]) -> dict[str, np.ndarray]:
-    """Entries of the matrix that gives each limited conductor's current as a fraction of its limit."""
-    lines = {element.name: element for element in circuit.elements}
-    places, values = [], []
-    row = 0
-    for name, limit_amps in line_amps.items():
-        line = lines[f"line.{name.lower()}"]
-        columns = nodes.number[line.nodes]
-        for siemens in line.admittance[line.terminal == 0]:
-            places += [(row, column) for column in columns if column >= 0]
-            values += list((siemens * nodes.base_v[columns] / limit_amps)[columns >= 0])
-            row += 1
+def _limited_phasors(circuit: Circuit, layout: Layout, nodes: _Nodes, limits: LoadingLimits) -> dict[str, np.ndarray]:
+    """Entries of the matrix that gives each limited current, and each bus's negative sequence, over its limit."""
+    rows: list[tuple[np.ndarray, np.ndarray, int, np.ndarray]] = []  # columns, values, own tag and the columns' tags
+    amps = {f"line.{name.lower()}": limit for name, limit in limits.line_amps.items()}
+    percents = {"line": limits.line_percent, "transformer": limits.transformer_percent}
+    percents["autotrans"] = limits.transformer_percent
+    for element in circuit.elements:
+        limit_a = amps.get(element.name, np.inf)
+        if percent := percents.get(element.kind):
+            circuit.dss.Circuit.SetActiveElement(element.name)
+            limit_a = min(limit_a, _OF_LIMIT * percent / 100 * circuit.dss.CktElement.NormalAmps() or np.inf)
+        if np.isfinite(limit_a):
+            columns, tags = nodes.number[element.nodes], _tap_tags(element, layout)
+            for conductor in np.flatnonzero((element.terminal == 0) & (columns >= 0)):
+                values = element.admittance[conductor] * nodes.base_v[columns] / limit_a
+                rows.append((columns, values, tags[conductor], tags))
+    currents, references = len(rows), []
+    if limits.unbalance_percent:
+        volts = np.append(as_complex(circuit.dss.Circuit.YNodeVArray())[circuit.energised], 0)
+        for columns in _three_phases(layout, nodes):
+            turns = np.exp(2j * np.pi / 3 * np.outer([1, 2], np.arange(3)))
+            negative, positive = turns[np.argsort(np.abs(turns @ volts[columns]))]  # whichever way the phases turn
+            rows.append((columns, negative / (_OF_LIMIT * limits.unbalance_percent / 100), 0, np.zeros(3, np.intp)))
+            references.append((columns, positive))
+    entries = [
+        (row, column, value, own, tag)
+        for row, (columns, values, own, tags) in enumerate(rows)
+        for column, value, tag in zip(columns, values, tags, strict=True)
+        if column >= 0
+    ]
     return {
-        "line_places": np.array(places, dtype=np.intp).reshape(-1, 2),
-        "line_values": np.array(values, dtype=np.complex128),
+        "line_places": np.array([entry[:2] for entry in entries], dtype=np.intp).reshape(-1, 2),
+        "line_values": np.array([entry[2] for entry in entries], dtype=np.complex128),
+        "line_tags": np.array([entry[3:] for entry in entries], dtype=np.intp).reshape(-1, 2),
+        "sequence_nodes": np.array([columns for columns, _ in references], dtype=np.intp).reshape(
+            len(rows) - currents, 3
+        ),
+        "sequence_weights": np.array([weights for _, weights in references], dtype=np.complex128).reshape(-1, 3),
     }
+
+
+def _three_phases(layout: Layout, nodes: _Nodes) -> list[np.ndarray]:
+    """The nodes of each monitored bus that has all three."""
+    seen = {node for voltage in layout.voltages for node in voltage.nodes}
+    buses = ([f"{bus}.{phase}" for phase in "123"] for bus in dict.fromkeys(v.bus for v in layout.voltages))
+    return [np.array([nodes.by_name[name] for name in names]) for names in buses if seen.issuperset(names)]

@@ -1,6 +1,7 @@
 """What the paper's two grid models have in common."""
 
 from abc import abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import ClassVar
 
@@ -41,12 +42,17 @@ class RadialModel(GridModel):
     def linearise(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> RadialFlow:
         return RadialFlow(self._grid, load_kw, p_kw, q_kvar, exact=self.exact)
 
-    def observe(self, measurement: Measurement) -> None:
+    def without_sun(self, load_kw: Floats) -> AbstractContextManager[tuple[Floats, bool]]:
+        idle = np.zeros(len(self._feeder.inverter_bus))
+        return nullcontext((self.linearise(load_kw, idle, idle).v2, False))
+
+    def observe(self, measurement: Measurement) -> Measurement:
         taps, capacitors = measurement.taps, measurement.capacitors
         self._move_to(
             np.where(np.isfinite(taps), taps, self._grid.taps),
             np.where(np.isfinite(capacitors), capacitors, self._grid.capacitors),
         )
+        return measurement
 
     def snapshot(self) -> State:
         return {"taps": self._grid.taps.copy(), "capacitors": self._grid.capacitors.copy()}

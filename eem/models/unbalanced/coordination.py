@@ -5,7 +5,6 @@ limits. So no relay is pushed further out of its band than uncontrolled PV would
 compliance, one tap step is tried, and taken only if it pays. Each answer is judged where the controls would stop.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -111,10 +110,11 @@ class Coordinator(Stateful):
                 v2_min=np.append(problem.v2_min, np.where(low > 0, low**2, -99.0)),
                 v2_max=np.append(problem.v2_max, high**2),
                 v2_price=np.append(problem.v2_price, np.zeros(len(low))),
+                v2_margin=None if problem.v2_margin is None else np.pad(problem.v2_margin, ((0, 0), (0, len(low)))),
             )
         )
         powers = problem.load_kw, planned.p_kw, planned.q_kvar
-        self._let_controls_act(lambda: _root(state.squared_readings(*powers)[monitored:]))
+        self.let_controls_act(*powers)
         rest = state.at(*powers)
         v2 = rest.v2[:monitored]
         excess = max(float(excess_over_limits(problem, v2).max()), 0.0)
@@ -132,13 +132,16 @@ class Coordinator(Stateful):
         readings, pressure = _root(rest.v2[monitored:]), planned.v2_multiplier[monitored:]
         return _Outcome(dispatch, state.flow.positions, readings, pressure, excess, score)
 
-    def _let_controls_act(self, read: Callable[[], Floats]) -> None:
+    def let_controls_act(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> None:
+        """From the measured positions, leave the model where they would come to rest."""
+        state = self._state
         positions: Floats | None = self._measured
         for _ in range(_MAX_MOVES):
             if positions is None:
                 break
-            self._state.set_positions(positions)
-            positions = self._relays.next_move(read(), positions)
+            state.set_positions(positions)
+            squared = state.squared_readings(state.voltage(load_kw, p_kw, q_kvar)) + state.v2_correction
+            positions = self._relays.next_move(_root(squared[state.monitored :]), positions)
 
     @staticmethod
     def _curtails(problem: StepProblem, outcome: _Outcome) -> bool:

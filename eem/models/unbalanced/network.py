@@ -20,13 +20,16 @@ class Network:
     y_values: Complexes
     y_tags: Ints  # two for each entry, into (1, each tap's change, each capacitor step's state), which multiply it
     y_is_source: NDArray[np.bool_]
+    y_line: Ints  # the number of the line that each entry belongs to, or -1
     source_current: Complexes
     start_load_kw: Floats
     start_voltage: Complexes  # at that load, with the inverters off
     taps: Floats  # at which y_values were taken
     capacitors: Floats
-    meter_nodes: Ints
+    meter_nodes: Ints  # of the monitored voltages
     meter_scale: Floats
+    sensor_nodes: Ints  # of the voltages that sparse meters read, besides the inverters'
+    sensor_scale: Floats
     inverter_nodes: Ints
     inverter_scale: Floats
     inverter_of_leg: Ints
@@ -36,8 +39,11 @@ class Network:
     load_mva_per_kw: Complexes
     load_fixed_mva: Complexes
     load_shape: Floats  # see LoadResponse
-    line_places: Ints  # entries of the matrix from node voltages to currents, as fractions of their limits
+    line_places: Ints  # entries of the matrix from node voltages to limited phasors, over their limits
     line_values: Complexes
+    line_tags: Ints
+    sequence_nodes: Ints  # the last phasors are negative sequences, each to be divided by this positive one
+    sequence_weights: Complexes
     # The relays of controls that switch by themselves; see RelayMeters. The matrix gives two signals for each pair.
     relay_places: Ints
     relay_values: Complexes

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from eem.models.unbalanced.loading import Loading
 from eem.models.unbalanced.network import Network
 from eem.models.unbalanced.power_flow import Jacobian, PowerFlow
 from eem.models.unbalanced.sensitivity import Sensitivity, preconditioning
@@ -20,6 +21,7 @@ class OperatingPoint:
     """Its voltages are the monitored ones and, for the model's own solver, the relays' readings after them."""
 
     flow: PowerFlow
+    loading: Loading
     jacobian: Jacobian
     sensitivity: Sensitivity
     curvature: tuple[Floats, Floats]
@@ -38,12 +40,12 @@ class OperatingPoint:
     def substation_kw(self) -> float:
         return KW_PER_MW * self.flow.consumed_mva(self.rated_mva, self.leg_voltage).real.sum() + self.losses_kw
 
-    @cached_property
+    @property
     def line_current(self) -> Complexes:
-        return self.flow.lines @ self.voltage if self.flow.lines.shape[0] else self.voltage[:0]
+        return self.loading.phasors(self.voltage)[self.loading.rows] if len(self.loading.rows) else self.voltage[:0]
 
     def line_current_slopes(self) -> Complexes:
-        rows = self.flow.lines.toarray().conj()
+        rows = self.loading.matrix(self.voltage).toarray().conj()
         real, imaginary = (self.flow.slopes(self.jacobian, part * rows, self.leg_voltage) for part in (1, 1j))
         return real + 1j * imaginary
 
@@ -68,13 +70,16 @@ class OperatingPoint:
 class NetworkState(Stateful):
     """Values are always exact. Slopes are taken again once the voltages are ``slope_range_pu`` from where they were."""
 
-    STATE = ("_voltage", "_rated_mva", "_v2_correction")
+    STATE = ("_voltage", "_rated_mva", "v2_correction", "terminal_correction", "loading")
 
     def __init__(self, network: Network, rating_kva: Floats, slope_range_pu: float) -> None:
         self.flow = flow = PowerFlow(network)
         self.monitored = len(network.meter_nodes)
         self.preconditioning = preconditioning(flow, rating_kva)
-        self._v2_correction = np.zeros(self.monitored)
+        self.loading = Loading(flow)
+        # What is added to the model's squared voltages and relay readings, and to its terminal voltages.
+        self.v2_correction = np.zeros(self.monitored + len(network.relay_position))
+        self.terminal_correction = np.zeros(len(rating_kva))
         self._slope_range_pu = slope_range_pu
         self._voltage = network.start_voltage
         self._rated_mva = np.full(flow.legs.shape[0], np.inf, dtype=np.complex128)
@@ -91,15 +96,26 @@ class NetworkState(Stateful):
             self._voltage, self.flow.source_factor = self._voltage * (factor / self.flow.source_factor), factor
             self._rated_mva = np.full_like(self._rated_mva, np.inf)
 
-    def correct(self, v2_error: Floats, gain: float) -> None:
-        self._v2_correction, self._point = self._v2_correction + gain * (v2_error - self._v2_correction), None
+    def correct(self, v2_correction: Floats, terminal_correction: Floats) -> None:
+        self.v2_correction, self.terminal_correction, self._point = v2_correction, terminal_correction, None
 
-    def squared_readings(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> Floats:
-        """Of the monitored voltages, uncorrected, and of the relays."""
+    def voltage(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> Complexes:
         rated_mva = self.flow.rated_mva(load_kw, p_kw, q_kvar)
         if np.abs(rated_mva - self._rated_mva).max() * KW_PER_MW > _SAME_POWER_KW:
             self._solve(rated_mva)
-        return self._with_relays(np.abs(self.flow.meters @ self._voltage) ** 2)
+        return self._voltage
+
+    def voltage_nearby(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> Complexes:
+        """Of a case that may never come, so the model stays where it is."""
+        jacobian = self.flow.jacobian
+        try:
+            return self.flow.solve(self.flow.rated_mva(load_kw, p_kw, q_kvar), self._voltage)
+        finally:
+            self.flow.jacobian = jacobian or self.flow.jacobian
+
+    def squared_readings(self, voltage: Complexes) -> Floats:
+        """Of the monitored voltages and of the relays, uncorrected."""
+        return self._with_relays(np.abs(self.flow.meters @ voltage) ** 2, voltage)
 
     def at(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> OperatingPoint:
         rated_mva = self.flow.rated_mva(load_kw, p_kw, q_kvar)
@@ -116,6 +132,7 @@ class NetworkState(Stateful):
             sensitivity = self._sensitivity = Sensitivity(flow, flow.factorise(voltage, rated_mva))
         return OperatingPoint(
             flow=flow,
+            loading=self.loading,
             jacobian=flow.jacobian or flow.factorise(voltage, rated_mva),
             sensitivity=sensitivity,
             curvature=self.preconditioning.curvature,
@@ -124,11 +141,11 @@ class NetworkState(Stateful):
             rated_mva=rated_mva,
             metered=metered,
             loss_current=flow.conductance @ voltage,
-            v2=self._with_relays(metered.real**2 + metered.imag**2 + self._v2_correction),
+            v2=self._with_relays(metered.real**2 + metered.imag**2, voltage) + self.v2_correction,
         )
 
-    def _with_relays(self, v2: Floats) -> Floats:
-        return np.concatenate([v2, self.flow.relays.squared(self._voltage)]) if self.flow.relays else v2
+    def _with_relays(self, v2: Floats, voltage: Complexes) -> Floats:
+        return np.concatenate([v2, self.flow.relays.squared(voltage)]) if self.flow.relays else v2
 
     def _solve(self, rated_mva: Complexes) -> None:
         start, self._voltage = self._voltage, self.flow.network.start_voltage  # where to restart if it diverges

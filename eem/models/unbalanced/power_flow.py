@@ -72,8 +72,8 @@ class PowerFlow:
         self.inverter_count = len(self._first_legs)
         self.meters = _incidence(network.meter_nodes, network.meter_scale, size)
         self.meters_to_nodes = self.meters.T.tocsr()
-        conductors = network.line_places[:, 0].max(initial=-1) + 1
-        self.lines = sparse.csr_array((network.line_values, tuple(network.line_places.T)), shape=(conductors, size))
+        self.sensors = _incidence(network.sensor_nodes, network.sensor_scale, size)
+        self.line_count = network.line_places[:, 0].max(initial=-1) + 1
         self._response = LoadResponse(network.load_shape)
         self._lay_out(nodes, scale)
         self.set_positions(np.concatenate([network.taps, network.capacitors]))
@@ -126,6 +126,8 @@ class PowerFlow:
             sparse.csr_array((data, self._complex.indices, self._complex.starts), shape=(size, size))
             for data in (admittance, conductance)
         )
+        entries = network.line_values * factors[network.line_tags].prod(axis=1), tuple(network.line_places.T)
+        self.lines = sparse.csr_array(entries, shape=(self.line_count, size)) if self.line_count else None
         self.relays = RelayMeters(network, factors) if len(network.relay_position) else None
         self.jacobian: Jacobian | None = None
 
@@ -135,6 +137,16 @@ class PowerFlow:
         loads = np.concatenate([load_kw, [0.0]])[network.load_of_leg] * network.load_mva_per_kw + network.load_fixed_mva
         inverters = (p_kw + 1j * q_kvar)[network.inverter_of_leg] * (self._inverter_share / -KW_PER_MW)
         return np.concatenate([loads, inverters])
+
+    def terminal_pu(self, voltage: Complexes) -> Floats:
+        """Each inverter's voltage: the mean over its legs."""
+        return np.add.reduceat(np.abs(self._inverter_legs @ voltage) * self._inverter_share, self._first_legs)
+
+    def terminal_gradients(self, voltage: Complexes) -> sparse.csr_array:
+        """G, with which those change by Re(G dV)."""
+        u, owner = self._inverter_legs @ voltage, self.network.inverter_of_leg
+        means = sparse.csr_array((self._inverter_share * u.conj() / np.abs(u), (owner, np.arange(len(u)))))
+        return means @ self._inverter_legs
 
     def consumed_mva(self, rated_mva: Complexes, leg_voltage: Complexes) -> Complexes:
         consumed = rated_mva.copy()

@@ -9,10 +9,11 @@ from scipy import sparse
 
 from eem.models.unbalanced.network import Network
 from eem.state import Stateful
-from eem.types import Complexes, Floats
+from eem.types import Complexes, Floats, Ints
 
 MARGIN = 0.0015  # from the edge of a band, for what the controller does not know: a quarter of a tap step
 _FIRST_MOVE = 0.7  # OpenDSS makes this share of the change it needs, then looks again
+_MODEL_ERROR = 0.01  # what wrong impedances explain; a relay further out is not the one that the model has
 
 
 class RelayMeters:
@@ -39,15 +40,22 @@ class Relays(Stateful):
     STATE = ("trusted",)
 
     def __init__(self, network: Network) -> None:
-        self._position = network.relay_position
+        self.position = network.relay_position
         self.half_band, self._step, self._lowest, self._highest, self._most, self._delay_s = network.relay_settings.T
-        self.count = len(self._position)
-        self.is_regulator = self._position < len(network.taps)
+        self.count = len(self.position)
+        self.is_regulator = self.position < len(network.taps)
         self.trusted = np.ones(self.count, dtype=np.bool_)
+        self.sensed_voltage = _sensed_voltages(network)
+
+    def at_rest(self, readings: Floats, positions: Floats) -> Floats:
+        """A relay that did not move was within its band, which tells a slightly wrong model what it read."""
+        inside = np.clip(readings, 1 - self.half_band, 1 + self.half_band)
+        explained = (self.wanted_steps(readings, positions) != 0) & (np.abs(inside - readings) < _MODEL_ERROR)
+        return np.where(explained, 1 + (inside - 1) * (1 - 1e-9), readings)
 
     def _room(self, positions: Floats) -> tuple[Floats, Floats]:
         """The steps that are left down (negative) and up."""
-        position = positions[self._position]
+        position = positions[self.position]
         return np.rint((self._lowest - position) / self._step), np.rint((self._highest - position) / self._step)
 
     def wanted_steps(self, readings: Floats, positions: Floats) -> Floats:
@@ -57,7 +65,7 @@ class Relays(Stateful):
     def shifted(self, positions: Floats, steps: Floats) -> Floats:
         moved = positions.copy()
         acting = steps != 0
-        moved[self._position[acting]] += (np.clip(steps, *self._room(positions)) * self._step)[acting]
+        moved[self.position[acting]] += (np.clip(steps, *self._room(positions)) * self._step)[acting]
         return moved
 
     def next_move(self, readings: Floats, positions: Floats) -> Floats | None:
@@ -87,4 +95,14 @@ class Relays(Stateful):
 
     def direction(self, before: Floats, after: Floats) -> NDArray[np.float64]:
         """For each relay: 1 where its position rose, -1 where it fell."""
-        return np.sign(np.rint((after - before)[self._position] / self._step))
+        return np.sign(np.rint((after - before)[self.position] / self._step))
+
+
+def _sensed_voltages(network: Network) -> Ints:
+    """For each relay, the monitored voltage at the node that it senses, or -1."""
+    meter_at = {node: number for number, node in enumerate(network.meter_nodes[:, 0].tolist())}
+    sensed = np.full(len(network.relay_position), -1)
+    by_volts = np.flatnonzero(network.relay_values[::2]) * 2  # each entry by voltage has one by current after it
+    for row, node in network.relay_places[by_volts][::-1].tolist():
+        sensed[network.relay_of_pair[row // 2]] = meter_at.get(node, -1)
+    return np.where(network.relay_offset == 0, sensed, -1)

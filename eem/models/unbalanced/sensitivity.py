@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
 from eem.models.unbalanced.power_flow import Jacobian, PowerFlow
-from eem.types import KW_PER_MW, Floats, Ints
+from eem.types import KW_PER_MW, Complexes, Floats, Ints
 
 _FULL_CURVATURE_UP_TO = 32  # variables; beyond, a dense Hessian slows the solver more than it helps
 _SIGNATURE_SIZE = 24  # random projections; exact up to twelve inverters
@@ -21,17 +21,20 @@ class Sensitivity:
 
     def __init__(self, flow: PowerFlow, jacobian: Jacobian) -> None:
         self._flow, self.jacobian = flow, jacobian
-        # G, with which the squared voltages and relay readings change by Re(G dV).
-        meters, metered = flow.meters, flow.meters @ jacobian.voltage
-        data = meters.data * (2 * metered.conj()).repeat(np.diff(meters.indptr))
-        self.gradients = sparse.csr_array((data, meters.indices, meters.indptr), shape=meters.shape)
-        if flow.relays:
-            self.gradients = sparse.vstack([self.gradients, flow.relays.gradients(jacobian.voltage)], format="csr")
+        self.gradients = self.gradients_at(flow, jacobian.voltage)
         self._rows: dict[int, Floats] = {}
         # For a few inverters on a small network, all slopes at once cost less than those that will be asked for.
         self._all: Floats | None = None
-        if flow.inverter_count * meters.shape[1] <= _ALL_SLOPES_UP_TO:
+        if flow.inverter_count * flow.meters.shape[1] <= _ALL_SLOPES_UP_TO:
             self._all = (self.gradients @ flow.voltage_change(jacobian, np.eye(2 * flow.inverter_count)).T).real.copy()
+
+    @staticmethod
+    def gradients_at(flow: PowerFlow, voltage: Complexes) -> sparse.csr_array:
+        """G, with which the squared voltages and relay readings change by Re(G dV)."""
+        meters, metered = flow.meters, flow.meters @ voltage
+        data = meters.data * (2 * metered.conj()).repeat(np.diff(meters.indptr))
+        gradients = sparse.csr_array((data, meters.indices, meters.indptr), shape=meters.shape)
+        return sparse.vstack([gradients, flow.relays.gradients(voltage)], format="csr") if flow.relays else gradients
 
     def v2_slopes(self, rows: Ints) -> Floats:
         """Each row is solved for alone, so that its rounding does not depend on which others were asked for."""

@@ -22,6 +22,7 @@ class WindowBudget(Stateful):
 
     def __init__(self, setup: Setup, conditions: Conditions) -> None:
         self._setup, self._delay = setup, conditions.delay_steps
+        self.average_v2: tuple[Floats | float, Floats | float] = setup.average_pu[0] ** 2, setup.average_pu[1] ** 2
         self._voltages = len(setup.voltage_names)
         size = 2 * self._voltages + len(setup.inverters.names)
         self._settled, self._residual2 = np.zeros(size), np.zeros(size)
@@ -31,8 +32,8 @@ class WindowBudget(Stateful):
         self._expected = np.full((self._delay, size), np.nan)
 
     def excess(self, v2: Floats, p_kw: Floats, q_kvar: Floats) -> Floats:
-        low, high = self._setup.average_pu
-        return np.hstack([v2 - high**2, low**2 - v2, (p_kw**2 + q_kvar**2) / self._setup.inverters.kva**2 - 1])
+        low, high = self.average_v2
+        return np.hstack([v2 - high, low - v2, (p_kw**2 + q_kvar**2) / self._setup.inverters.kva**2 - 1])
 
     def parts(self, excess: Floats) -> list[Floats]:
         """Of the upper voltage limits, the lower ones and the ratings."""

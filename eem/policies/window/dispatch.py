@@ -28,17 +28,19 @@ class WindowDispatcher(Stateful):
         self._setup, self._model_feedback, self._price_share = setup, conditions.model_feedback, model.price_share
         self._dispatcher = Dispatcher(setup, model, conditions)
         self._budget = WindowBudget(setup, conditions)
-        self._average_v2 = (setup.average_pu[0] ** 2, setup.average_pu[1] ** 2)
         self.stuck = False  # not even the last step by itself could be kept within the average limits
 
-    def open(self, forecast: StepInputs, measurement: Measurement | None) -> None:
+    def open(self, forecast: StepInputs, measurement: Measurement | None) -> StepInputs:
+        """Gives the forecast, with estimates for the loads that no meter reads."""
         budget, step = self._budget, forecast.step
-        self._dispatcher.observe(forecast, measurement)
+        forecast, measurement = self._dispatcher.observe(forecast, measurement)
+        budget.average_v2 = self._average_v2 = self._dispatcher.band_v2(self._setup.average_pu)
         budget.settle(step, None if self._model_feedback else measurement)
         self.steps_left = budget.steps_left(step)
         self._earned = budget.slack(step)
         self.slack = self._earned - budget.reserve
         self._v2_margin = budget.v2_residual
+        return forecast
 
     def excess(self, result: Dispatch) -> Floats:
         return self._budget.excess(result.v2, result.p_kw, result.q_kvar)

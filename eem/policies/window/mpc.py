@@ -14,11 +14,11 @@ from eem.policies.base import Decision, Policy, PolicyContext, Setup
 from eem.policies.window.dispatch import WindowDispatcher
 from eem.policies.window.scenarios import Scenarios
 from eem.problem import GridModel
-from eem.solvers.horizon import NO_LIMITS, plan
+from eem.solvers.grouping import alike
+from eem.solvers.horizon import NO_LIMITS, plan_by_groups
 from eem.state import Stateful
 from eem.types import Floats, Ints, Measurement, SolverError, Status, StepInputs
 
-_LARGEST_PLANNED_FLEET = 16  # a plan's time grows with the cube of the fleet, and here is four times a step's
 _STEPS_COUNTED_ON = 0.9  # deficits must be repayable in this share of the steps left; the rest absorb model error
 _NEAR_LIMIT = 1e-3  # an excess above minus this, which is 0.0005 pu, the tolerance of a window
 _SETTLED_MOVE = 0.1  # of a rating; coarse, as a plan only sets prices and the step is then solved exactly
@@ -36,18 +36,17 @@ class Windowed(Policy):
         self._rule: _Planning | _Saving
         if conditions.self_switching:
             self._rule = _Saving(setup, self._window, 0.0)
-        elif len(setup.inverters.names) > _LARGEST_PLANNED_FLEET:
+        elif conditions.local_control:
             self._rule = _Saving(setup, self._window, _SHADOW_PRICE_SHARE)
         else:
             self._rule = _Planning(setup, self._window, model)
 
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
-        self._window.open(forecast, measurement)
-        return self._rule.decide(forecast)
+        return self._rule.decide(self._window.open(forecast, measurement))
 
 
 class _Planning(Stateful):
-    STATE = ("_alert_steps", "_sun_kw", "_x_kw", "_limits", "_scenarios")
+    STATE = ("_alert_steps", "_sun_kw", "_x_kw", "_limits", "_group", "_scenarios")
 
     def __init__(self, setup: Setup, window: WindowDispatcher, model: GridModel) -> None:
         self._window, self._model, self._kva = window, model, setup.inverters.kva
@@ -55,7 +54,7 @@ class _Planning(Stateful):
         self._alert_steps = 0  # for which to go on planning, since a limit was last near
         # From the last plan: each step's sun and its solution, and the limits that mattered.
         self._sun_kw, self._x_kw = np.zeros((0, len(self._kva))), np.zeros((0, 2 * len(self._kva)))
-        self._limits = NO_LIMITS
+        self._limits, self._group = NO_LIMITS, np.zeros(0, dtype=np.intp)
 
     def decide(self, forecast: StepInputs) -> Decision:
         window = self._window
@@ -85,7 +84,9 @@ class _Planning(Stateful):
         start_kw, limits = self._start_kw(sun_kw), self._likely_limits(len(scenarios))
         try:
             horizon = window.horizon(steps, counts, probabilities)
-            found = plan(self._model, horizon, start_kw, limits, _SETTLED_MOVE, _LINEARISATIONS)
+            if not len(self._group):
+                self._group = alike(self._model.linearise(forecast.load_kw, *self._x_kw[0].reshape(2, -1)), self._kva)
+            found = plan_by_groups(self._group, self._model, horizon, start_kw, limits, _SETTLED_MOVE, _LINEARISATIONS)
         except SolverError:
             return None
         if found is None:
@@ -95,11 +96,11 @@ class _Planning(Stateful):
 
     def _start_kw(self, sun_kw: Floats) -> Floats:
         """Each step starts from the last plan's most alike, with the inverters uncurtailed there at their new sun."""
-        alike = np.abs(sun_kw[:, None] - self._sun_kw).sum(axis=2).argmin(axis=1)
+        nearest = np.abs(sun_kw[:, None] - self._sun_kw).sum(axis=2).argmin(axis=1)
         if len(self._sun_kw) > 1:  # a future like the present is still more like the last such future
-            alike[1] = 1 + np.abs(sun_kw[1] - self._sun_kw[1:]).sum(axis=1).argmin()
-        p_kw, q_kvar = np.hsplit(self._x_kw[alike], 2)
-        return np.hstack([np.where(self._sun_kw[alike] - p_kw < _UNCURTAILED * self._kva, sun_kw, p_kw), q_kvar])
+            nearest[1] = 1 + np.abs(sun_kw[1] - self._sun_kw[1:]).sum(axis=1).argmin()
+        p_kw, q_kvar = np.hsplit(self._x_kw[nearest], 2)
+        return np.hstack([np.where(self._sun_kw[nearest] - p_kw < _UNCURTAILED * self._kva, sun_kw, p_kw), q_kvar])
 
     def _likely_limits(self, scenarios: int) -> Ints:
         """Futures come and go, so the last plan's limits of any step are tried on every step, and so for scenarios."""

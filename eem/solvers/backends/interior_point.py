@@ -4,7 +4,7 @@ Inverters are coupled only through a few dense rows: voltage limits and directio
 system is 2 x 2 blocks plus one small dense matrix, which BLAS forms far faster than a sparse solver can.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -20,6 +20,11 @@ _RESIDUAL = 1e-6  # of a rating: a watt in a megawatt
 _ROOM = 1e-6  # an interior for bounds that meet, no wider than the residual
 _ROW_SCALE = 100.0  # brings squared voltages, which move by hundredths, to the size of the other rows
 _HARD_PRICE = 10 * WORST_VIOLATION_PRICE  # so that a hard limit gives way after any soft one
+# In radians from a phasor: close together where its answer is likely, and all round so that no answer runs off.
+_FIRST_TANGENTS = np.array([0.0, -0.04, 0.04, -0.15, 0.15, -0.5, 0.5, -1.3, 1.3, -2.4, 2.4])
+_CUT_TOLERANCE = 4e-4  # under half the tolerance of a current limit
+_MAX_CUT_ROUNDS = 12  # each quarters the error
+_LINE_SCALE = 0.1  # a current moves about ten times as far as a squared voltage
 
 
 @dataclass(frozen=True)
@@ -39,10 +44,36 @@ class _Program:
     upper: Floats
     rows: Floats
     room: Floats
+    most_room: Floats  # with all the margin given up
 
 
 def solve_with_interior_point(local: LocalProblem) -> LocalSolution | None:
-    """None where the limits cannot be met. Line limits are not handled here."""
+    """None where the limits cannot be met. Each limited phasor's circle is cut down to, one tangent after another."""
+    limits, lines = len(local.row_room), np.arange(len(local.line_current))
+    turns = np.exp(1j * (np.angle(local.line_current)[:, None] + _FIRST_TANGENTS)).ravel()
+    lines = lines.repeat(len(_FIRST_TANGENTS))
+    for _ in range(_MAX_CUT_ROUNDS):
+        groups = local.row_group
+        cut = replace(
+            local,
+            row_slopes=np.vstack(
+                [local.row_slopes, _LINE_SCALE * (turns.conj()[:, None] * local.line_slopes[lines]).real]
+            ),
+            row_room=np.append(local.row_room, _LINE_SCALE * (1 - (turns.conj() * local.line_current[lines]).real)),
+            row_group=None if groups is None else np.append(groups, np.full(len(lines), groups.max(initial=-1) + 1)),
+            row_margin=None if local.row_margin is None else np.pad(local.row_margin, (0, len(lines))),
+        )
+        if (found := _solve_rows(cut)) is None:
+            return None
+        phasors = local.line_current + local.line_slopes @ (found.x - local.point)
+        allowed = (turns.conj() * phasors[lines]).real.max(initial=1.0)
+        if not len(broken := np.flatnonzero(np.abs(phasors) > allowed + _CUT_TOLERANCE)):
+            return replace(found, row_multiplier=found.row_multiplier[:limits])
+        lines, turns = np.append(lines, broken), np.append(turns, np.exp(1j * np.angle(phasors[broken])))
+    raise SolverError("the tangents of the current limits did not settle")
+
+
+def _solve_rows(local: LocalProblem) -> LocalSolution | None:
     count, rows = len(local.step.site), len(local.row_room)
     weight = count / local.step.fleet_value
     rating = np.tile(local.step.s_max_kva, 2) / KW_PER_MW
@@ -54,6 +85,7 @@ def solve_with_interior_point(local: LocalProblem) -> LocalSolution | None:
         x=v[: 2 * count] * rating,
         row_multiplier=row_dual[:rows] * _ROW_SCALE / weight,
         s2_multiplier=disc_dual / (2 * weight * rating[:count] ** 2),
+        margin_lost=0.0 if local.row_margin is None else v[2 * count],
     )
 
 
@@ -74,13 +106,14 @@ def _scaled_program(local: LocalProblem, rating: Floats, weight: float) -> _Prog
     rows[np.arange(limits, len(rows)), np.arange(2 * count, first_group + groups)] = [-1] * len(shared) + [1] * groups
     rows[len(rows) - groups :, -1] = -1
     room = _ROW_SCALE * (local.row_room + local.row_slopes @ local.point)
+    room = np.concatenate([room, (site_load / site_rating)[shared], np.zeros(groups)])
 
     linear = local.linear_cost()
     prices = [GROUP_VIOLATION_PRICE] * groups + [_HARD_PRICE if local.row_group is None else WORST_VIOLATION_PRICE]
     surplus_price = weight * step.prices.surplus
     lower, upper = local.unit_bounds
     extra = rows.shape[1] - 2 * count
-    return _Program(
+    program = _Program(
         cost=np.concatenate(
             [weight * linear * rating, surplus_price * site_rating[shared], np.array(prices) * count / _ROW_SCALE]
         ),
@@ -91,7 +124,25 @@ def _scaled_program(local: LocalProblem, rating: Floats, weight: float) -> _Prog
         lower=lower - _ROOM,
         upper=upper + _ROOM,
         rows=rows,
-        room=np.concatenate([room, (site_load / site_rating)[shared], np.zeros(groups)]),
+        room=room,
+        most_room=room,
+    )
+    return program if local.row_margin is None else _with_margin(program, local.row_margin, weight * step.margin_price)
+
+
+def _with_margin(program: _Program, margin: Floats, price: float) -> _Program:
+    """The share of the margin that is given up becomes the first of y."""
+    first = len(program.lower)
+    relief = np.pad(_ROW_SCALE * margin, (0, len(program.room) - len(margin)))
+    rows = np.insert(program.rows, first, -relief, axis=1)
+    return replace(
+        program,
+        cost=np.insert(program.cost, first, price),
+        curvature=np.insert(program.curvature, first, 0.0),
+        directions=np.insert(program.directions, first, 0.0, axis=1),
+        rows=np.vstack([rows, np.arange(rows.shape[1]) == first]),
+        room=np.append(program.room, 1.0),
+        most_room=np.append(program.room + relief, 1.0),
     )
 
 
@@ -100,7 +151,7 @@ def _proves_infeasible(program: _Program, row_dual: Floats, n: int) -> bool:
     weights = row_dual * (program.rows[:, -1] != 0)
     slope = (weights @ program.rows)[: 2 * n]
     within_bounds = np.minimum(slope * program.lower, slope * program.upper).reshape(2, n).sum(axis=0)
-    return bool(np.maximum(within_bounds, -np.hypot(slope[:n], slope[n:])).sum() > weights @ program.room)
+    return bool(np.maximum(within_bounds, -np.hypot(slope[:n], slope[n:])).sum() > weights @ program.most_room)
 
 
 def _minimise(program: _Program, n: int, expect_violation: bool) -> tuple[Floats, Floats, Floats] | None:

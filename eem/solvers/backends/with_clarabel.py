@@ -24,6 +24,11 @@ def solve_with_clarabel(local: LocalProblem) -> LocalSolution | None:
     program = ConeProgram()
     weight = 1 / local.step.fleet_value
     block = add_step(program, local, weight)
+    lost = np.zeros(0, dtype=np.intp)
+    if local.row_margin is not None:
+        lost = program.variables(np.array([weight * local.step.margin_price]))
+        program.a.add_block(block.voltage_rows, lost, -local.row_margin)
+        program.a.add_block(program.at_most(np.array([0.0, 1.0])), lost, np.array([-1.0, 1.0]))
     solution = program.solve()
     if solution is None:
         return None
@@ -32,6 +37,7 @@ def solve_with_clarabel(local: LocalProblem) -> LocalSolution | None:
         x=solution.primal[block.variables] * block.rating,
         row_multiplier=solution.dual[block.voltage_rows] / weight,
         s2_multiplier=solution.dual[block.rating_rows] / (2 * weight * s_max**2),
+        margin_lost=solution.primal[lost].sum(),
     )
 
 

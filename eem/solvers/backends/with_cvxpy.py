@@ -31,6 +31,10 @@ def solve_with_cvxpy(local: LocalProblem) -> LocalSolution | None:
             WORST_VIOLATION_PRICE * cp.max(excess) + GROUP_VIOLATION_PRICE * cp.sum(excess)
         )
 
+    lost = cp.Variable(nonneg=True)
+    if local.row_margin is not None:
+        row_excess, cost = row_excess + lost * local.row_margin, cost + step.margin_price * lost
+
     rating = cp.norm(cp.vstack([p, q]), axis=0) <= s_max
     voltages = [local.row_slopes @ dx <= local.row_room + row_excess] if len(local.row_room) else []
     lines = [
@@ -39,7 +43,7 @@ def solve_with_cvxpy(local: LocalProblem) -> LocalSolution | None:
     ]
     lower, upper = local.unit_bounds
     bounds = [x >= lower * np.tile(s_max, 2), x <= upper * np.tile(s_max, 2)]
-    problem = cp.Problem(cp.Minimize(cost / local.step.fleet_value), [rating, *voltages, *lines, *bounds])
+    problem = cp.Problem(cp.Minimize(cost / local.step.fleet_value), [rating, *voltages, *lines, *bounds, lost <= 1])
     try:
         problem.solve(solver=cp.CLARABEL)
     except cp.SolverError as error:
@@ -50,5 +54,8 @@ def solve_with_cvxpy(local: LocalProblem) -> LocalSolution | None:
         raise SolverError(f"the solver ended with {problem.status}")
     row_multiplier = np.asarray(voltages[0].dual_value) if voltages else np.zeros(0)
     return LocalSolution(
-        x.value, local.step.fleet_value * row_multiplier, local.step.fleet_value * rating.dual_value / (2 * s_max)
+        x.value,
+        local.step.fleet_value * row_multiplier,
+        local.step.fleet_value * rating.dual_value / (2 * s_max),
+        0.0 if local.row_margin is None else float(lost.value or 0),
     )

@@ -95,9 +95,9 @@ def test_a_restored_controller_continues_bit_for_bit(tmp_path, inverters, settin
         loop.restore(dict(np.load(io.BytesIO(file.getvalue()))))
         for step in range(first, case.steps):
             command, result = loop.step(case.forecast(case.inputs.at(step)), case.metered(whole.rows[step - 1]))
-            sent = vars(command) | vars(result)
-            for name in ("p_set_kw", "q_set_kvar", "v2_dual", "predicted_v_pu"):
-                assert np.array_equal(sent[name], whole.rows[step][name])
+            sent = vars(result) | {"command": command.as_table().ravel()}
+            for name in ("command", "v2_dual", "predicted_v_pu"):
+                assert np.array_equal(sent[name], whole.rows[step][name], equal_nan=True)
 
 
 def test_twelve_plants_on_persistence(shared):

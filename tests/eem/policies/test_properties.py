@@ -13,7 +13,9 @@ POLICIES = ["dem", "eem", "eem_window", "hindsight"]
 def assert_within_inverter_limits_and_feed_in_rule(result, sun_known=True):
     fleet, p_kw, sun_kw = result.fleet, result["p_set_kw"], result["available_kw"]
     assert (p_kw >= 0).all()
-    assert (np.hypot(p_kw, result["q_set_kvar"]) <= fleet.s_max_kva * (1 + 1e-9)).all()
+    # Beside a curve the ceiling may be the whole rating, as Q is not known in advance and has priority.
+    combine = np.maximum if result.case.scenario.has_local_control else np.hypot
+    assert (combine(p_kw, np.abs(result["q_set_kvar"])) <= fleet.s_max_kva * (1 + 1e-9)).all()
     withheld_kw = np.minimum(sun_kw, fleet.kva) - result["p_kw"]
     if not sun_known:  # sun that nobody foresaw may find the rating taken up by reactive power
         withheld_kw[result.loading > fleet.s_max_kva / fleet.kva - 1e-6] = 0

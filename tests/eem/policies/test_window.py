@@ -141,13 +141,20 @@ def test_a_failed_solver_falls_back_to_no_export_and_recovers(tmp_path, monkeypa
     assert "Step 3 fell back to the safe setpoints: out of order" in caplog.text
 
 
-def test_a_large_fleet_saves_and_never_borrows(tmp_path):
-    scenario = random_radial(tmp_path, seed=1, steps=30, inverters=20)
+def test_a_large_fleet_saves_with_every_window_in_limits(tmp_path):
+    scenario = random_radial(tmp_path, seed=1, steps=30, inverters=24)
     window = run(scenario)
-    owed = np.cumsum((window["v_pu"] ** 2 - 1.02**2).reshape(3, 10, -1), axis=1)
-    assert owed.max() < 2e-4
+    assert window.windows_out() == 0 and window.window_rms(window.loading).max() < 1.001
     assert window["v_pu"].max() > 1.022
     assert window.cost < run(scenario, DEM).cost
+
+
+def test_a_seventeenth_inverter_of_a_kilowatt_changes_nothing(tmp_path):
+    scenario = random_radial(tmp_path, seed=1, steps=30, inverters=16)
+    dem_cost, sixteen = run(scenario, DEM).cost, run(scenario).cost
+    scenario["inverters"].append({"name": "tiny", "bus": "b1.1", "kw": 1})
+    saving, larger_saving = dem_cost - sixteen, run(scenario, DEM).cost - run(scenario).cost
+    assert saving > 0.5 and larger_saving == pytest.approx(saving, rel=0.03)
 
 
 def test_does_not_hunt_against_regulators():

@@ -1,0 +1,146 @@
+"""State estimation from few meters, by weighted least squares with the loads' ratings as pseudo-measurements.
+
+The unknowns x are every load, every line's impedance and the source's voltage, each in units of its prior standard
+deviation. With readings z = h(0) + H x + noise, the estimate is x = H' (H H' + R)^-1 (z - h(0)). The loads go into the
+model. What the other unknowns explain becomes a correction to its voltages.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from eem.models.unbalanced.network_state import NetworkState
+from eem.models.unbalanced.sensitivity import Sensitivity
+from eem.state import Stateful
+from eem.types import KW_PER_MW, Complexes, Floats, Measurement
+
+# Priors, as shares of each load's rating: wide enough for any hour, with most of the spread common to all loads.
+_MEAN_LOAD, _COMMON_LOAD_STD, _OWN_LOAD_STD = 0.5, 0.5, 0.2
+_SOURCE_STD_PU = 0.005  # about one step of a substation's tap changer
+_LEAST_IMPEDANCE_STD = 0.05  # a conductor's temperature alone moves its resistance by more
+_LEAST_NOISE_PU = 2e-4  # leaves room for the error of linearising
+_SUBSTATION_STD = (0.002, 0.03)  # of the rated load, in P and in Q: the loads' power factors are only assumed
+_SAMPLES = 48  # of the estimate's error, which give its deviation within 10%
+_REFRESH_STEPS = 10  # a cloud lasts about as long; with more meters than this, their number, to bound the work
+_MISFIT_MEMORY_STEPS = 20
+
+
+@dataclass(frozen=True)
+class MeterQuality:
+    voltage_noise_pu: float = 0.0
+    power_noise: float = 0.0
+    impedance_std: float = 0.0
+
+
+class StateEstimator(Stateful):
+    STATE = ("load_kw", "_v2_std", "_by_load", "_covariance", "_to_corrections", "_age", "_misfit", "_powers")
+
+    def __init__(self, state: NetworkState, quality: MeterQuality) -> None:
+        self._state, self._quality = state, quality
+        network = state.flow.network
+        self._rated_kw, size = network.start_load_kw, len(network.source_current)
+        self.load_kw = _MEAN_LOAD * self._rated_kw
+        source = network.y_is_source
+        self._source = sparse.csr_array(
+            (network.y_values[source], tuple(network.y_places[source].T)), shape=(size,) * 2
+        )
+        self._powers = np.zeros((2, state.flow.inverter_count))  # the last that each inverter reported
+        self._misfit, self._age = 1.0, 0
+        self._refresh(network.start_voltage)
+        self._age = np.iinfo(np.int32).max
+
+    @property
+    def v2_std(self) -> Floats:
+        """Of each monitored squared voltage. It widens where the readings fit the priors badly."""
+        return self._v2_std * max(self._misfit, 1.0) ** 0.5
+
+    @property
+    def highest_load_kw(self) -> Floats:
+        return self.load_kw + 3 * _OWN_LOAD_STD * np.abs(self._rated_kw)
+
+    def update(self, measurement: Measurement) -> Floats:
+        """Gives the estimated squared voltages. A missing reading is left out, and the others are still used."""
+        state, told = self._state, np.array([measurement.p_kw, measurement.q_kvar])
+        self._powers = np.where(np.isnan(told), self._powers, told)
+        substation = np.array([measurement.substation_kw, measurement.substation_kvar]) / KW_PER_MW
+        readings = np.concatenate([measurement.inverter_v_pu, measurement.meter_v_pu, substation])
+        known = np.flatnonzero(np.isfinite(readings))
+        if not len(known):
+            return np.full(state.monitored, np.nan)
+        voltage, self._age = state.voltage(self.load_kw, *self._powers), self._age + 1
+        if self._age >= max(_REFRESH_STEPS, len(readings)):
+            self._refresh(voltage)
+        prior_kw, by_load = _MEAN_LOAD * self._rated_kw, self._by_load[known]
+        residual = (readings - self._modelled(voltage))[known] + by_load @ (self.load_kw - prior_kw)
+        weights = np.linalg.solve(self._covariance[np.ix_(known, known)], residual)
+        self._misfit += (weights @ residual / len(known) - self._misfit) / _MISFIT_MEMORY_STEPS
+        pull = self._rated_kw * (weights @ by_load)
+        self.load_kw = prior_kw + self._rated_kw * (_OWN_LOAD_STD**2 * pull + _COMMON_LOAD_STD**2 * pull.sum())
+        corrections = self._to_corrections[:, known] @ weights
+        state.correct(*np.split(corrections, [len(state.v2_correction)]))
+        modelled = state.squared_readings(state.voltage(self.load_kw, *self._powers))
+        return (modelled + state.v2_correction)[: state.monitored]
+
+    def _supplied(self, voltage: Complexes) -> Complexes:
+        flow = self._state.flow
+        return flow.source_factor * flow.network.source_current - self._source @ voltage
+
+    def _modelled(self, voltage: Complexes) -> Floats:
+        flow, substation = self._state.flow, np.vdot(self._supplied(voltage), voltage)
+        return np.concatenate(
+            [flow.terminal_pu(voltage), np.abs(flow.sensors @ voltage), [substation.real, substation.imag]]
+        )
+
+    def _refresh(self, voltage: Complexes) -> None:
+        """Linearise at this solution, with one adjoint solve for each reading."""
+        flow, quality, self._age = self._state.flow, self._quality, 0
+        jacobian = flow.factorise(voltage, flow.rated_mva(self.load_kw, *self._powers))
+        by_load, by_model = self._injections(voltage)
+        terminals, sensed = flow.terminal_gradients(voltage), flow.sensors @ voltage
+        direct, mirrored = self._supplied(voltage).conj(), self._source.T @ voltage.conj()
+        gradients = sparse.vstack(
+            [
+                terminals,
+                sparse.diags_array(sensed.conj() / np.abs(sensed)) @ flow.sensors,
+                [direct - mirrored, -1j * (direct + mirrored)],
+            ]
+        )
+        adjoints = jacobian.solve(gradients.toarray().conj(), "T").conj()
+        self._by_load, of_model = ((adjoints @ part).real for part in (by_load, by_model))
+        own = _SOURCE_STD_PU * np.vdot(flow.network.source_current, voltage)  # the source's current is in its power
+        of_model[-2:, -1] += own.real, own.imag
+
+        scale_mva = np.abs(self._rated_kw).sum() / KW_PER_MW + np.hypot(*self._powers).sum() / KW_PER_MW + 1e-6
+        noise = np.full(len(of_model), np.hypot(quality.voltage_noise_pu, _LEAST_NOISE_PU))
+        noise[-2:] = scale_mva * np.hypot(_SUBSTATION_STD, quality.power_noise / 2)
+        loads = self._rated_kw[:, None] * np.array([_OWN_LOAD_STD, _COMMON_LOAD_STD])
+        of_all = np.column_stack([self._by_load * loads[:, 0], self._by_load @ loads[:, 1], of_model])
+        self._covariance = of_all @ of_all.T + np.diag(noise**2)
+        outputs = sparse.vstack([Sensitivity.gradients_at(flow, voltage), terminals], format="csr")
+        self._to_corrections = (outputs @ jacobian.solve((by_model @ of_model.T).T).T).real
+
+        random = np.random.default_rng(0)
+        errors = random.normal(size=(of_all.shape[1], _SAMPLES))
+        seen = of_all @ errors + noise[:, None] * random.normal(size=(len(noise), _SAMPLES))
+        own_error, common_error, model_error = np.split(
+            errors - of_all.T @ np.linalg.solve(self._covariance, seen), len(loads) + np.arange(2)
+        )
+        currents = by_load @ (loads[:, :1] * own_error + loads[:, 1:] * common_error) + by_model @ model_error
+        v2_errors = (outputs @ jacobian.solve(currents.T).T).real[: self._state.monitored]
+        self._v2_std = np.sqrt((v2_errors**2).mean(axis=1))
+
+    def _injections(self, voltage: Complexes) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The node currents that a kW more of each load injects, and a deviation of each line and of the source."""
+        flow, network = self._state.flow, self._state.flow.network
+        legs = np.flatnonzero(network.load_of_leg >= 0)
+        drawn = (network.load_mva_per_kw[legs] / (flow.legs @ voltage)[legs]).conj()
+        shape = flow.legs.shape[0], len(self._rated_kw)
+        by_load = flow.legs_to_nodes @ sparse.csr_array((-drawn, (legs, network.load_of_leg[legs])), shape=shape)
+        lines = network.y_line >= 0
+        (rows, columns), std = network.y_places[lines].T, max(self._quality.impedance_std, _LEAST_IMPEDANCE_STD)
+        entries = std * network.y_values[lines] * voltage[columns], (rows, network.y_line[lines])
+        by_line = sparse.csr_array(entries, shape=(len(voltage), network.y_line.max() + 1))
+        return by_load, sparse.hstack(
+            [by_line, sparse.csr_array(_SOURCE_STD_PU * network.source_current[:, None])], format="csr"
+        )

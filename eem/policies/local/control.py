@@ -1,0 +1,146 @@
+"""Turn a dispatch into curves and ceilings, and tell the next one what room their response will need."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from eem.devices.curves import settle
+from eem.devices.device import Command
+from eem.devices.pv_inverter import PvInverters
+from eem.models.unbalanced.model import UnbalancedModel
+from eem.policies.base import Conditions, Setup
+from eem.policies.local.design import CurveDesign
+from eem.policies.local.sun_changes import SunChanges
+from eem.problem import Dispatch, StepProblem
+from eem.solvers.grouping import alike
+from eem.state import Stateful
+from eem.types import KW_PER_MW, Floats, SolverError, StepInputs
+
+_MARGIN_PRICE = (
+    0.01  # of the fleet's whole output: more than reactive power for the margins costs, less than curtailing
+)
+_SETTLED_PU = 2e-4  # for the curves on a linearised feeder, whose own error is larger
+_CEILING_TRIALS = 4  # each is a power flow; the secant method seldom needs more
+_SETTLED_SHARE = 0.02  # of the rise to full sun; the step that is then taken leaves a far smaller error
+_PUSHING = 0.1  # of the strongest effect on a broken limit: inverters with less are not held back for it
+_TOLERANCE = 2e-4  # in squared voltage
+_LOADING_WEIGHT = 0.1  # a current moves about ten times as far as a squared voltage
+
+
+class LocalControl(Stateful):
+    STATE = ("_changes", "_curtailed_to")
+
+    def __init__(self, setup: Setup, model: UnbalancedModel, conditions: Conditions) -> None:
+        self._setup, self._model, fleet = setup, model, setup.inverters
+        sampled = np.isin(np.arange(len(fleet.kw)), conditions.lab_inverters)
+        self.design = CurveDesign(fleet, model.responses, model.relays, sampled)
+        idle = np.zeros_like(fleet.kw)
+        self._group = alike(model.linearise(model.state.flow.network.start_load_kw, idle, idle), fleet.kva)
+        members = self._group == np.unique(self._group)[:, None]
+        self._group_kw = members @ fleet.kw
+        # Of each squared voltage to each group's rated power, with the curves' answer included.
+        self._response = model.responses.outputs(self.design.settled_kw(members * fleet.kw))[:, : model.state.monitored]
+        self._changes = SunChanges(len(members), conditions.lag_steps) if conditions.uncertain else None
+        self._curtailed_to = np.full(len(members), np.inf)  # by the last dispatch, as a share of each group's rating
+        self._needed = np.zeros((2, model.state.monitored))
+
+    def note(self, forecast: StepInputs) -> None:
+        """Once in each step."""
+        if self._changes:
+            sun = self._by_group(forecast.available_kw)
+            self._changes.note(sun)
+            moves = np.minimum(self._changes.scenarios(), self._curtailed_to) - np.minimum(sun, self._curtailed_to)
+            v2_changes = moves @ self._response
+            self._needed = np.maximum([v2_changes.max(axis=0), -v2_changes.min(axis=0)], 0)
+
+    def with_margins(self, problem: StepProblem) -> StepProblem:
+        """So that the instant limits hold in each scenario, as far as that is cheap."""
+        low, high = np.square(self._setup.instant_pu)
+        margin = np.maximum(self._needed - [high - problem.v2_max, problem.v2_min - low], 0)
+        return (
+            replace(problem, v2_margin=margin, margin_price=_MARGIN_PRICE * problem.fleet_value)
+            if margin.any()
+            else problem
+        )
+
+    def command(self, problem: StepProblem, forecast: StepInputs, result: Dispatch, own_use_kw: Floats) -> Command:
+        """``own_use_kw`` is what neither a ceiling nor reactive power may take from an inverter."""
+        fleet, state, p_kw, q_kvar = self._setup.inverters, self._model.state, result.p_kw, result.q_kvar
+        v_pu = state.flow.terminal_pu(state.voltage(problem.load_kw, p_kw, q_kvar)) + state.terminal_correction
+        room_kvar = np.minimum(np.sqrt(np.maximum(fleet.s_max_kva**2 - own_use_kw**2, 0)), fleet.kva)
+        _, q_min, q_max = self._setup.devices.capability(np.maximum(forecast.available_kw, fleet.kw), fleet.s_max_kva)
+        q_range = np.minimum(np.maximum(q_min, -room_kvar), q_kvar), np.maximum(np.minimum(q_max, room_kvar), q_kvar)
+        free = (p_kw >= problem.p_max_kw) & (-problem.prices.output > problem.prices.surplus)
+        ceiling_kw = np.maximum(np.where(free, np.minimum(fleet.s_max_kva, fleet.p_max_kw), p_kw), own_use_kw)
+        command = Command(ceiling_kw, q_kvar, self.design.curves(v_pu, q_kvar, *q_range))
+        curtailing = np.bincount(self._group, ~free) > 0
+        self._curtailed_to = np.where(curtailing, self._by_group(np.where(free, fleet.kw, p_kw)), np.inf)
+        if self._changes is None or not free.any():
+            return command
+        return replace(command, p_set_kw=np.maximum(self._ceilings_kw(command, problem, result, v_pu), own_use_kw))
+
+    def _by_group(self, p_kw: Floats) -> Floats:
+        return np.bincount(self._group, p_kw) / self._group_kw
+
+    def _ceilings_kw(self, command: Command, problem: StepProblem, result: Dispatch, v_pu: Floats) -> Floats:
+        """None that binds, unless full sun would break an instant limit in spite of the curves."""
+        p_kw, state = result.p_kw, self._model.state
+        rise_kw = np.maximum(np.minimum(command.p_set_kw, self._setup.inverters.kw) - p_kw, 0)
+        low, high = np.square(self._setup.instant_pu)
+        low, high = np.minimum(low, result.v2), np.maximum(high, result.v2)
+        loading = np.abs(state.loading.phasors(state.voltage(problem.load_kw, p_kw, result.q_kvar)))
+
+        def excess(v2: Floats, sizes: Floats) -> Floats:
+            return np.concatenate([v2 - high, low - v2, _LOADING_WEIGHT * (sizes - np.maximum(loading, 1))])
+
+        def excess_at(sun_kw: Floats) -> Floats:
+            try:
+                return excess(*self._settled(command, problem.load_kw, sun_kw, result, v_pu))
+            except SolverError:
+                return np.ones_like(now)
+
+        now = excess(result.v2, loading)
+        beyond = excess_at(p_kw + rise_kw)
+        broken = beyond > _TOLERANCE
+        if not broken.any():
+            return command.p_set_kw
+        pushes = np.hstack([self._response, -self._response])[:, broken[: 2 * len(low)]] / self._group_kw[:, None]
+        held = (pushes > _PUSHING * pushes.max(axis=0)).any(axis=1)[self._group] | broken[2 * len(low) :].any()
+        # The secant method, kept between the highest share of the rise that is safe and the lowest that is not.
+        safe, unsafe, before, latest = 0.0, 1.0, (0.0, now[broken].max()), (1.0, beyond.max())
+        for trial in range(_CEILING_TRIALS + 1):
+            share = latest[0] - latest[1] * (latest[0] - before[0]) / ((latest[1] - before[1]) or np.nan)
+            share = share if safe <= share <= unsafe else (safe + unsafe) / 2
+            if trial == _CEILING_TRIALS or abs(share - latest[0]) < _SETTLED_SHARE:
+                break
+            found = excess_at(p_kw + np.where(held, share, 1.0) * rise_kw)
+            before, latest = latest, (share, found[broken | (found > _TOLERANCE)].max())
+            safe, unsafe = (safe, share) if latest[1] > 0 else (share, unsafe)
+        return np.where(held & (rise_kw > 0), p_kw + share * rise_kw, command.p_set_kw)
+
+    def _settled(
+        self, command: Command, load_kw: Floats, sun_kw: Floats, result: Dispatch, v_pu: Floats
+    ) -> tuple[Floats, Floats]:
+        """The squared voltages and the loading under this sun, once the curves have answered it."""
+        design, state, devices = self.design, self._model.state, PvInverters(self._setup.inverters)
+
+        def on_linearised(around_pu: Floats, p_kw: Floats, q_kvar: Floats) -> tuple[Floats, Floats]:
+            powers = p_kw, q_kvar
+
+            def respond(trial_pu: Floats) -> Floats:
+                nonlocal powers
+                powers = devices.respond(command, sun_kw, trial_pu)
+                caused_pu = around_pu + design.by_p @ (powers[0] - p_kw) + design.by_q @ (powers[1] - q_kvar)
+                return trial_pu + design.closed_loop @ (caused_pu - trial_pu)
+
+            settle(respond, around_pu, _SETTLED_PU / 8, damping=1.0)
+            return powers
+
+        first = on_linearised(v_pu, result.p_kw, result.q_kvar)
+        voltage = state.voltage_nearby(load_kw, *first)
+        second = on_linearised(state.flow.terminal_pu(voltage) + state.terminal_correction, *first)
+        change_mw = (np.concatenate(second) - np.concatenate(first)) / KW_PER_MW
+        if state.flow.jacobian:
+            voltage = voltage + state.flow.voltage_change(state.flow.jacobian, change_mw[None])[0]
+        v2 = (state.squared_readings(voltage) + state.v2_correction)[: state.monitored]
+        return v2, np.abs(state.loading.phasors(voltage))

@@ -1,0 +1,86 @@
+"""``primal_dual``: online feedback optimisation, after Dall'Anese and Simonetto, and Bernstein and Dall'Anese.
+
+For each measurement it takes one projected gradient step on the voltage duals and one on the setpoints. The voltage
+sensitivities are fixed at the start, and it uses no forecast: only the prices, and what was measured.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from eem.devices.device import Command
+from eem.objective import ConvexPrices
+from eem.policies.base import Decision, Policy, PolicyContext
+from eem.policies.dispatching import step_problem
+from eem.problem import StepProblem
+from eem.types import KW_PER_MW, Floats, Measurement, SolverError, Status, StepInputs
+
+_MOST_STEP = 0.5  # of its rating: how far the price of energy may move an inverter in one step
+_DUAL_GAIN = 0.3  # the share of an excess that one dual step removes; under 1 bears a step of delay and wrong slopes
+_STRONGEST_PULL = 20.0  # times the price of energy, as for eem: more only winds up
+_FADING = 0.95  # of the strongest response, each step
+
+
+class PrimalDual(Policy):
+    STATE = ("_model", "_x_kw", "_duals", "_response", "_loss_slope")
+
+    def __init__(self, context: PolicyContext) -> None:
+        self._setup, self._model, fleet = context.setup, context.build_model(), context.setup.inverters
+        idle, self._rating_mw = np.zeros_like(fleet.kva), np.tile(fleet.kva, 2) / KW_PER_MW
+        self._fixed = self._model.linearise(np.zeros(len(context.setup.load_names)), idle, idle)
+        diagonal, directions = self._fixed.loss_curvature()
+        scaled = directions * np.sqrt(self._rating_mw)
+        curvature = (diagonal * self._rating_mw).max() + np.linalg.norm(scaled, 2) ** 2
+        self._step = self._rating_mw * min(_MOST_STEP, 1 / max(curvature, 1e-9))  # per unit of price
+        self._x_kw = np.concatenate([fleet.kva, idle])
+        # Duals and slopes are kept per unit of the larger price, so that a change of price upsets nothing.
+        self._duals, self._response = np.zeros((2, len(context.setup.voltage_names))), 0.0
+        self._loss_slope = np.zeros_like(self._x_kw)
+
+    def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
+        scale = ConvexPrices.of(forecast.grid_price, forecast.feed_in_price).scale
+        if measurement is not None:
+            with suppress(SolverError):
+                self._follow(forecast, self._model.observe(measurement))
+        p_kw, q_kvar = self._x_kw.reshape(2, -1)
+        return Decision(Command(p_kw, q_kvar), Status.UNOPTIMISED, v2_dual=scale * np.subtract(*self._duals))
+
+    def _follow(self, forecast: StepInputs, measured: Measurement) -> None:
+        setup, load_kw = self._setup, self._model.expected_load_kw(measured.load_kw)
+        if not np.isfinite(load_kw.sum() + measured.available_kw.sum()) or np.isnan(measured.v_pu).all():
+            return
+        seen = StepInputs(forecast.step, load_kw, measured.available_kw, forecast.grid_price, forecast.feed_in_price)
+        problem = step_problem(setup, seen, setup.average_pu, setup.inverters.kva)
+        x_kw, prices = np.minimum(self._x_kw, np.append(problem.p_max_kw, problem.q_max_kvar)), problem.prices
+        self._loss_slope = self._model.linearise(load_kw, *x_kw.reshape(2, -1)).priced_slope(1.0, 0 * problem.v2_price)
+        before = self._duals
+        self._ascend(np.nan_to_num([measured.v_pu**2 - problem.v2_max, problem.v2_min - measured.v_pu**2]))
+        # Looking one dual step ahead, as Chambolle and Pock do, damps the swing that a linear cost would keep up.
+        slope = self._pull(2 * self._duals - before) + prices.demand / prices.scale * self._loss_slope
+        slope[: len(problem.site)] += prices.output / prices.scale
+        self._x_kw = self._projected(problem, x_kw - KW_PER_MW * self._step * slope)
+
+    def _pull(self, duals: Floats) -> Floats:
+        return self._fixed.priced_slope(0.0, np.subtract(*duals) * self._model.price_share)
+
+    def _ascend(self, excess: Floats) -> None:
+        """The step follows how strongly the voltages that are out answer to their duals."""
+        moving = np.where(self._duals > 0, excess, np.maximum(excess, 0))
+        if moving.any():
+            response = self._step @ self._pull(moving) ** 2 / (moving**2 * self._model.price_share).sum()
+            self._response = max(float(response), _FADING * self._response, 1e-9)
+            duals = np.maximum(self._duals + _DUAL_GAIN / self._response * excess, 0)
+            self._duals = duals * min(_STRONGEST_PULL / max(np.abs(self._pull(duals)).max(), 1e-300), 1.0)
+
+    def _projected(self, problem: StepProblem, x_kw: Floats) -> Floats:
+        """Past the tariff's kink, and onto each inverter's limits. One that wants all its sun gets no ceiling."""
+        fleet, (p_kw, q_kvar), prices = self._setup.inverters, x_kw.reshape(2, -1), problem.prices
+        own_use_kw = problem.site_load_kw[fleet.site] * fleet.site_share(problem.p_max_kw)
+        p_kw = p_kw - np.clip(p_kw - own_use_kw, 0, KW_PER_MW * self._step[: len(p_kw)] * prices.surplus / prices.scale)
+        boxed_kw = np.clip(p_kw, problem.p_min_kw, problem.p_max_kw)
+        shrink = np.minimum(fleet.kva / np.maximum(np.hypot(np.maximum(p_kw, 0), q_kvar), 1e-9), 1)
+        outside = np.hypot(boxed_kw, q_kvar) > fleet.kva
+        p_kw = np.where(outside, np.clip(shrink * p_kw, problem.p_min_kw, problem.p_max_kw), boxed_kw)
+        room_kvar = np.sqrt(np.maximum(fleet.kva**2 - p_kw**2, 0))
+        q_kvar = np.clip(q_kvar, np.maximum(problem.q_min_kvar, -room_kvar), np.minimum(problem.q_max_kvar, room_kvar))
+        return np.concatenate([np.where(p_kw >= problem.p_max_kw, np.sqrt(fleet.kva**2 - q_kvar**2), p_kw), q_kvar])
