@@ -35,6 +35,16 @@ class Place:
         return Place(self.path.parent, posixpath.dirname(self.name))
 
 
+@dataclass(frozen=True)
+class WrittenPath:
+    """Where a script names a file, how it spells it, and which file that is."""
+
+    script: str
+    line: int
+    spelling: str
+    file: str
+
+
 def decode(data: bytes) -> str:
     """Text in any Unicode form, or else in the Western Windows code page. Only names and comments depend on which."""
     for mark, encoding in _MARKS:
@@ -58,13 +68,6 @@ def read_bytes(file: Place) -> bytes:
         return file.path.read_bytes()
     except OSError as error:
         raise FeederError(f"cannot read {file.path}: {error.strerror}") from None
-
-
-def read_script(file: Place) -> str:
-    text = decode(read_bytes(file)).rstrip("\0")
-    if "\0" in text:
-        raise FeederError(f"{file.name} is not a text file, so it cannot be an OpenDSS script")
-    return text
 
 
 def find(written: str, folder: Place, *, is_folder: bool = False) -> Place | None:

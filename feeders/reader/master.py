@@ -8,7 +8,7 @@ from typing import Any
 
 from feeders.errors import FeederError
 from feeders.opendss.engine import library, new_engine
-from feeders.reader.files import Place, find
+from feeders.reader.files import Place, WrittenPath, find
 from feeders.reader.script import ScriptReader
 
 BUNDLED = ("sce56", "ieee13", "ieee123")
@@ -20,6 +20,9 @@ class Feeder:
     dss: Any  # an opendssdirect engine of its own
     files: dict[str, Path]  # every file that was read, by a name that is the same on any host
     notes: list[str]  # what was skipped or changed
+    paths: list[WrittenPath]
+    mode: str  # the last time-series mode that the model asks for, as written
+    timed_edits: list[str]  # where it changes the circuit between two time-series solutions
 
 
 def open_feeder(model: str, commands: Sequence[str] = ()) -> Feeder:
@@ -46,9 +49,7 @@ def open_feeder(model: str, commands: Sequence[str] = ()) -> Feeder:
             notes = reader.notes + reader.bases.complete()
         except library().DSSException as error:
             raise FeederError(f"OpenDSS cannot build the circuit: {' '.join(error.args[1].split())}") from None
-    if any(load.Daily() or load.Yearly() or load.Duty() for load in dss.Loads):
-        notes.append("The model's load shapes are not played: loads follow profiles.load.")
-    return Feeder(dss, reader.files, notes)
+    return Feeder(dss, reader.files, notes, reader.paths, reader.mode, reader.timed_edits)
 
 
 def _master_file(model: str) -> Place:

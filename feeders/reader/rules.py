@@ -17,6 +17,7 @@ CONTINUATIONS = _names("more m ~")
 SCRIPTS = _names("redirect compile")
 COORDINATES = _names("buscoords latlongcoords")
 SOLVES = _names("solve solveall")
+METERS = _names("monitor energymeter sensor")  # classes that change no solution
 CLEARS = _names("clear clearall")
 
 # Options that write files, open programs or start threads. Some of them act on every engine in the process.

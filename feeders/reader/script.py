@@ -8,7 +8,7 @@ from typing import Any
 from feeders.errors import FeederError
 from feeders.opendss.engine import library, vocabulary
 from feeders.reader import rules
-from feeders.reader.files import Place, decode, find, find_moved, read_bytes, read_script
+from feeders.reader.files import Place, WrittenPath, decode, find, find_moved, read_bytes
 from feeders.reader.syntax import Parameter, command_lines, full_name, parameters, quoted, with_full_names, written
 from feeders.reader.voltage_bases import VoltageBases
 
@@ -31,6 +31,9 @@ class ScriptReader:
     def __init__(self, dss: Any, folder: Place, scratch: Path) -> None:
         self.folder = folder
         self.files: dict[str, Path] = {}
+        self.paths: list[WrittenPath] = []
+        self.mode = ""  # the last time-series mode that the model asked for
+        self.timed_edits: list[str] = []  # where it changes the circuit between two time-series solutions
         self.bases = VoltageBases(dss)
         self._dss = dss
         self._scratch = scratch
@@ -41,7 +44,8 @@ class ScriptReader:
             if rules.WATCHED_PROPERTIES.isdisjoint(names) and kind not in rules.WRITING_ACTIONS
         }
         self._reading: list[Path] = []
-        self._where = ""
+        self._where, self._line = "", ("", 0)
+        self._since_run: list[str] | None = None
         self._noted: dict[str, list[str]] = {}
         self._snapshot = True  # as the script believes; the engine never leaves snapshot mode
 
@@ -59,11 +63,12 @@ class ScriptReader:
             raise FeederError(f"{file.name} is already being read, so these files redirect to each other for ever")
         if len(self._reading) >= MAX_NESTING:
             raise FeederError(f"files redirect to one another more than {MAX_NESTING} deep")
-        text = read_script(file)
+        text = decode(read_bytes(file))
         self.files[file.name] = file.path
         self._reading.append(identity)
         self.folder = file.folder
         for number, line in command_lines(text):
+            self._line = file.name, number
             self._run_located(line, f"{file.name}, line {number}")
         self.folder = file.folder
         self._reading.pop()
@@ -73,23 +78,24 @@ class ScriptReader:
             if "\0" in text or not _encodable(text):
                 raise FeederError("the command holds a character that is not text")
             for _, line in command_lines(text):
-                self._where = key
+                self._where, self._line = key, (key, 0)
                 self._run(line)
         except FeederError as error:
             raise FeederError(str(error), key) from None
 
     def end_model(self) -> None:
         """The user's own commands start in snapshot mode, whichever mode the model ended in."""
-        self._snapshot = True
+        self._snapshot, self._since_run = True, None
 
     def _run_located(self, line: str, where: str) -> None:
         self._where = where
         try:
-            self._run(line)
+            self._run(line.replace("\0", ""))
         except _LocatedError:
             raise
         except FeederError as error:
-            raise _LocatedError(f"{where}: {error}") from None
+            cause = "this is not a text file, so it cannot be an OpenDSS script" if "\0" in line else error
+            raise _LocatedError(f"{where}: {cause}") from None
 
     def _run(self, line: str) -> None:
         if self._is_plain(line):
@@ -114,7 +120,7 @@ class ScriptReader:
 
     def _dispatch(self, line: str, first: Parameter, rest: list[Parameter]) -> None:
         if first.name:
-            self._assign(first, rest)
+            self._assign(line, first, rest)
             return
         command = full_name(first.value, self._words.commands)
         argument = rest[0].value if rest else ""
@@ -124,11 +130,14 @@ class ScriptReader:
             if not argument:
                 raise FeederError(f"{first.value} needs an element, such as Line.name")
             kind = argument.partition(".")[0] if "." in argument else self._active_class()
-            self._send(f"{command} {written([*rest[:1], *self._properties(kind.lower(), rest[1:])])}")
+            kept = self._properties(kind.lower(), rest[1:])
+            self._send(line if kept is None else f"{command} {written([*rest[:1], *kept])}")
+            self._edited(kind)
             if command == "edit":
                 self._confirm_selected(argument)
         elif command in rules.CONTINUATIONS:
-            self._send(f"more {written(self._properties(self._active_class(), rest))}")
+            kept = self._properties(self._active_class(), rest)
+            self._send(line if kept is None else f"more {written(kept)}")
         elif command == "set" or command in rules.SOLVES:
             self._set(rest, then_solve=command != "set")
         elif command in rules.SCRIPTS:
@@ -140,7 +149,7 @@ class ScriptReader:
         elif command in rules.CLEARS:
             self._send("clear")
             self.bases = VoltageBases(self._dss)
-            self._snapshot = True
+            self._snapshot, self.mode, self.timed_edits, self._since_run = True, "", [], None
         elif command == "estimate":  # the same, without its report
             self._send("allocateloads")
         elif command in rules.PLAIN_COMMANDS:
@@ -149,10 +158,16 @@ class ScriptReader:
                 self.bases.record_no_load_voltages()
             elif command in ("enable", "disable"):
                 self._confirm_selected(argument)
+            if command in ("enable", "disable", "open", "close"):
+                self._edited(argument.partition(".")[0])
         elif command == "doscmd":
             self._note("Skipped DOScmd: a model may not run shell commands")
         else:
             self._note(f"Skipped {command.capitalize()}, which does not build the circuit")
+
+    def _edited(self, kind: str) -> None:
+        if self._since_run is not None and kind.lower() not in rules.METERS:
+            self._since_run.append(self._where)
 
     def _confirm_selected(self, element: str) -> None:
         """The engine passes over a misspelt element in silence. That is an error only in a user's command."""
@@ -163,7 +178,7 @@ class ScriptReader:
             raise FeederError(f"the model has no {element}")
         self._note("A command that names an element which does not exist had no effect")
 
-    def _assign(self, first: Parameter, rest: list[Parameter]) -> None:
+    def _assign(self, line: str, first: Parameter, rest: list[Parameter]) -> None:
         """``Class.name.property=value``, where the class, or both class and name, may be left out."""
         element, dot, name = first.name.rpartition(".")
         element = self._expanded(element)
@@ -171,13 +186,16 @@ class ScriptReader:
             kind = element.partition(".")[0]
         else:
             kind = self._active_class() if element else self._dss.Element.Name().partition(".")[0]
-        if kept := self._properties(kind.lower(), [Parameter(name, first.value), *rest]):
-            self._send(element + dot + written(kept))
+        kept = self._properties(kind.lower(), [Parameter(name, first.value), *rest])
+        if kept != []:
+            self._send(line if kept is None else element + dot + written(kept))
+        self._edited(kind)
 
-    def _properties(self, kind: str, given: Sequence[Parameter]) -> list[Parameter]:
-        names = self._words.properties.get("vsource" if kind == "circuit" else kind, ())
+    def _properties(self, kind: str, given: Sequence[Parameter]) -> list[Parameter] | None:
+        """What may reach the engine; None if that is all of it, so that the model's own line can be sent."""
+        named = with_full_names(given, self._words.properties.get("vsource" if kind == "circuit" else kind, ()))
         kept = []
-        for name, value in with_full_names(given, names):
+        for name, value in named:
             if name == "usermodel" and value.strip().lower() not in ("", "none"):
                 raise FeederError(f"UserModel={value} would load a program, which is disabled; use a built-in model")
             if name in rules.DYNAMICS_LIBRARIES:
@@ -191,7 +209,7 @@ class ScriptReader:
                 kept.append(Parameter(name, self._data_path(self._need(value), name in rules.TEXT_FILE_PROPERTIES)))
             else:
                 kept.append(Parameter(name, self._array(value)))
-        return kept
+        return None if kept == named else kept
 
     def _array(self, value: str) -> str:
         """Any array may be read from a file. The engine takes abbreviations of the binary kinds only."""
@@ -216,7 +234,8 @@ class ScriptReader:
                 self._send("set mode=snapshot")
                 self._snapshot = value.lower().startswith("s")
                 if not self._snapshot:
-                    self._note(f"Ignored mode={value}: the scenario sets the time and the profiles")
+                    self.mode = value.lower()
+                    self._note(f"Did not run mode={value}: the scenario sets the time")
             else:
                 self._send(f"set {written([Parameter(name, self._array(value))])}")
                 self.bases.listed |= name == "voltagebases"
@@ -224,12 +243,14 @@ class ScriptReader:
             self._send("solve")
         elif then_solve:
             self._note("Skipped a Solve that is not a snapshot")
+            self.timed_edits += self._since_run or []
+            self._since_run = []
 
     def _include(self, path: str, stay: bool) -> None:
         if not path:
             return
         before = self.folder
-        self.run_file(self._find(path) or self._find(f"{path}.dss") or self._need(path))
+        self.run_file(self._find(path) or self._find(path, suffix=".dss") or self._need(path))
         if not stay:
             self.folder = before
 
@@ -246,10 +267,12 @@ class ScriptReader:
         else:
             self._note(f"Ignored a change to the folder {path}, which is not there")
 
-    def _find(self, path: str, is_folder: bool = False) -> Place | None:
-        place = find(path, self.folder, is_folder=is_folder)
-        if place is None and (place := find_moved(path, self.folder, is_folder=is_folder)):
+    def _find(self, path: str, is_folder: bool = False, suffix: str = "") -> Place | None:
+        place = find(path + suffix, self.folder, is_folder=is_folder)
+        if place is None and (place := find_moved(path + suffix, self.folder, is_folder=is_folder)):
             self._note("Took a path from another computer to mean the same name in the model's folder")
+        if place is not None and not is_folder:
+            self.paths.append(WrittenPath(*self._line, str(path), place.name))
         return place
 
     def _need(self, path: str) -> Place:
@@ -291,7 +314,7 @@ class ScriptReader:
                 raise FeederError(f"OpenDSS error {number}: {' '.join(description.split())[:600]}") from None
             self._note(rules.WARNINGS[number])
             if number == rules.DEFINED_TWICE:  # EPRI's OpenDSS goes on to edit it; this engine stops
-                self._send("edit" + command[len("new") :])
+                self._send("edit " + command.split(None, 1)[1])
 
     def _note(self, note: str) -> None:
         self._noted.setdefault(note, []).append(self._where)

@@ -5,12 +5,19 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 _QUOTES = ('""', "''", "()", "[]", "{}")
+_BARE = re.compile(r"[\w.+-]+")
 _TOKEN = re.compile(
     r"""[ \t]*
     (?: "([^"]*)"? | '([^']*)'? | \(([^)]*)\)? | \[([^\]]*)\]? | \{([^}]*)\}? | ((?:[^ \t,=!/]|/(?!/))*) )
     [ \t]*(?P<delimiter>[,=]?)""",
     re.VERBOSE,
 )
+
+
+class Token(str):
+    """A value that remembers how the model wrote it. The engine reads some options differently once quoted."""
+
+    source: str
 
 
 class Parameter(NamedTuple):
@@ -22,7 +29,7 @@ def command_lines(text: str) -> Iterator[tuple[int, str]]:
     """Each line that is not blank or a comment, with its number. A block comment takes whole lines."""
     in_block = False
     for number, raw in enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), start=1):
-        line = raw.strip(" \t\f\x1a\ufeff")  # DOS editors end a file with Ctrl-Z; joined files keep their marks
+        line = raw.strip(" \t\f\0\x1a\ufeff")  # DOS editors end a file with Ctrl-Z; joined files keep their marks
         if in_block or line.startswith("/*"):
             in_block = "*/" not in line
         elif line and not line.startswith(("!", "//")):
@@ -35,7 +42,8 @@ def parameters(line: str) -> list[Parameter]:
     position, name = 0, None
     while (match := _TOKEN.match(line, position)) and match.end() > position:
         position = match.end()
-        token = next(group for group in match.groups() if group is not None)
+        token = Token(next(group for group in match.groups() if group is not None))
+        token.source = match[0].removesuffix(match["delimiter"]).strip(" \t")
         if match["delimiter"] == "=" and name is None:
             name = token
         else:
@@ -68,6 +76,10 @@ def with_full_names(given: Sequence[Parameter], names: Sequence[str]) -> list[Pa
 
 
 def quoted(value: str) -> str:
+    if isinstance(value, Token):
+        return value.source
+    if _BARE.fullmatch(value):
+        return value
     for pair in _QUOTES:
         if pair[1] not in value:
             return pair[0] + value + pair[1]

@@ -212,6 +212,25 @@ def test_encodings(model, encoding, name, ending):
     assert ask(feeder.dss, "load.town.kw") == "7"
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "set defaultbasefrequency=60",
+        "var @hertz=60\nset defaultbasefrequency=@hertz",
+        "set basefrequency=60 loadmult=(1 2 /)",
+        "edit load.town enabled=y\0\n\0\0",
+        "new loadshape.s npts=2 mult=(1, 2) ! it's a note\n~ interval=(1 4 /)\nload.town.daily=s",
+        "batchedit load.^t.*n$ kw=3",
+    ],
+)
+def test_what_the_engine_accepts_means_the_same(model, tmp_path, line):
+    (tmp_path / "plain.dss").write_text(f"{CIRCUIT}{BASES}{line}\n".replace("\n\0\0", ""))
+    ours, theirs = model(f"{CIRCUIT}{BASES}{line}\n").dss, plain(f'compile "{tmp_path}/plain.dss"')
+    for dss in (ours, theirs):
+        dss("solve")
+    assert ours.Circuit.AllBusMagPu() == theirs.Circuit.AllBusMagPu()
+
+
 def test_block_comments(model):
     comments = "/* load.town.kw=1\nredirect gone.dss\n*/\n  /* one line */\nload.town.kvar=5 // redirect gone.dss\n"
     dss = model(CIRCUIT + comments + BASES).dss
@@ -225,7 +244,6 @@ def test_block_comments(model):
         ("new load.town bus1=far kv=12.47 kw=7", "defined twice"),
         ("edit load.nobody kw=1", "does not exist"),
         ("set maxcontroliter=1\nsolve", "limit of control iterations"),
-        ("new loadshape.day npts=1 mult=[1]\nload.town.daily=day", "load shapes are not played"),
     ],
 )
 def test_harmless_faults_are_notes(model, line, note):
