@@ -47,6 +47,17 @@ class Load:
     bus: str
     kw: float
     kvar: float
+    status: str = "variable"  # a fixed or exempt one follows no profile
+    keeps_kvar: bool = False  # by its model, whatever its kW
+
+    @property
+    def kvar_per_kw(self) -> float:
+        """A load with no rated kW has no power factor to keep."""
+        return self.kvar / self.kw if self.kw and not self.keeps_kvar else 0.0
+
+    @property
+    def constant_kvar(self) -> float:
+        return 0.0 if self.kw and not self.keeps_kvar else self.kvar
 
 
 @dataclass(frozen=True)
@@ -56,6 +67,45 @@ class Regulator:
     tap_step: float
     tap_min: float
     tap_max: float
+    is_auto: bool = False  # on an AutoTrans
+
+
+@dataclass(frozen=True)
+class Converter:
+    """A generator, PVSystem, storage unit or machine that the scenario does not control."""
+
+    name: str  # with its class
+    bus: str
+    conductors: tuple[int, ...]
+    nodes: tuple[str, ...]  # of those conductors; a leg runs from each to the last
+    base_v: float
+
+    @property
+    def columns(self) -> list[str]:
+        """Its total, and then each leg if it has several."""
+        legs = [f".{leg}" for leg in range(1, len(self.nodes))] if len(self.nodes) > 2 else []
+        return [f"{self.name}.{unit}{leg}" for leg in ("", *legs) for unit in ("kw", "kvar")]
+
+
+@dataclass(frozen=True)
+class Switch:
+    control: str  # a fuse, relay, recloser or switch control, with its class
+    element: str
+    terminal: int
+    open_at_start: int  # as its column has it
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Where a run lies among the model's own shapes. With no steps, the model is a snapshot."""
+
+    shapes: str = "daily"  # or yearly, or duty
+    start_s: float = 0.0
+    step_s: float = 86_400.0
+    steps: int = 0
+
+    def end_s(self, step: int) -> float:
+        return self.start_s + (step + 1) * self.step_s
 
 
 @dataclass(frozen=True)
@@ -70,6 +120,28 @@ class Layout:
     source_bus: str
     branches: tuple[tuple[str, str, float], ...]  # two buses, and the length between them in km
     meters: tuple[Voltage, ...] = ()  # at the buses that the scenario lists as metered
+    schedule: Schedule = Schedule()
+    converters: tuple[Converter, ...] = ()
+    shaped_sources: tuple[str, ...] = ()  # with their class
+    switches: tuple[Switch, ...] = ()
+    reactive_loads: tuple[str, ...] = ()  # those whose kvar does not follow their kW
+    isolated_nodes: tuple[str, ...] = ()
+    omissions: tuple[str, ...] = ()  # what the model states, and the run does not honour
+
+    @property
+    def storage(self) -> list[str]:
+        return [converter.name for converter in self.converters if converter.name.startswith("storage.")]
+
+    @property
+    def element_columns(self) -> list[str]:
+        """Of the table of all that changes apart from the scenario's loads, inverters, taps and capacitors."""
+        return [
+            *(column for converter in self.converters for column in converter.columns),
+            *(f"{name}.kwh" for name in self.storage),
+            *(f"{name}.multiplier" for name in self.shaped_sources),
+            *(f"{switch.control}.open" for switch in self.switches),
+            *(f"load.{name}.kvar" for name in self.reactive_loads),
+        ]
 
     @property
     def capacitor_steps(self) -> list[str]:

@@ -1,12 +1,13 @@
 """Solve recorded steps again, to check the plant.
 
-Only the opening of the feeder is shared with feeders.plant, so that a fault there shows. Inverters are Generators
-instead of negative loads, loads are set one by one, voltages are read by bus, and powers are summed by element.
+Only the opening of the feeder is shared with feeders.simulator, so that a fault there shows. Inverters are Generators
+instead of negative loads, loads are set one by one, voltages are read by bus, and powers are summed by element. The
+engine stays a snapshot: the model's own generators and storage give way to Generators at their recorded powers.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,12 @@ from feeders.names import listing
 from feeders.opendss.engine import library
 from feeders.opendss.voltages import forget_solution, node_volts
 from feeders.reader.master import Feeder
-from feeders.topology.circuit import make_ready, read_loads, rebuild
+from feeders.topology.circuit import make_ready, rebuild
+from feeders.opendss.batch import load_names
+from feeders.opendss.taps import set_tap
+from feeders.replayed_elements import ReplayedElements, add_generator, set_powers
+from feeders.timeseries.loads import read_loads
+from feeders.timeseries.switches import tie_to_ground
 from feeders.topology.elements import as_complex
 
 Floats = NDArray[np.float64]
@@ -28,6 +34,9 @@ _TOLERANCES_PU = (1e-7, 1e-5, 1e-4)
 _TURN = np.exp(2j * np.pi / 3)
 _SEQUENCES = np.array([[1, 1], [_TURN, _TURN**2], [_TURN**2, _TURN]])
 _LEG = "eem_cosim_replay_"
+_NONE = np.zeros(0)
+# Of a voltage's base to its bus's: to neutral or between lines, on a wye, a centre tap or a high leg.
+_BASE_RATIOS = np.array([math.sqrt(3) / 2, 1, 1.5, math.sqrt(3), 2])
 
 
 @dataclass(frozen=True)
@@ -42,6 +51,8 @@ class Replayed:
     line_percent: Floats  # of the normal rating, for each of Replay.lines
     transformer_percent: Floats
     watched_amps: Floats
+    rounding_kw: float  # what the engine's arithmetic alone can make of a power, beside its stiffest element
+    terminal_pu: Floats  # each inverter's lowest phase, and then each one's highest
 
 
 class Replay:
@@ -55,26 +66,33 @@ class Replay:
         legs = [leg for inverter in layout["inverters"] for leg in inverter["legs"]]
         self._check_names(list(rated), legs)
         make_ready(dss, layout["takes_over_pv"])
-        loads = [rated[load["name"]] for load in layout["loads"]]
-        self._load_numbers = _numbers(dss.Loads.AllNames(), [load.name for load in loads], 1).tolist()
-        self._kvar_per_kw = np.array([load.kvar / load.kw if load.kw else 0.0 for load in loads])
-        self._constant_kvar = np.array([0.0 if load.kw else load.kvar for load in loads])
+        tie_to_ground(dss, layout.get("isolated_nodes", ()))
+        loads = [replace(rated[load["name"]], keeps_kvar=load.get("keeps_kvar", False)) for load in layout["loads"]]
+        self._load_numbers = _numbers(load_names(dss), [load.name for load in loads], 1).tolist()
+        self._kvar_per_kw = np.array([load.kvar_per_kw for load in loads])
+        self._constant_kvar = np.array([load.constant_kvar for load in loads])
         self._leg_counts = [len(inverter["legs"]) for inverter in layout["inverters"]]
-        self._leg_numbers = [self._add_generator(number, leg) for number, leg in enumerate(legs)]
+        self._leg_numbers = [add_generator(dss, f"{_LEG}{n}", leg["nodes"], leg["base_v"]) for n, leg in enumerate(legs)]
+        self._others = ReplayedElements(dss, layout)
         dss.Solution.BuildYMatrix(2, True)
         self._find_voltages()
         self._find_elements()
         self._has_solution = False
         self._controls = np.full(len(layout["regulators"]) + sum(layout["capacitors"].values()), np.nan)
 
-    def solve(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats, controls: Floats) -> Replayed | None:
-        """``controls`` are the taps, then the capacitor states. None where there is no solution."""
-        if not np.isfinite(load_kw.sum() + p_kw.sum() + q_kvar.sum() + controls.sum()):
+    def solve(
+        self, load_kw: Floats, p_kw: Floats, q_kvar: Floats, controls: Floats, elements: Floats = _NONE
+    ) -> Replayed | None:
+        """``controls`` and ``elements`` are rows of those tables. None where there is no solution."""
+        if not np.isfinite(load_kw.sum() + p_kw.sum() + q_kvar.sum() + controls.sum() + elements.sum()):
             return None
-        dss = self._dss
-        _set_powers(dss.Loads, self._load_numbers, load_kw, load_kw * self._kvar_per_kw + self._constant_kvar)
+        dss, load_kvar = self._dss, load_kw * self._kvar_per_kw + self._constant_kvar
+        if self._others.set(elements, load_kvar):
+            self._has_solution = False
+            self._find_elements()
+        set_powers(dss.Loads, self._load_numbers, load_kw, load_kvar)
         shares = (np.repeat(power / self._leg_counts, self._leg_counts) for power in (p_kw, q_kvar))
-        _set_powers(dss.Generators, self._leg_numbers, *shares)
+        set_powers(dss.Generators, self._leg_numbers, *shares)
         found = self._attempt(controls) if self._has_solution else None
         if found is None:
             # Neither diverged voltages nor a matrix that holds loads far from these are a place to start from.
@@ -86,8 +104,9 @@ class Replay:
     def set_source(self, source_pu: float) -> None:
         """For the steps that follow. By the property, where the simulator goes by the sources' own interface."""
         if np.isfinite(source_pu):
-            for _ in self._dss.Vsources:
+            for source in self._dss.Vsources:
                 self._dss.Properties.Value("pu", repr(float(source_pu)))
+                self._others.set_points[f"vsource.{source.Name()}"] = float(source_pu)
 
     def solve_from(self, v_pu: Floats, found: Replayed) -> Replayed | None:
         """The step just solved, again from these voltages. A load that jumps at a band's edge allows two solutions."""
@@ -119,27 +138,18 @@ class Replay:
         needed = {
             *(f"node {node}" for voltage in (*layout["voltages"], *legs) for node in voltage["nodes"]),
             *(f"load.{load['name']}" for load in layout["loads"]),
-            *(f"transformer.{regulator['transformer']}" for regulator in layout["regulators"]),
+            *(f"{'autotrans' if unit.get('is_auto') else 'transformer'}.{unit['transformer']}" for unit in layout["regulators"]),
             *(f"capacitor.{name}" for name in layout["capacitors"]),
             *self._watched,
+            *(converter["name"] for converter in layout.get("converters", ())),
+            *layout.get("shaped_sources", ()),
+            *(switch["element"] for switch in layout.get("switches", ())),
         }
         present = {f"node {node.lower()}" for node in (GROUND, *dss.Circuit.AllNodeNames())}
         present |= {f"load.{name}" for name in loads}
         present |= {name for name in map(str.lower, dss.Circuit.AllElementNames()) if not name.startswith("load.")}
         if missing := sorted(needed - present):
             raise FeederError(f"the feeder no longer has {listing(missing)}")
-
-    def _add_generator(self, number: int, leg: Mapping[str, Any]) -> int:
-        """No text of the user's is parsed: the name is ours, and the bus is set through the API."""
-        dss = self._dss
-        dss.Text.Command(
-            f"new generator.{_LEG}{number} phases=1 model=1 status=fixed kv={float(leg['base_v']) / 1000!r} "
-            "kw=0.001 kvar=0 vminpu=0.1 vmaxpu=10"
-        )
-        dss.Generators.Name(f"{_LEG}{number}")
-        high, low = leg["nodes"]
-        dss.CktElement.BusNames([f"{high}.{low.rpartition('.')[2]}"])
-        return dss.Generators.Idx()
 
     def _find_voltages(self) -> None:
         dss, voltages = self._dss, self._layout["voltages"]
@@ -155,12 +165,22 @@ class Replay:
         for voltage in voltages:
             bus, _, across = voltage["name"].rpartition(".")
             phases.setdefault(bus, set()).update(across.split("-"))
-            centre_tapped = voltage["base_v"] > 1.9 * bus_base_v[bus]
-            bases.append(bus_base_v[bus] * (1 if "-" not in across else 2 if centre_tapped else math.sqrt(3)))
+            nearest = np.abs(_BASE_RATIOS - voltage["base_v"] / bus_base_v[bus]).argmin()
+            bases.append(bus_base_v[bus] * _BASE_RATIOS[nearest])
         self._base_v = np.array(bases)
         self.three_phase_buses = [bus for bus, found in phases.items() if found >= {"1", "2", "3"}]
         wanted = [f"{bus}.{phase}" for bus in self.three_phase_buses for phase in "123"]
         self._three_phases = _numbers(nodes, wanted).reshape(-1, 3)
+        legs = [leg for inverter in self._layout["inverters"] for leg in inverter["legs"]]
+        self._leg_ends = [_numbers(nodes, [leg["nodes"][end] for leg in legs]) for end in (0, 1)]
+        self._leg_base_v = np.array([leg["base_v"] for leg in legs])
+        self._first_legs = np.cumsum([0, *self._leg_counts[:-1]])
+        # A branch's current is a difference of terms of |Y| |V|, each of which is rounded.
+        buses = [node.rpartition(".")[0].lower() for node in dss.Circuit.YNodeOrder()]
+        node_base_v = np.array([bus_base_v[bus] for bus in buses])
+        siemens, rows, starts = dss.YMatrix.getYsparse(False)
+        terms_va = np.abs(siemens) * node_base_v[rows] * node_base_v.repeat(np.diff(starts))
+        self._rounding_kw = np.finfo(float).eps * terms_va.sum() / 1000
 
     def _find_elements(self) -> None:
         dss = self._dss
@@ -190,9 +210,8 @@ class Replay:
             return
         dss, regulators = self._dss, self._layout["regulators"]
         for number in np.flatnonzero(changed[: len(regulators)]):
-            dss.Transformers.Name(regulators[number]["transformer"])
-            dss.Transformers.Wdg(regulators[number]["winding"])
-            dss.Transformers.Tap(float(controls[number]))
+            unit = regulators[number]
+            set_tap(dss, unit["transformer"], unit["winding"], unit.get("is_auto", False), controls[number])
         first = len(regulators)
         for name, steps in self._layout["capacitors"].items():
             if changed[first : first + steps].any():
@@ -213,6 +232,7 @@ class Replay:
         sequences = np.sort(np.abs(volts[self._three_phases] @ _SEQUENCES), axis=1)
         percent = np.asarray(dss.PDElements.AllPctNorm(False))
         amps = np.asarray(dss.PDElements.AllMaxCurrents(True) if self._watched else [])
+        legs_pu = np.abs(volts[self._leg_ends[0]] - volts[self._leg_ends[1]]) / self._leg_base_v
         return Replayed(
             v_pu=np.abs(volts[self._high] - volts[self._low]) / self._base_v,
             substation_kw=supplied_kva.real,
@@ -224,17 +244,11 @@ class Replay:
             line_percent=percent[self._lines],
             transformer_percent=percent[self._transformers],
             watched_amps=amps[self._watched_numbers],
+            rounding_kw=self._rounding_kw,
+            terminal_pu=np.concatenate([each.reduceat(legs_pu, self._first_legs) for each in (np.minimum, np.maximum)]),
         )
 
 
 def _numbers(names: Sequence[str], chosen: Sequence[str], start: int = 0) -> NDArray[np.intp]:
     places = {name.lower(): number for number, name in enumerate(names, start)}
     return np.array([places[name.lower()] for name in chosen], dtype=np.intp)
-
-
-def _set_powers(elements: Any, numbers: Sequence[int], kw: Floats, kvar: Floats) -> None:
-    select, set_kw, set_kvar = elements.Idx, elements.kW, elements.kvar
-    for number, active, reactive in zip(numbers, kw.tolist(), kvar.tolist(), strict=True):
-        select(number)
-        set_kw(active)  # first, as it rescales kvar
-        set_kvar(reactive)

@@ -11,6 +11,11 @@ from feeders.flow import Flow
 from feeders.layout import GROUND, Layout, Voltage
 from feeders.opendss.batch import Batch, LoadBatch
 from feeders.opendss.voltages import forget_solution, node_volts
+from feeders.opendss.taps import read_tap, set_tap
+from feeders.timeseries.clock import EngineClock
+from feeders.timeseries.controls import OFF, Controls
+from feeders.timeseries.recorder import SourceShapes, converter_powers, stored_kwh
+from feeders.timeseries.switches import Switches, tie_to_ground
 from feeders.topology.circuit import holds_voltage, make_ready, rebuild
 from feeders.topology.elements import node_order
 
@@ -19,8 +24,6 @@ Floats = NDArray[np.float64]
 _TOLERANCE_PU = 1e-7
 # Some load models jump at the edge of their voltage band, so no tight solution exists. This is OpenDSS's default.
 _LOOSE_TOLERANCE_PU = 1e-4
-_CONTROL_LIMIT_ERROR = 485
-_CONTROLS_OFF, _CONTROLS_STATIC = -1, 0
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,10 @@ class FeederSimulator:
     def __init__(self, dss: Any, layout: Layout) -> None:
         self.dss = dss
         self._layout = layout
+        self._clock, self._sources = EngineClock(dss, layout), SourceShapes(dss, layout)
+        stated_off = dss.Solution.ControlMode() == OFF
         make_ready(dss, layout.takes_over_pv)
+        tie_to_ground(dss, layout.isolated_nodes)
         legs = [leg for inverter in layout.inverters for leg in inverter.legs]
         self._leg_count = np.array([len(inverter.legs) for inverter in layout.inverters])
         self._owner = np.repeat(np.arange(len(layout.inverters)), self._leg_count)
@@ -64,6 +70,10 @@ class FeederSimulator:
         self._legs = Batch(dss, [_add_leg(dss, number, leg) for number, leg in enumerate(legs)])
         dss.Solution.Convergence(_TOLERANCE_PU)
         dss.Solution.BuildYMatrix(2, True)
+        self._clock.start()
+        self._switches = Switches(dss, layout, self._legs, self._owner)
+        self._controls = Controls(dss, layout, stated_off, self._switches.follow)
+        self._records = bool(layout.element_columns)
         places = {GROUND: 0} | {name: place for place, name in enumerate(node_order(dss), start=1)}
         self._node_count = len(places)
         self._meter, self._leg_meter = _Meter(list(layout.voltages), places), _Meter(legs, places)
@@ -72,17 +82,44 @@ class FeederSimulator:
         self._diverged = False
         self._holds_voltage = bool(holds_voltage(dss))
         self.taps, self.capacitors = self._read_controls()
+        self._step, self._load_kvar = 0, np.zeros(0)
+        reactive = set(layout.reactive_loads)
+        self._reactive = np.array([load.name in reactive for load in layout.loads], dtype=bool)
 
-    def set_loads(self, load_kw: Floats) -> None:
-        self._loads.set_kw(load_kw)
+    @property
+    def cut_off(self) -> np.ndarray:
+        """True for each inverter that a switch has left with no supply. It stops, as it may not feed an island."""
+        return self._switches.cut_off
+
+    def begin_step(self, step: int, switching: bool) -> bool:
+        """Without ``switching``, taps and capacitors are held. Gives whether any of the model's controls may act."""
+        self._step, acts = step, self._controls.begin_step(step, switching)
+        if acts or self._clock.is_running:
+            self._clock.set_step(step)
+        return acts
+
+    def end_step(self) -> Floats:
+        """Gives the values of the layout's element columns. A step with no solution moves no stored energy."""
+        dss, layout = self.dss, self._layout
+        if not self._records:
+            self._clock.end_step()
+            return np.zeros(0)
+        powers = np.array(converter_powers(dss, layout)) * (np.nan if self._diverged else 1)
+        if not self._diverged:
+            self._clock.end_step()
+        parts = powers, stored_kwh(dss, layout), self._sources.at(self._step), self._switches.open, self._load_kvar
+        return np.concatenate(parts)
+
+    def set_loads(self, load_kw: Floats, load_kvar: Floats | None = None) -> None:
+        """``load_kvar`` is NaN for a load that keeps its power factor."""
+        self._loads.set_kw(load_kw, load_kvar)
+        if load_kvar is not None:
+            self._load_kvar = load_kvar[self._reactive]
 
     def set_controls(self, taps: Floats, capacitors: Floats) -> None:
-        transformer = self.dss.Transformers
         for regulator, tap, before in zip(self._layout.regulators, taps, self.taps, strict=True):
             if tap != before:
-                transformer.Name(regulator.transformer)
-                transformer.Wdg(regulator.winding)
-                transformer.Tap(float(tap))
+                set_tap(self.dss, regulator.transformer, regulator.winding, regulator.is_auto, tap)
         if not np.array_equal(capacitors, self.capacitors):
             states = iter(capacitors)
             for name, steps in self._layout.capacitors.items():
@@ -90,7 +127,7 @@ class FeederSimulator:
         self.taps, self.capacitors = np.array(taps), np.array(capacitors)
 
     def solve(self, p_kw: Floats, q_kvar: Floats, *, move_controls: bool = False) -> Solution:
-        self._legs.set_power(-(p_kw / self._leg_count)[self._owner], -(q_kvar / self._leg_count)[self._owner])
+        self._switches.set_legs(-(p_kw / self._leg_count)[self._owner], -(q_kvar / self._leg_count)[self._owner])
         flow = self._solve(move_controls)
         if move_controls:
             self.taps, self.capacitors = self._read_controls()
@@ -125,7 +162,7 @@ class FeederSimulator:
     @property
     def is_restorable(self) -> bool:
         """Whether a step's loads, powers, taps and capacitors are all the state there is."""
-        return True
+        return not (self._clock.is_running or self._controls.remember or self._holds_voltage)
 
     def _exported(self) -> Sequence[float]:
         """The engine's total takes a current source for part of the substation."""
@@ -145,26 +182,12 @@ class FeederSimulator:
         return self._tight_or_loose(move_controls)
 
     def _tight_or_loose(self, move_controls: bool) -> Flow:
-        flow = self._attempt(move_controls)
+        flow = self._controls.solve(move_controls)
         if flow is Flow.UNCONVERGED:
             self.dss.Solution.Convergence(_LOOSE_TOLERANCE_PU)
-            flow = self._attempt(move_controls)
+            flow = self._controls.solve(move_controls)
             self.dss.Solution.Convergence(_TOLERANCE_PU)
         return flow
-
-    def _attempt(self, move_controls: bool) -> Flow:
-        solution = self.dss.Solution
-        solution.ControlMode(_CONTROLS_STATIC if move_controls else _CONTROLS_OFF)
-        try:
-            solution.SolveSnap()
-        except self.dss.DSSException as error:
-            if error.args[0] != _CONTROL_LIMIT_ERROR:
-                raise
-            # The last control action has not been solved for yet, and the abort flag would block later solutions.
-            self.dss.Text.Command("set controlmode=off")
-            self.dss.CtrlQueue.ClearQueue()
-            return Flow.CONTROLS_UNSETTLED if self._attempt(False) is Flow.CONVERGED else Flow.UNCONVERGED
-        return Flow.CONVERGED if solution.Converged() else Flow.UNCONVERGED
 
     def _read_controls(self) -> tuple[Floats, Floats]:
         return read_controls(self.dss, self._layout)
@@ -172,11 +195,8 @@ class FeederSimulator:
 
 def read_controls(dss: Any, layout: Layout) -> tuple[Floats, Floats]:
     """Each regulator's tap ratio, and 1 or 0 for each capacitor step."""
-    taps, states = [], []
-    for regulator in layout.regulators:
-        dss.Transformers.Name(regulator.transformer)
-        dss.Transformers.Wdg(regulator.winding)
-        taps.append(dss.Transformers.Tap())
+    taps = [read_tap(dss, unit.transformer, unit.winding, unit.is_auto) for unit in layout.regulators]
+    states = []
     for name in layout.capacitors:
         dss.Capacitors.Name(name)
         closed = not dss.CktElement.IsOpen(1, 0)

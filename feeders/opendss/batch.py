@@ -1,5 +1,6 @@
 """Set and read many OpenDSS loads in one call. One by one, that costs more than the power flow."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,16 @@ _SET = 0
 _KEEP_ADMITTANCE = 2  # the engine's AvoidFullRecalc flag, which is what its one-load setters do
 
 
+def load_names(dss: Any) -> list[str]:
+    """In the engine's order. Under AllowDuplicates, the second load of a name is ``name#2``."""
+    seen: Counter[str] = Counter()
+    names = []
+    for name in map(str.lower, dss.Loads.AllNames() if dss.Loads.Count() else ()):
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
+    return names
+
+
 class Batch:
     """OpenDSSDirect.py does not wrap its engine's batch functions, so this calls them through its bindings."""
 
@@ -20,7 +31,7 @@ class Batch:
         self._api = api = dss._api_util
         self._lib = api.lib_unpatched
         self._count = len(names)
-        numbers = {name.lower(): number for number, name in enumerate(dss.Loads.AllNames(), start=1)}
+        numbers = {name: number for number, name in enumerate(load_names(dss), start=1)}
         load_class = self._lib.ctx_DSS_SetActiveClass(api.ctx, b"Load")
         self._handles = api.ffi.new(
             "void*[]", [self._lib.Obj_GetHandleByIdx(api.ctx, load_class, numbers[name.lower()]) for name in names]
@@ -44,12 +55,14 @@ class Batch:
 
 
 class LoadBatch(Batch):
-    """A feeder's own loads, which keep their power factor. One with no rated kW has none, and keeps its kvar."""
+    """A feeder's own loads."""
 
     def __init__(self, dss: Any, loads: Sequence[Load]) -> None:
         super().__init__(dss, [load.name for load in loads])
-        self._kvar_per_kw = np.array([load.kvar / load.kw if load.kw else 0.0 for load in loads])
-        self._fixed_kvar = np.array([0.0 if load.kw else load.kvar for load in loads])
+        self._kvar_per_kw = np.array([load.kvar_per_kw for load in loads])
+        self._constant_kvar = np.array([load.constant_kvar for load in loads])
 
-    def set_kw(self, kw: NDArray[np.float64]) -> None:
-        self.set_power(kw, kw * self._kvar_per_kw + self._fixed_kvar)
+    def set_kw(self, kw: NDArray[np.float64], kvar: NDArray[np.float64] | None = None) -> None:
+        """A load keeps its power factor unless ``kvar`` has a number for it."""
+        following = kw * self._kvar_per_kw + self._constant_kvar
+        self.set_power(kw, following if kvar is None else np.where(np.isnan(kvar), following, kvar))

@@ -1,7 +1,7 @@
 """Properties that the engine offers only as text. Names reach it through its interface, never in a command."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,12 @@ def each_enabled(dss: Any, kind: str) -> Iterator[str]:
     for name in dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else []:
         if dss.Circuit.SetActiveElement(f"{kind}.{name}") >= 0 and dss.CktElement.Enabled():
             yield name.lower()
+
+
+def enable(dss: Any, elements: Iterable[str], enabled: bool) -> None:
+    for element in elements:
+        dss.Circuit.SetActiveElement(element)
+        dss.CktElement.Enabled(enabled)
 
 
 def text(dss: Any, name: str) -> str:

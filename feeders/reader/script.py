@@ -25,6 +25,10 @@ class _LocatedError(FeederError):
     """Its message already names the file and line."""
 
 
+class _NoCommandError(FeederError):
+    pass
+
+
 class ScriptReader:
     """Runs scripts in an engine, and keeps the files that they read and what was left out."""
 
@@ -94,8 +98,9 @@ class ScriptReader:
         except _LocatedError:
             raise
         except FeederError as error:
-            cause = "this is not a text file, so it cannot be an OpenDSS script" if "\0" in line else error
-            raise _LocatedError(f"{where}: {cause}") from None
+            if "\0" in line and isinstance(error, _NoCommandError):
+                raise FeederError(f"{self._line[0]} is not a text file, so it cannot be an OpenDSS script") from None
+            raise _LocatedError(f"{where}: {error}") from None
 
     def _run(self, line: str) -> None:
         if self._is_plain(line):
@@ -125,7 +130,7 @@ class ScriptReader:
         command = full_name(first.value, self._words.commands)
         argument = rest[0].value if rest else ""
         if command is None:
-            raise FeederError(f'"{first.value[:60]}" is not an OpenDSS command')
+            raise _NoCommandError(f'"{first.value[:60]}" is not an OpenDSS command')
         if command in rules.EDITS:
             if not argument:
                 raise FeederError(f"{first.value} needs an element, such as Line.name")

@@ -12,7 +12,16 @@ from feeders.names import listing, suggestion
 from feeders.opendss.batch import LoadBatch
 from feeders.reader.master import Feeder
 from feeders.topology.buses import Bus, energised_nodes, idle_secondaries, read_buses
-from feeders.topology.elements import active_nodes, enabled_names, passive_elements
+from feeders.topology.elements import active_nodes, node_order, passive_elements
+from feeders.opendss.properties import each_enabled, number, words
+from feeders.opendss.taps import select_winding
+from feeders.opendss.voltages import forget_solution
+from feeders.timeseries.controls import OFF
+from feeders.timeseries.loads import load_assignments, read_loads
+from feeders.timeseries.omissions import omissions, stated_mode
+from feeders.timeseries.recorder import read_converters
+from feeders.timeseries.shapes import assigned_shapes
+from feeders.timeseries.switches import read_switches, tie_to_ground
 from feeders.topology.pv_systems import PvSystem, read_pv_systems
 
 MAX_NODES = 200_000
@@ -22,26 +31,29 @@ _HOLDS_VOLTAGE = 3  # a generator's model
 _INVERTER_CONTROLS = ("InvControl", "ExpControl")
 
 
-def read_loads(dss: Any) -> tuple[Load, ...]:
-    """Enabled loads in the order of their definition, with the model's LoadMult taken into their rating."""
-    multiplier = dss.Solution.LoadMult()
-    loads = []
-    for load in dss.Loads:
-        scale = multiplier if load.Status() == 0 else 1.0
-        bus = dss.CktElement.BusNames()[0].partition(".")[0].lower()
-        loads.append(Load(load.Name(), bus, scale * load.kW(), scale * load.kvar()))
-    return tuple(loads)
+def make_ready(dss: Any, takes_over_pv: bool) -> list[str]:
+    """Freeze the controls, and remove whatever would scale the powers that a step sets.
 
-
-def make_ready(dss: Any, takes_over_pv: bool) -> None:
-    """Freeze the controls and remove whatever would scale the powers that a step sets."""
+    Gives the inverter controls that no longer act on PVSystems, as those are taken over.
+    """
     dss.Text.Command("set controlmode=off loadmodel=powerflow loadmult=1 year=0")
     dss.Solution.MaxIterations(max(dss.Solution.MaxIterations(), 100))
     dss.Solution.MaxControlIterations(max(dss.Solution.MaxControlIterations(), 100))
-    for kind in (*_INVERTER_CONTROLS, *(["PVSystem"] if takes_over_pv else [])):
-        for name in enabled_names(dss, kind):
-            dss.Circuit.SetActiveElement(f"{kind}.{name}")
-            dss.CktElement.Enabled(False)
+    if not takes_over_pv:
+        return []
+    displaced = []
+    for kind in _INVERTER_CONTROLS:
+        for name in each_enabled(dss, kind):
+            units = words(dss, "derlist") if kind == "InvControl" else []
+            storage = [unit for unit in units if unit.startswith("storage.")]
+            if not storage:
+                dss.CktElement.Enabled(False)
+            elif storage != units:
+                dss.Properties.Value("derlist", f"[{' '.join(storage)}]")
+            displaced += [f"{kind.lower()}.{name}"] * (not storage or storage != units)
+    for _ in each_enabled(dss, "PVSystem"):
+        dss.CktElement.Enabled(False)
+    return displaced
 
 
 def rebuild(dss: Any) -> None:
@@ -67,15 +79,20 @@ class Circuit:
         self.takes_over_pv = takes_over_pv
         self.notes = list(feeder.notes)
         self.loads, self.load_mult = read_loads(dss), dss.Solution.LoadMult()
-        self.inverter_controls = [f"{kind}.{name}" for kind in _INVERTER_CONTROLS for name in enabled_names(dss, kind)]
         self.pv_systems = read_pv_systems(dss)
-        make_ready(dss, takes_over_pv)
+        self.shapes, self.stated_mode = load_assignments(dss) | assigned_shapes(dss), stated_mode(feeder)
+        self.omissions, self.controls_off = omissions(feeder), dss.Solution.ControlMode() == OFF
+        self.displaced_controls = make_ready(dss, takes_over_pv)
         self._batch = LoadBatch(dss, self.loads)
-        self._solve(np.zeros(len(self.loads)))
+        dss.Solution.BuildYMatrix(2, True)
         self.elements = passive_elements(dss)
         self.energised = energised_nodes(self.elements, dss.Circuit.NumNodes())
         # A conductor beyond an open fuse is still part of the network, through its neighbours, but supplies nobody.
         self._supplied = energised_nodes(self.elements, dss.Circuit.NumNodes(), by_induction=False)
+        self._isolated_nodes = tuple(np.array(node_order(dss))[~self.energised].tolist())
+        tie_to_ground(dss, self._isolated_nodes)
+        forget_solution(dss, len(self.energised) + 1)
+        self._solve(np.zeros(len(self.loads)))
         self.buses = read_buses(dss, self.elements, self._supplied)
         self._isolated_pv = {pv.name for pv in self.pv_systems if not self._is_supplied(pv.bus)}
         self._check_supply()
@@ -83,18 +100,18 @@ class Circuit:
     def _is_supplied(self, connection: str) -> bool:
         name, *numbers = connection.split(".")
         phasors_v = self.buses[name].phasors_v if name in self.buses else {}
-        return all(phasors_v.get(int(number)) for number in numbers if number in ("1", "2", "3"))
+        return all(phasors_v.get(int(node)) for node in numbers if node in ("1", "2", "3"))
 
-    def _solve(self, load_kw: np.ndarray) -> bool:
+    def _solve(self, load_kw: np.ndarray, load_kvar: np.ndarray | None = None) -> bool:
         self.load_kw = load_kw
-        self._batch.set_kw(load_kw)
+        self._batch.set_kw(load_kw, load_kvar)
         rebuild(self.dss)
         self.dss.Solution.SolveNoControl()
         return self.dss.Solution.Converged()
 
-    def solve_at(self, load_kw: np.ndarray) -> None:
+    def solve_at(self, load_kw: np.ndarray, load_kvar: np.ndarray | None = None) -> None:
         """Leave the circuit solved at this load, with no inverters."""
-        if not self._solve(load_kw):
+        if not self._solve(load_kw, load_kvar):
             raise FeederError(
                 f"the power flow does not converge at the first step's load of {load_kw.sum():.0f} kW, with the "
                 "inverters off. Lower profiles.load, or look for loads whose kV or kW is wrong and for a missing ground"
@@ -121,9 +138,10 @@ class Circuit:
         if unserved:
             self.notes.append(f"{len(unserved)} loads are on isolated nodes and draw nothing ({listing(unserved)}).")
 
-    def has_controls(self) -> bool:
-        """Whether any regulator or capacitor would switch by itself."""
-        return any(enabled_names(self.dss, kind) for kind in ("RegControl", "CapControl"))
+    def voltage_controls(self) -> list[str]:
+        """The regulators and capacitors that would switch by themselves."""
+        kinds = ("regcontrol", "capcontrol")
+        return [f"{kind}.{name}" for kind in kinds for name in each_enabled(self.dss, kind)]
 
     def controllable_pv(self) -> list[PvSystem]:
         """The model's PVSystems that have a rating and a path to the source."""
@@ -131,7 +149,7 @@ class Circuit:
 
     def other_converters(self) -> list[str]:
         """The enabled generators, storage, machines and current sources, as ``class.name``."""
-        names = [f"isource.{name}" for name in enabled_names(self.dss, "Isource")]
+        names = [f"isource.{name}" for name in each_enabled(self.dss, "Isource")]
         more = self.dss.Circuit.FirstPCElement()
         while more:
             names.append(self.dss.CktElement.Name().lower())
@@ -146,9 +164,9 @@ class Circuit:
         found = self.buses[name]
         if not found.voltages():
             raise FeederError(f"bus {name} is isolated from the source; close the switch to it or choose another bus")
-        if not all(number.isdecimal() for number in numbers):
+        if not all(node.isdecimal() for node in numbers):
             raise FeederError(f"write the phases of {bus!r} as numbers, such as {name}.{found.phases[0]}")
-        phases = [int(number) for number in numbers]
+        phases = [int(node) for node in numbers]
         neutral_named = len(phases) > 1 and phases[-1] in {0, *found.phasors_v} - {1, 2, 3, *found.phases}
         if neutral_named:
             phases.pop()
@@ -218,8 +236,8 @@ class Circuit:
         dss = self.dss
         lengths_km = {f"line.{line.Name()}": line.Length() * _KM_PER_UNIT[int(line.Units())] for line in dss.Lines}
         coordinates = {}
-        for number, name in enumerate(self.buses):
-            dss.Circuit.SetActiveBusi(number)
+        for place, name in enumerate(self.buses):
+            dss.Circuit.SetActiveBusi(place)
             if dss.Bus.Coorddefined():
                 coordinates[name] = (dss.Bus.X(), dss.Bus.Y())
         return Layout(
@@ -237,21 +255,20 @@ class Circuit:
                 for bus in dict.fromkeys(element.buses[1:])
                 if bus != element.buses[0]
             ),
+            converters=read_converters(dss, self.buses, self.energised),
+            switches=read_switches(dss),
+            isolated_nodes=self._isolated_nodes,
         )
 
     def _regulators(self) -> tuple[Regulator, ...]:
         windings = dict.fromkeys(
             (control.Transformer().lower(), control.TapWinding()) for control in self.dss.RegControls
         )
-        regulators = []
-        transformer = self.dss.Transformers
+        regulators, transformers = [], set(self.dss.Transformers.AllNames())
         for name, winding in windings:
-            if name not in transformer.AllNames():
-                raise FeederError(f"the regulator on {name} is not on a Transformer; only those can be followed")
-            transformer.Name(name)
-            transformer.Wdg(winding)
-            tap_step = (transformer.MaxTap() - transformer.MinTap()) / max(transformer.NumTaps(), 1)
-            regulators.append(Regulator(name, winding, tap_step, transformer.MinTap(), transformer.MaxTap()))
+            select_winding(self.dss, name, winding, name not in transformers)
+            low, high, taps = (number(self.dss, key) for key in ("mintap", "maxtap", "numtaps"))
+            regulators.append(Regulator(name, winding, (high - low) / max(taps, 1), low, high, name not in transformers))
         return tuple(regulators)
 
 

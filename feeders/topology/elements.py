@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from feeders.opendss.properties import each_enabled
+
+TIE = "reactor.eem_cosim_tie_"  # ours, from an isolated node to ground
+
 
 @dataclass(frozen=True)
 class Element:
@@ -55,18 +59,5 @@ def passive_elements(dss: Any) -> list[Element]:
         elements.append(active_element(dss))
         more = dss.Circuit.NextPDElement()
     listed = {element.name for element in elements}
-    for name in enabled_names(dss, "Fault"):
-        if f"fault.{name}" not in listed:
-            dss.Circuit.SetActiveElement(f"fault.{name}")
-            elements.append(active_element(dss))
-    return elements
-
-
-def enabled_names(dss: Any, kind: str) -> list[str]:
-    dss.Circuit.SetActiveClass(kind)
-    names = dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else []
-    return [
-        name.lower()
-        for name in names
-        if dss.Circuit.SetActiveElement(f"{kind}.{name}") >= 0 and dss.CktElement.Enabled()
-    ]
+    elements += [active_element(dss) for name in each_enabled(dss, "Fault") if f"fault.{name}" not in listed]
+    return [element for element in elements if not element.name.startswith(TIE)]

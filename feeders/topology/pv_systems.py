@@ -5,6 +5,7 @@ from typing import Any
 
 from feeders.layout import Inverter, Voltage
 from feeders.opendss.properties import flag, number, numbers, select, text
+from feeders.timeseries.shapes import KINDS, by_mode
 
 Curve = tuple[tuple[float, ...], tuple[float, ...]]  # x, then y
 
@@ -28,6 +29,8 @@ class PvSystem:
     q_full_kw: float
     q_needs_sun: bool
     gives_q: bool  # by its own PF or kvar
+    t_shapes: dict[str, str]  # by mode
+    duty_start_s: float
 
     def inverter(self, legs: tuple[Voltage, ...]) -> Inverter:
         limits = ("q_min_kvar", "q_max_kvar", "q_from_kw", "q_full_kw", "q_needs_sun")
@@ -58,9 +61,16 @@ def _active_pv(dss: Any) -> PvSystem:
         q_full_kw=pmpp_kw * max(number(dss, "%pminkvarmax"), 0) / 100,
         q_needs_sun=flag(dss, "varfollowinverter"),
         gives_q=abs(number(dss, "pf")) != 1 or number(dss, "kvar") != 0,
+        t_shapes=temperature_shapes(dss),
+        duty_start_s=3600 * number(dss, "dutystart"),
         efficiency=_curve(dss, curves[0]),  # last, as it makes the curve the active object
         by_temperature=_curve(dss, curves[1]),
     )
+
+
+def temperature_shapes(dss: Any) -> dict[str, str]:
+    """Of the active PVSystem."""
+    return by_mode([text(dss, f"t{mode}") for mode in KINDS], ("yearly", "duty"))
 
 
 def _curve(dss: Any, name: str) -> Curve | None:

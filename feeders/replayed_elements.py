@@ -1,0 +1,88 @@
+"""Put a snapshot's generators, storage, sources and switches as a row of the elements table has them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feeders.layout import GROUND
+from feeders.opendss.properties import enable, number
+from feeders.timeseries.switches import tie_to_ground, unsupplied_nodes
+
+Floats = NDArray[np.float64]
+
+_LEG = "eem_cosim_other_"
+_SET_POINT = {"vsource": "pu", "isource": "amps"}
+
+
+class ReplayedElements:
+    """``layout`` is a Layout as plain values. One of format 1 has no such table, and its elements stay as they are."""
+
+    def __init__(self, dss: Any, layout: Mapping[str, Any]) -> None:
+        self._dss = dss
+        column = {name: place for place, name in enumerate(layout.get("element_columns", ()))}
+        self._generators: list[int] = []
+        self._kw, self._kvar = [], []
+        for converter in layout.get("converters", ()):
+            name, (*highs, low) = converter["name"], converter["nodes"]
+            enable(dss, [name], False)
+            for leg, high in enumerate(highs, start=1):
+                if high != low:
+                    own = f"{_LEG}{len(self._generators)}"
+                    self._generators.append(add_generator(dss, own, (high, low), converter["base_v"]))
+                    self._kw.append(column[f"{name}.kw" + f".{leg}" * (len(highs) > 1)])
+                    self._kvar.append(column[f"{name}.kvar" + f".{leg}" * (len(highs) > 1)])
+        self._sources = {name: column[f"{name}.multiplier"] for name in layout.get("shaped_sources", ())}
+        self.set_points = {}
+        for name in self._sources:
+            dss.Circuit.SetActiveElement(name)
+            self.set_points[name] = number(dss, _SET_POINT[name.partition(".")[0]])
+        self._switches = layout.get("switches", ())
+        self._switch_columns = [column[f"{switch['control']}.open"] for switch in self._switches]
+        self._open = np.array([switch["open_at_start"] for switch in self._switches], dtype=int)
+        self._tied = set(layout.get("isolated_nodes", ()))
+        loads = {load["name"]: place for place, load in enumerate(layout["loads"])}
+        self._loads = [loads[name] for name in layout.get("reactive_loads", ())]
+        self._load_columns = [column[f"load.{name}.kvar"] for name in layout.get("reactive_loads", ())]
+
+    def set(self, row: Floats, load_kvar: Floats) -> bool:
+        """Also puts the recorded kvar into ``load_kvar``. True if a switch has moved."""
+        dss = self._dss
+        load_kvar[self._loads] = row[self._load_columns]
+        set_powers(dss.Generators, self._generators, row[self._kw], row[self._kvar])
+        for name, column in self._sources.items():
+            dss.Circuit.SetActiveElement(name)
+            dss.Properties.Value(_SET_POINT[name.partition(".")[0]], repr(self.set_points[name] * float(row[column])))
+        before, self._open = self._open, row[self._switch_columns].astype(int)
+        for place in (moved := np.flatnonzero(before != self._open)):
+            switch, now = self._switches[place], self._open[place]
+            dss.Circuit.SetActiveElement(switch["element"])
+            for phase in range(dss.CktElement.NumPhases()):
+                if (before[place] ^ now) >> phase & 1:
+                    (dss.CktElement.Open if now >> phase & 1 else dss.CktElement.Close)(switch["terminal"], phase + 1)
+        if len(moved):
+            floating = unsupplied_nodes(dss)[0]
+            tie_to_ground(dss, [node for node in floating if node not in self._tied])
+            self._tied.update(floating)
+        return bool(len(moved))
+
+
+def add_generator(dss: Any, name: str, nodes: Sequence[str], base_v: float) -> int:
+    """Of constant power between two nodes. The name is ours, and the bus is set through the API, not parsed."""
+    dss.Text.Command(
+        f"new generator.{name} phases=1 model=1 status=fixed kv={float(base_v) / 1000!r} "
+        "kw=0.001 kvar=0 vminpu=0.1 vmaxpu=10"
+    )
+    dss.Generators.Name(name)
+    bus = next(node for node in nodes if node != GROUND).rpartition(".")[0]
+    dss.CktElement.BusNames([".".join([bus, *(node.rpartition(".")[2] for node in nodes)])])
+    return dss.Generators.Idx()
+
+
+def set_powers(elements: Any, numbers: Sequence[int], kw: Floats, kvar: Floats) -> None:
+    select, set_kw, set_kvar = elements.Idx, elements.kW, elements.kvar
+    for place, active, reactive in zip(numbers, kw.tolist(), kvar.tolist(), strict=True):
+        select(place)
+        set_kw(active)  # first, as it rescales kvar
+        set_kvar(reactive)

@@ -1,0 +1,1 @@
+"""What a model does over time: its shapes, storage, controls and switches."""

@@ -1,0 +1,89 @@
+"""Fuses, relays, reclosers and switch controls, and the nodes that they or the model leave with no supply."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from feeders.layout import Layout, Switch
+from feeders.opendss.batch import Batch
+from feeders.opendss.voltages import forget_solution
+from feeders.opendss.properties import each_enabled, number, text
+from feeders.topology.buses import energised_nodes
+from feeders.topology.elements import TIE, node_order, passive_elements
+
+SWITCH_CONTROLS = ("Fuse", "Relay", "Recloser", "SwtControl")
+_TIE_OHMS = 1e8  # half a watt at 7.2 kV, yet far above the rounding of any line's admittance
+
+
+class Switches:
+    """Follows them through a run, and stops the inverters that they cut off. ``owner`` is each leg's inverter."""
+
+    def __init__(self, dss: Any, layout: Layout, legs: Batch, owner: np.ndarray) -> None:
+        self._dss, self._layout, self._legs, self._owner = dss, layout, legs, owner
+        self.open = [switch.open_at_start for switch in layout.switches]
+        self.cut_off = np.zeros(len(layout.inverters), dtype=bool)
+        self._tied, self._powers = set(layout.isolated_nodes), np.zeros((2, len(owner)))
+        self._named = defaultdict(list)
+        for place, switch in enumerate(layout.switches):
+            self._named[switch.control.partition(".")[2]].append(place)
+        self._never_supplied = unsupplied_nodes(dss)[1] if layout.switches else set()  # neutrals, mostly
+
+    def set_legs(self, kw: np.ndarray, kvar: np.ndarray) -> None:
+        self._powers = np.array([kw, kvar])
+        self._legs.set_power(*self._powers * ~self.cut_off[self._owner])
+
+    def follow(self, name: str) -> None:
+        """After a control of this name, in any class, may have acted."""
+        before = self.open.copy()
+        for place in self._named.get(name, ()):
+            switch = self._layout.switches[place]
+            self.open[place] = open_phases(self._dss, switch.control, switch.element, switch.terminal)
+        if self.open == before:
+            return
+        floating, dead = unsupplied_nodes(self._dss)
+        tie_to_ground(self._dss, [node for node in floating if node not in self._tied])
+        self._tied.update(floating)
+        dead -= self._never_supplied
+        self.cut_off = np.array([any(dead & {*leg.nodes} for leg in unit.legs) for unit in self._layout.inverters])
+        self.set_legs(*self._powers)
+        forget_solution(self._dss, self._dss.Circuit.NumNodes() + 1)
+        self._dss.Solution.BuildYMatrix(2, False)
+
+
+def read_switches(dss: Any) -> tuple[Switch, ...]:
+    found = [
+        (f"{kind.lower()}.{name}", text(dss, "switchedobj"), int(number(dss, "switchedterm")))
+        for kind in SWITCH_CONTROLS
+        for name in each_enabled(dss, kind)
+    ]
+    return tuple(Switch(*row, open_phases(dss, *row)) for row in found if row[1])
+
+
+def open_phases(dss: Any, control: str, element: str, terminal: int) -> int:
+    """Those that this control holds open, as a sum: 1 for the first conductor, 2 for the second, 4 for the third."""
+    dss.Circuit.SetActiveElement(control)
+    if "open" not in text(dss, "state"):
+        return 0
+    dss.Circuit.SetActiveElement(element)
+    return sum(dss.CktElement.IsOpen(terminal, phase + 1) << phase for phase in range(dss.CktElement.NumPhases()))
+
+
+def unsupplied_nodes(dss: Any) -> tuple[list[str], set[str]]:
+    """Those that nothing joins to a source; and those with no conducting path, though a neighbour may induce volts."""
+    dss.Solution.BuildYMatrix(2, False)
+    elements, names = passive_elements(dss), np.array(node_order(dss))
+    joined, supplied = (energised_nodes(elements, len(names), by_induction=each) for each in (True, False))
+    return names[~joined].tolist(), set(names[~supplied].tolist())
+
+
+def tie_to_ground(dss: Any, nodes: Iterable[str]) -> None:
+    """A floating node makes the matrix singular, and OpenDSS then reports its last voltages as converged."""
+    if not (nodes := list(nodes)):
+        return
+    dss.Circuit.SetActiveClass("Reactor")
+    for serial, node in enumerate(nodes, dss.ActiveClass.Count()):
+        dss.Text.Command(f"new {TIE}{serial} phases=1 r={_TIE_OHMS} x=0 normamps=0")
+        dss.CktElement.BusNames([node, f"{node.rpartition('.')[0]}.0"])
+    dss.Solution.BuildYMatrix(2, True)
