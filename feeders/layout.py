@@ -1,6 +1,6 @@
 """A feeder's names, ratings and connections as plain values, so that no other process needs OpenDSS to know them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -127,21 +127,21 @@ class Layout:
     reactive_loads: tuple[str, ...] = ()  # those whose kvar does not follow their kW
     isolated_nodes: tuple[str, ...] = ()
     omissions: tuple[str, ...] = ()  # what the model states, and the run does not honour
+    element_columns: tuple[str, ...] = field(init=False)  # all else that changes in a run, as its table has it
 
     @property
     def storage(self) -> list[str]:
         return [converter.name for converter in self.converters if converter.name.startswith("storage.")]
 
-    @property
-    def element_columns(self) -> list[str]:
-        """Of the table of all that changes apart from the scenario's loads, inverters, taps and capacitors."""
-        return [
+    def __post_init__(self) -> None:
+        columns = (
             *(column for converter in self.converters for column in converter.columns),
             *(f"{name}.kwh" for name in self.storage),
             *(f"{name}.multiplier" for name in self.shaped_sources),
             *(f"{switch.control}.open" for switch in self.switches),
             *(f"load.{name}.kvar" for name in self.reactive_loads),
-        ]
+        )
+        object.__setattr__(self, "element_columns", columns)
 
     @property
     def capacitor_steps(self) -> list[str]:

@@ -82,7 +82,7 @@ class _Unsolved(FeederError):
 def propose(model: str, keeps_limits: Callable[[Proposal], bool]) -> Proposal:
     """Controls act only where a closed-loop check shows that the limits are then kept. Raises FeederError."""
     circuit, bases = open_with_bases(model)
-    if not circuit.has_controls():
+    if not circuit.voltage_controls():
         return _sited(circuit, Setting(model, bases))
     load_mult, heaviest = circuit.load_mult, _LOAD_SCALES[0]
     if not _is_large(circuit):

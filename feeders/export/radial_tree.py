@@ -8,7 +8,8 @@ import numpy as np
 
 from feeders.errors import FeederError
 from feeders.export.radial_branch import Equivalent, Terminal, equivalent, shunt_pu, split_charging
-from feeders.topology.elements import Element, enabled_names, node_order, passive_elements
+from feeders.opendss.properties import each_enabled
+from feeders.topology.elements import Element, node_order, passive_elements
 
 _OPEN_SIEMENS = 1e-10
 _SOURCE = ""  # the ideal voltage behind the source's impedance; no bus can have this name
@@ -77,7 +78,7 @@ class Tree:
         return shunts
 
     def _add_source(self, dss: Any, source: Element) -> tuple[Terminal, float]:
-        sources = [f"{kind}.{name}" for kind in ("Vsource", "Isource") for name in enabled_names(dss, kind)]
+        sources = [f"{kind}.{name}" for kind in ("Vsource", "Isource") for name in each_enabled(dss, kind)]
         if len(sources) != 1 or source.kind != "vsource":
             raise refusal(f"it needs one voltage source, and has {', '.join(sources) or 'none'}")
         phases = len(source.nodes) // 2

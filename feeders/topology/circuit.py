@@ -99,8 +99,8 @@ class Circuit:
 
     def _is_supplied(self, connection: str) -> bool:
         name, *numbers = connection.split(".")
-        phasors_v = self.buses[name].phasors_v if name in self.buses else {}
-        return all(phasors_v.get(int(node)) for node in numbers if node in ("1", "2", "3"))
+        bus = self.buses.get(name)
+        return bus is not None and all(bus.phasors_v.get(n) for n in map(int, numbers) if 0 < n < 4 and n != bus.neutral)
 
     def _solve(self, load_kw: np.ndarray, load_kvar: np.ndarray | None = None) -> bool:
         self.load_kw = load_kw
@@ -126,7 +126,7 @@ class Circuit:
         if dead:
             self.notes.append(f"{isolated}, so they are not monitored.")
         buses = self.buses.values()
-        phases = [f"{bus.name}.{node}" for bus in buses for node in (1, 2, 3) if bus.phasors_v.get(node) == 0]
+        phases = [f"{bus.name}.{node}" for bus in buses for node in (1, 2, 3) if bus.phasors_v.get(node) == 0 and node != bus.neutral]
         if opened := [name for name in phases if any(self.buses[name.rpartition(".")[0]].phasors_v.values())]:
             self.notes.append(
                 f"{len(opened)} phases have no path to the source ({listing(opened)}) and are not monitored."
@@ -167,7 +167,7 @@ class Circuit:
         if not all(node.isdecimal() for node in numbers):
             raise FeederError(f"write the phases of {bus!r} as numbers, such as {name}.{found.phases[0]}")
         phases = [int(node) for node in numbers]
-        neutral_named = len(phases) > 1 and phases[-1] in {0, *found.phasors_v} - {1, 2, 3, *found.phases}
+        neutral_named = len(phases) > 1 and phases[-1] in {0, *found.phasors_v} - {1, 2, 3, *found.phases} | {found.neutral}
         if neutral_named:
             phases.pop()
         if not set(phases) <= set(found.phases) or len(set(phases)) < len(phases):
@@ -182,12 +182,14 @@ class Circuit:
     def _legs(bus: Bus, phases: list[int], neutral_named: bool) -> tuple[Voltage, ...]:
         if len(phases) == 2 and not neutral_named:
             return (bus.between(*phases),)
-        if phases and bus.grounded:
+        if len(phases) == 3 and not neutral_named and bus.half_v:
+            return tuple(bus.all_legs())
+        if phases and bus.has_neutral:
             return tuple(bus.to_neutral(phase) for phase in phases)
         if len(phases) in (1, 2):
             example = _connection(bus.voltages()[0])
             raise FeederError(f'bus {bus.name} has no neutral; connect between two phases: "{example}"')
-        return tuple(bus.voltages())
+        return tuple(bus.all_legs())
 
     def default_buses(self, inverters: Sequence[Inverter]) -> set[str]:
         """All but the idle, ungrounded secondaries."""

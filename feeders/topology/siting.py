@@ -66,7 +66,7 @@ def _rise_pu_per_kw(circuit: Circuit, buses: list[Bus]) -> np.ndarray:
 
     amps_per_w = np.zeros((count + 1, len(buses)), dtype=np.complex128)
     for column, bus in enumerate(buses):
-        legs = bus.voltages()
+        legs = bus.all_legs()
         for leg in legs:
             current = 1 / (len(legs) * bus.phasor_v(leg).conjugate())
             amps_per_w[[place[node] for node in leg.nodes], column] += current, -current
