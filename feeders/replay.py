@@ -16,15 +16,15 @@ from numpy.typing import NDArray
 from feeders.errors import FeederError
 from feeders.layout import GROUND
 from feeders.names import listing
+from feeders.opendss.batch import load_names
 from feeders.opendss.engine import library
+from feeders.opendss.taps import set_tap
 from feeders.opendss.voltages import forget_solution, node_volts
 from feeders.reader.master import Feeder
-from feeders.topology.circuit import make_ready, rebuild
-from feeders.opendss.batch import load_names
-from feeders.opendss.taps import set_tap
 from feeders.replayed_elements import ReplayedElements, add_generator, set_powers
 from feeders.timeseries.loads import read_loads
 from feeders.timeseries.switches import tie_to_ground
+from feeders.topology.circuit import make_ready, rebuild
 from feeders.topology.elements import as_complex
 
 Floats = NDArray[np.float64]
@@ -72,7 +72,9 @@ class Replay:
         self._kvar_per_kw = np.array([load.kvar_per_kw for load in loads])
         self._constant_kvar = np.array([load.constant_kvar for load in loads])
         self._leg_counts = [len(inverter["legs"]) for inverter in layout["inverters"]]
-        self._leg_numbers = [add_generator(dss, f"{_LEG}{n}", leg["nodes"], leg["base_v"]) for n, leg in enumerate(legs)]
+        self._leg_numbers = [
+            add_generator(dss, f"{_LEG}{n}", leg["nodes"], leg["base_v"]) for n, leg in enumerate(legs)
+        ]
         self._others = ReplayedElements(dss, layout)
         dss.Solution.BuildYMatrix(2, True)
         self._find_voltages()
@@ -138,7 +140,10 @@ class Replay:
         needed = {
             *(f"node {node}" for voltage in (*layout["voltages"], *legs) for node in voltage["nodes"]),
             *(f"load.{load['name']}" for load in layout["loads"]),
-            *(f"{'autotrans' if unit.get('is_auto') else 'transformer'}.{unit['transformer']}" for unit in layout["regulators"]),
+            *(
+                f"{'autotrans' if unit.get('is_auto') else 'transformer'}.{unit['transformer']}"
+                for unit in layout["regulators"]
+            ),
             *(f"capacitor.{name}" for name in layout["capacitors"]),
             *self._watched,
             *(converter["name"] for converter in layout.get("converters", ())),
@@ -178,7 +183,7 @@ class Replay:
         # A branch's current is a difference of terms of |Y| |V|, each of which is rounded.
         buses = [node.rpartition(".")[0].lower() for node in dss.Circuit.YNodeOrder()]
         node_base_v = np.array([bus_base_v[bus] for bus in buses])
-        siemens, rows, starts = dss.YMatrix.getYsparse(False)
+        siemens, rows, starts = dss.YMatrix.getYsparse() or ([], [], [0] * (len(buses) + 1))  # None if singular
         terms_va = np.abs(siemens) * node_base_v[rows] * node_base_v.repeat(np.diff(starts))
         self._rounding_kw = np.finfo(float).eps * terms_va.sum() / 1000
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from feeders.flow import Flow
 from feeders.layout import GROUND, Layout, Voltage
 from feeders.opendss.batch import Batch, LoadBatch
-from feeders.opendss.voltages import forget_solution, node_volts
 from feeders.opendss.taps import read_tap, set_tap
+from feeders.opendss.voltages import forget_solution, node_volts
 from feeders.timeseries.clock import EngineClock
 from feeders.timeseries.controls import OFF, Controls
 from feeders.timeseries.recorder import SourceShapes, converter_powers, stored_kwh

@@ -25,7 +25,8 @@ def as_text(name: str) -> str:
 
 def export_tables(result: Result, folder: Path, *, overwrite: bool = False) -> list[Path]:
     """One file for each table, with every digit. NaN is an empty cell. Raises RunFolderError."""
-    paths = {table: folder / f"{table}.csv" for table in TABLES if table != "devices" or result.layout["devices"]}
+    filled = {"devices": result.layout["devices"], "elements": result.layout.get("element_columns")}
+    paths = {table: folder / f"{table}.csv" for table in TABLES if filled.get(table, True)}
     try:
         if not overwrite and (taken := [path for path in paths.values() if path.exists()]):
             raise RunFolderError(f"{taken[0]} already exists; choose another folder with --out, or add --overwrite")

@@ -24,7 +24,10 @@ SCENARIO = "scenario.yaml"
 LAYOUT = "layout.json"
 LOGS = "logs"
 OUTSIDE_POLICY = "outside"
-TABLES = ("steps", "voltages", "inverters", "loads", "predicted_voltages", "duals", "controls", "devices", "timing")
+TABLES = (
+    *("steps", "voltages", "inverters", "loads", "predicted_voltages", "duals", "controls", "devices", "timing"),
+    "elements",
+)
 DERIVED = (*(f"{table}.parquet" for table in TABLES), "validation.json", "report.html")
 _RESERVE = "reserve.tmp"
 _OURS = (SCENARIO, LAYOUT, DEVICES, JOURNAL, CHECKPOINT, TRAFFIC_LOG, _RESERVE, *DERIVED, SUMMARY)

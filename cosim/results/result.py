@@ -49,6 +49,9 @@ class Result:
             yield from journal_tables(table, self._journal, self.layout)
             return
         path = self.folder / f"{table}.parquet"
+        if table == "elements" and "element_columns" not in self.layout:  # an earlier release recorded none
+            yield from (chunk.select(["step"]) for chunk in self.chunks("timing"))
+            return
         try:
             with pq.ParquetFile(path) as file:
                 for group in range(file.num_row_groups):
@@ -88,6 +91,10 @@ class Result:
     @cached_property
     def controls(self) -> "pd.DataFrame":
         return self.table("controls")
+
+    @cached_property
+    def elements(self) -> "pd.DataFrame":
+        return self.table("elements")
 
     @cached_property
     def devices(self) -> "pd.DataFrame":

@@ -20,8 +20,8 @@ from feeders.flow import Flow
 from feeders.layout import Layout
 from hil.readings import READING_FIELDS
 
-Axis = Enum("Axis", "STEP INVERTER VOLTAGE LOAD REGULATOR CAPACITOR METER")
-STEP, INVERTER, VOLTAGE, LOAD, REGULATOR, CAPACITOR, METER = Axis
+Axis = Enum("Axis", "STEP INVERTER VOLTAGE LOAD REGULATOR CAPACITOR METER ELEMENT")
+STEP, INVERTER, VOLTAGE, LOAD, REGULATOR, CAPACITOR, METER, ELEMENT = Axis
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,8 @@ class GridResult(Record):
     taps: Floats = signal("pu", REGULATOR, "controls", "Each regulator's ratio", column="tap.")
     capacitors: Floats = signal("", CAPACITOR, "controls", "Each capacitor step, as 1 or 0", column="capacitor.")
     tripped_kw: Floats = signal("kW", INVERTER, "inverters", "Sun lost to a trip or to sleep, which is no curtailment")
+    elements: Floats = signal(
+        "", ELEMENT, "elements", "What the scenario does not control; see [opendss.md](opendss.md#what-is-recorded)")
     meter_v_pu: Floats = signal("pu", METER, "", "Each voltage at the buses that `meters` lists")
     command: Floats = signal(
         "", INVERTER, "inverters", "The setpoints and curves held after delay and loss; only where curves may be sent",
@@ -133,7 +135,7 @@ SIGNALS = (*GridResult.signals(), *ControlResult.signals(), *StepTiming.signals(
 
 def journal_fields(layout: Layout, scenario: Scenario) -> Fields:
     groups = layout.inverters, layout.voltages, layout.loads, layout.regulators, layout.capacitor_steps, layout.meters
-    sizes = dict(zip(Axis, (1, *map(len, groups)), strict=True))
+    sizes = dict(zip(Axis, (1, *map(len, groups), len(layout.element_columns)), strict=True))
     own: Fields = {
         row.name: ("<f4" if row.single else "<f8", (sizes[row.axis] * (len(row.parts) or 1),))
         for row in SIGNALS

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosim.results.journal import JournalReader
+from cosim.results.switch_events import switch_events
 from cosim.results.tables import curtailed_kw, device_readings, tripped_kw
 from cosim.results.windows import is_out, window_rms, windows_of
 from eem.types import Status
@@ -54,6 +55,7 @@ def summarise(journal: JournalReader, layout: Mapping[str, Any]) -> dict[str, An
         "unsettled_steps": int((steps["flow_status"] == Flow.CONTROLS_UNSETTLED).sum()),
         "relaxation_gap_max": _of_known(np.max, steps["relaxation_gap"]),
         **_switching(journal, layout),
+        "switch_events": switch_events(journal, layout),
         "step_ms_median": _of_known(np.median, steps["step_ms"]),
         "overruns": int(np.nansum(steps["overrun"])),
         "pacing_error_ms_p99": _of_known(lambda values: np.percentile(values, 99), steps["pacing_error_ms"]),

@@ -70,6 +70,8 @@ def _values(values: np.ndarray, labels: type[IntEnum] | None) -> Any:
 def _element_names(axis: Axis, layout: Mapping[str, Any]) -> list[str]:
     if axis is Axis.REGULATOR:
         return [f"{regulator['transformer']}.{regulator['winding']}" for regulator in layout["regulators"]]
+    if axis is Axis.ELEMENT:
+        return layout.get("element_columns", [])
     if axis is Axis.CAPACITOR:
         return layout["capacitor_steps"]
     return [item["name"] for item in layout[f"{axis.name.lower()}s"]]
@@ -116,7 +118,8 @@ def _columns(table: str, rows: np.ndarray, layout: Mapping[str, Any]) -> Columns
         if row.axis in (Axis.STEP, Axis.INVERTER):
             columns[row.column or row.name] = _values(rows[row.name], row.labels)
             continue
-        for name, values in zip(_element_names(row.axis, layout), np.ascontiguousarray(rows[row.name].T), strict=True):
+        names = _element_names(row.axis, layout)  # a resumed folder of an earlier release lists no elements
+        for name, values in zip(names, np.ascontiguousarray(rows[row.name].T) if names else (), strict=True):
             columns[f"{row.name}.step" if row.column + name == "step" else row.column + name] = values  # a load's name
     return {name: columns[name] for name in (*_FIRST_COLUMNS.get(table, "").split(), *columns)}
 

@@ -15,6 +15,9 @@ class FeederSettings(Section):
     controls: Literal["fixed", "auto", "dispatched"] = Field(
         default="fixed", description="Whether taps and capacitors stay, switch by themselves, or are commanded"
     )
+    shapes: Literal["auto", "daily", "yearly", "duty"] = Field(
+        default="auto", description="Which of the model's own shapes are played; default its mode, or the most used"
+    )
     commands: Annotated[tuple[str, ...], BeforeValidator(as_list)] = Field(
         default=(), description="OpenDSS commands, run after the master file"
     )

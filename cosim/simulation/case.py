@@ -33,6 +33,10 @@ class InputSeries:
     feed_in_price: Profile
     rated_load_kw: Floats
     rated_pv_kw: Floats
+    load_kvar: Profile | None = None  # in kvar; NaN for a load that keeps its power factor
+
+    def kvar_at(self, step: int) -> Floats | None:
+        return self.load_kvar and self.load_kvar.at(step)
 
     def at(self, step: int) -> StepInputs:
         return StepInputs(

@@ -24,6 +24,7 @@ from hil.readings import READING_FIELDS
 _CONTROL_ROUNDS = 10
 _DAMPING, _STEEP_DAMPING = 0.5, 0.2  # 2 / (1 + the loop gain), for the standard's curves and for dispatched ones
 _REPLAY_TOLERANCE_PU = 1e-6
+_UNMOVED_PU = 1e-4  # the change of voltage that an InvControl overlooks by default
 _POWER_COLUMNS = [READING_FIELDS.index("p_kw"), READING_FIELDS.index("q_kvar")]
 
 
@@ -58,17 +59,19 @@ class GridLoop:
 
         command, v_pu = replace(command, curves=self._curves or command.curves), self._inverter_v_pu
         commanded = self._set_controls(command)
-        automatic = self._automatic and not commanded
+        automatic = self.simulator.begin_step(actual.step, self._automatic and not commanded)
         if actual.source_pu is not None:
             set_source_pu(self.simulator.dss, actual.source_pu)
-        self.simulator.set_loads(actual.load_kw)
+        self.simulator.set_loads(actual.load_kw, self._case.inputs.kvar_at(actual.step))
         while True:  # it ends, as a unit returns at most once in a step, and stops at most once
             solution, v_pu = (
                 self._settle(solve, command, automatic) if command.curves else (solve(v_pu, automatic), v_pu)
             )
             if solution.flow_status is Flow.UNCONVERGED or not self._protect():
                 break
-        tripped_kw = self._devices.tripped_kw(actual.available_kw)
+        tripped_kw = np.where(
+            self.simulator.cut_off, actual.available_kw, self._devices.tripped_kw(actual.available_kw)
+        )
         self._devices.advance(command, solution.p_kw, solution.q_kvar, v_pu)
         p_set_kw, q_set_kvar = command.setpoints(v_pu)
         surplus_kw = self._fleet.surplus_kw(solution.p_kw, actual.load_kw)
@@ -84,6 +87,7 @@ class GridLoop:
             command=command.as_table().ravel(),
             commanded=float(commanded),
             source_pu=actual.source_pu,
+            elements=self.simulator.end_step(),
             **vars(solution),
         )
 
@@ -116,7 +120,9 @@ class GridLoop:
             before = np.append(self.simulator.taps, self.simulator.capacitors)
             solution = solve(v_pu, automatic)
             self._inverter_v_pu = np.nan_to_num(solution.inverter_v_pu, nan=1.0)
-            if np.array_equal(before, np.append(solution.taps, solution.capacitors)):
+            # Another owner's inverters or storage may have moved, too.
+            moved = settled and np.abs(solution.inverter_v_pu - v_pu).max() > _UNMOVED_PU
+            if not moved and np.array_equal(before, np.append(solution.taps, solution.capacitors)):
                 break
             settled = False
         if not settled and solution.flow_status is Flow.CONVERGED:

@@ -57,7 +57,7 @@ def with_own_model(
 def _shaped_elements(scenario: Scenario, circuit: Circuit) -> tuple[list[str], list[str]]:
     """Those that keep their shapes, and those that the scenario's profiles take over."""
     taken: set[str] = set()
-    if OWN not in (scenario.profiles.load, scenario.profiles.load_q):
+    if OWN not in (scenario.profiles.load, getattr(scenario.profiles, "load_q", None)):
         taken |= {f"load.{load.name}" for load in circuit.loads if load.status == "variable"}
     if circuit.takes_over_pv and scenario.profiles.pv != OWN:
         taken |= {f"pvsystem.{pv.name}" for pv in circuit.pv_systems}
@@ -85,7 +85,7 @@ def _loads(
     scenario: Scenario, circuit: Circuit, schedule: Schedule, profiles: Mapping[str, Profile]
 ) -> tuple[Profile, Profile, list[str]]:
     """Multiples of the rated kW; kvar; and the loads whose actual kW cannot be a multiple of anything."""
-    loads, own_p, load_q = circuit.loads, scenario.profiles.load == OWN, scenario.profiles.load_q
+    loads, own_p, load_q = circuit.loads, scenario.profiles.load == OWN, getattr(scenario.profiles, "load_q", None)
     exempt = np.array([load.status != "variable" for load in loads], dtype=bool)
     if exempt.any() and not own_p:
         names = listing(load.name for load in loads if load.status != "variable")

@@ -4,8 +4,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-import numpy as np
-
 from cosim.files import sha256
 from cosim.packages import ROOT
 from cosim.scenario.errors import Problem, ScenarioError
@@ -15,10 +13,11 @@ from cosim.scenario.profiles.build import build_profile
 from cosim.scenario.profiles.profile import Profile
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sources import SOURCE_KEYS, FileSource
-from cosim.simulation.case import Case, InputSeries
+from cosim.simulation.case import Case
 from cosim.simulation.controller_model import model_arrays_of
 from cosim.simulation.coupling import couple
 from cosim.simulation.inverters import listed_inverter
+from cosim.simulation.own_model import with_own_model
 from cosim.simulation.standard_limits import with_standard_limits
 from cosim.simulation.user_class import UserClassError, check_user_class
 from eem.policies.registry import policy_spec
@@ -72,9 +71,8 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
 
     with found.at():
         layout = replace(circuit.layout(inverters, voltages), meters=meters)
-        rated_kw = (np.array([item.kw for item in items], dtype=np.float64) for items in (layout.loads, inverters))
-        inputs = InputSeries(*profiles, *rated_kw)  # type: ignore[arg-type]
-        circuit.solve_at(inputs.at(0).load_kw)
+        layout, inputs = with_own_model(scenario, circuit, layout, profiles)
+        circuit.solve_at(inputs.at(0).load_kw, inputs.kvar_at(0))
         model_arrays = model_arrays_of(scenario, circuit, layout)
         coupling = couple(scenario.helics, layout, source_base_v(circuit.dss))
     if found:
@@ -92,7 +90,7 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
         module_folders=tuple(module_folders),
         input_hashes=hashes,
         fingerprint=fingerprint(scenario, hashes),
-        notes=(*circuit.notes, *(note for profile in profiles for note in profile.notes)),
+        notes=(*circuit.notes, *(note for profile in profiles.values() for note in profile.notes)),
     )
 
 
@@ -170,9 +168,6 @@ def _check_other_equipment(scenario: Scenario, circuit: Circuit, found: _Finding
         for name in scenario.limits.line_amps
         if name.lower() not in lines
     ]
-    if circuit.inverter_controls:
-        names = listing(circuit.inverter_controls)
-        circuit.notes.append(f"{names} would fight the controller over the voltage, so it is switched off.")
     if policy_spec(scenario.controller.policy).needs_model and (holding := holds_voltage(circuit.dss)):
         circuit.notes.append(
             f"Generator {listing(holding)} holds its voltage. The controller's model takes its kvar as constant, "
@@ -180,18 +175,21 @@ def _check_other_equipment(scenario: Scenario, circuit: Circuit, found: _Finding
         )
     if circuit.pv_systems and not circuit.takes_over_pv:
         circuit.notes.append(
-            f"The model's {len(circuit.pv_systems)} PVSystems keep the constant output that it gives them; "
-            "`inverters: from_feeder` would put them on the profile and under control."
+            f"The model's {len(circuit.pv_systems)} PVSystems run as it has them; "
+            "`inverters: from_feeder` would put them under control."
         )
 
 
 def _build_profiles(
     scenario: Scenario, loads: list[str] | None, inverters: list[str] | None, found: _Findings
-) -> list[Profile]:
-    profiles = []
+) -> dict[str, Profile]:
+    """By key, but for those that come from the feeder."""
+    profiles = {}
     names = {"profiles.load": loads, "profiles.pv": inverters, "prices.grid": ["price"], "prices.feed_in": ["price"]}
     for key, receivers in names.items():
         source = scenario.source(key)
+        if source is None or isinstance(source, str):
+            continue
         if isinstance(source, FileSource) and source.file.parent == _BUNDLED_SCENARIOS and not source.file.exists():
             message = (
                 f"{source.file.name} holds measured data that is not shipped. Prepare it as docs/paper.md says, and "
@@ -200,7 +198,7 @@ def _build_profiles(
             found.append(Problem(f"{key}.file", message))
         elif receivers is not None:
             with found.at():
-                profiles.append(build_profile(scenario, key, receivers))
+                profiles[key] = build_profile(scenario, key, receivers)
         elif isinstance(source, FileSource) and not source.file.is_file():
             found.append(Problem(f"{key}.file", f"there is no file {source.file}; paths are relative to the scenario"))
     return profiles

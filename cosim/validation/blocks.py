@@ -20,7 +20,7 @@ _TEXTS = ("inverter", "solver_status", "flow_status", "quality")
 def blocks(result: Result, tables: Sequence[str]) -> Iterator[Block]:
     """Raises RunFolderError unless each table has its columns, and just the steps that the summary counts."""
     layout, steps = result.layout, result.summary["steps"]
-    width = max(len(layout[name]) for name in ("voltages", "loads", "inverters"))
+    width = max(len(layout.get(name, ())) for name in ("voltages", "loads", "inverters", "element_columns"))
     size = min(max(_VALUES_IN_A_BLOCK // max(width, 1), 1), _MAX_STEPS_IN_A_BLOCK)
     readers = [_Reader(result, table) for table in tables]
     for first in range(0, steps, size):
@@ -37,6 +37,8 @@ def _wide_columns(table: str, layout: Mapping[str, Any]) -> list[str] | None:
         return [voltage["name"] for voltage in layout["voltages"]]
     if table == "loads":
         return ["load_kw.step" if load["name"] == "step" else load["name"] for load in layout["loads"]]
+    if table == "elements":
+        return layout["element_columns"]
     if table == "controls":
         taps = [f"tap.{regulator['transformer']}.{regulator['winding']}" for regulator in layout["regulators"]]
         return taps + [f"capacitor.{name}" for name in layout["capacitor_steps"]]

@@ -10,6 +10,7 @@ from cosim.results.summary import OVERLOAD_TOLERANCE
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sources import SOURCE_KEYS, FileSource
 from cosim.validation.blocks import Block
+from cosim.validation.fidelity import Trips, compiled_check
 from cosim.validation.meters import phases_of
 from cosim.validation.outcome import Check, amount, clock, counted
 from cosim.validation.violations import Peak, Violations, known
@@ -78,6 +79,8 @@ class Replaying:
         except FeederError as error:
             self._obstacle = Check("replay", "failed", f"The run cannot be replayed: {error}.")
             return
+        self._compiled = compiled_check(scenario, layout, REPLAY_TOLERANCE_PU)
+        self._trips = Trips(layout, REPLAY_TOLERANCE_PU)
         names = [voltage["name"] for voltage in layout["voltages"]]
         self._voltages = Violations(layout, names, "pu", phases_of(layout["voltages"]))
         self._powers = Violations(layout, [*_POWERS, "supply less demand"], [*_POWERS.values(), "kW"])
@@ -97,7 +100,8 @@ class Replaying:
         if self._replay is None:
             return
         steps, p_kw, solved = block["step"], block["inverters.p_kw"], block["steps.flow_status"] != "unconverged"
-        inputs = zip(block["loads"], p_kw, block["inverters.q_kvar"], block["controls"], strict=True)
+        q_kvar, elements = block["inverters.q_kvar"], block.get("elements", np.zeros((len(steps), 0)))
+        inputs = zip(block["loads"], p_kw, q_kvar, block["controls"], elements, strict=True)
         found = []
         for wanted, row, v_pu in zip(solved, inputs, block["voltages"], strict=True):
             if "steps.source_pu" in block:
@@ -117,7 +121,10 @@ class Replaying:
         recorded = np.column_stack([*(block[f"steps.{name}"] for name in _POWERS), mismatch_kw])
         throughput_kva = _rows(found, "throughput_kva")
         expected = np.hstack([*(_rows(found, name) for name in _POWERS), 0 * throughput_kva])
-        self._powers.compare(steps, recorded, expected, _POWER_FLOOR_KW + POWER_TOLERANCE * throughput_kva)
+        floor_kw = _POWER_FLOOR_KW + _rows(found, "rounding_kw")
+        self._powers.compare(steps, recorded, expected, floor_kw + POWER_TOLERANCE * throughput_kva)
+        terminal_pu, tripped_kw = _rows(found, "terminal_pu", 2 * p_kw.shape[1]), block.get("inverters.tripped_kw")
+        self._trips.add(steps, terminal_pu, np.hypot(p_kw, q_kvar), 0 * p_kw if tripped_kw is None else tripped_kw)
 
         limit_a = np.array(list(self._line_amps.values()))
         self._amps.add(steps, _rows(found, "watched_amps", len(limit_a)), 0, limit_a, OVERLOAD_TOLERANCE * limit_a)
@@ -144,7 +151,9 @@ class Replaying:
         largest_kw = self._powers.largest
         checks = [
             self._files,
+            self._compiled,
             self._replay_check(),
+            *self._trips.checks(),
             self._powers.check(
                 "power_balance",
                 f"Power balances, and substation power and losses match the replay, within {amount(largest_kw, 'kW')}.",

@@ -16,6 +16,7 @@ from cosim.validation.accounts import Accounts, summary_check
 from cosim.validation.blocks import Block, blocks
 from cosim.validation.compliance import InverterLimits, VoltageLimits
 from cosim.validation.execution import Execution, completion
+from cosim.validation.fidelity import stated_checks
 from cosim.validation.hardware import Hardware, hardware_label
 from cosim.validation.model_error import ModelError
 from cosim.validation.outcome import TITLES, Check, Validation
@@ -24,7 +25,7 @@ from cosim.validation.standard import StandardVerdict
 from feeders.opendss.engine import one_at_a_time
 
 _TABLES = ("steps", "voltages", "inverters", "loads", "predicted_voltages", "controls", "devices", "timing")
-_NEED_NO_TABLE = ("feeder_files",)
+_NEED_NO_TABLE = ("feeder_files", "compiled")
 
 
 class _Auditor(Protocol):
@@ -53,10 +54,10 @@ def validate(result: Result, on_block: Callable[[Block], None] = lambda _: None)
     ]
     if scenario.limits.standard:
         auditors.append(StandardVerdict(scenario.limits.standard, layout, steps))
-    checks = [completion(summary), *profile_files(scenario, hashes)]
+    checks = [completion(summary), *profile_files(scenario, hashes), *stated_checks(layout, summary)]
     try:
         with np.errstate(invalid="ignore", over="ignore"):  # a damaged value fails a check; it needs no warning too
-            for block in blocks(result, _TABLES):
+            for block in blocks(result, _TABLES + ("elements",) * bool(layout.get("element_columns"))):
                 for auditor in auditors:
                     auditor.add(block)
                 on_block(block)

@@ -81,8 +81,8 @@ class ScriptReader:
         try:
             if "\0" in text or not _encodable(text):
                 raise FeederError("the command holds a character that is not text")
-            for _, line in command_lines(text):
-                self._where, self._line = key, (key, 0)
+            for number, line in command_lines(text):
+                self._where, self._line = key, (key, number)
                 self._run(line)
         except FeederError as error:
             raise FeederError(str(error), key) from None

@@ -16,7 +16,7 @@ _ROUNDING_S = 1e-5  # the queue gives its times to nine digits
 
 
 class Controls:
-    """``stated_off`` is whether the model turned its controls off. ``after_action`` hears the name of each that acts."""
+    """``stated_off`` is whether the model turned them off. ``after_action`` hears the name of each that acts."""
 
     def __init__(self, dss: Any, layout: Layout, stated_off: bool, after_action: Callable[[str], None]) -> None:
         self._dss, self._schedule, self._after_action = dss, layout.schedule, after_action

@@ -8,8 +8,8 @@ import numpy as np
 
 from feeders.layout import Layout, Switch
 from feeders.opendss.batch import Batch
-from feeders.opendss.voltages import forget_solution
 from feeders.opendss.properties import each_enabled, number, text
+from feeders.opendss.voltages import forget_solution
 from feeders.topology.buses import energised_nodes
 from feeders.topology.elements import TIE, node_order, passive_elements
 

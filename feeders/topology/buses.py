@@ -64,7 +64,7 @@ class Bus:
         return self.phasors_v[node] - self.phasors_v.get(self.neutral or 0, 0)
 
     def _is_high(self, node: int) -> bool:
-        """A high leg stands root 3 times as far from a centre tap as the ends; a grounded corner's others, 60° apart."""
+        """A high leg is root 3 times as far from a centre tap as the ends. By a grounded corner, two are 60° apart."""
         volts = self._to_neutral_v(node)
         if self.half_v:
             return abs(volts) > _HIGH * self.half_v
@@ -75,7 +75,10 @@ class Bus:
         return abs(self.phasors_v[first] - self.phasors_v[second]) / self.base_v
 
     def to_neutral(self, node: int) -> Voltage:
-        name, base_v = f"{self.name}.{node}", (self.half_v or self.base_v) * (math.sqrt(3) if self._is_high(node) else 1)
+        name, base_v = (
+            f"{self.name}.{node}",
+            (self.half_v or self.base_v) * (math.sqrt(3) if self._is_high(node) else 1),
+        )
         return Voltage(name, (name, GROUND if self.neutral is None else f"{self.name}.{self.neutral}"), base_v)
 
     def between(self, first: int, second: int) -> Voltage:

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from feeders.errors import FeederError
-from feeders.layout import Inverter, Layout, Load, Regulator, Voltage
+from feeders.layout import Inverter, Layout, Regulator, Voltage
 from feeders.names import listing, suggestion
 from feeders.opendss.batch import LoadBatch
-from feeders.reader.master import Feeder
-from feeders.topology.buses import Bus, energised_nodes, idle_secondaries, read_buses
-from feeders.topology.elements import active_nodes, node_order, passive_elements
 from feeders.opendss.properties import each_enabled, number, words
 from feeders.opendss.taps import select_winding
 from feeders.opendss.voltages import forget_solution
+from feeders.reader.master import Feeder
 from feeders.timeseries.controls import OFF
 from feeders.timeseries.loads import load_assignments, read_loads
 from feeders.timeseries.omissions import omissions, stated_mode
 from feeders.timeseries.recorder import read_converters
 from feeders.timeseries.shapes import assigned_shapes
 from feeders.timeseries.switches import read_switches, tie_to_ground
+from feeders.topology.buses import Bus, energised_nodes, idle_secondaries, read_buses
+from feeders.topology.elements import active_nodes, node_order, passive_elements
 from feeders.topology.pv_systems import PvSystem, read_pv_systems
 
 MAX_NODES = 200_000
@@ -100,7 +100,9 @@ class Circuit:
     def _is_supplied(self, connection: str) -> bool:
         name, *numbers = connection.split(".")
         bus = self.buses.get(name)
-        return bus is not None and all(bus.phasors_v.get(n) for n in map(int, numbers) if 0 < n < 4 and n != bus.neutral)
+        return bus is not None and all(
+            bus.phasors_v.get(n) for n in map(int, numbers) if 0 < n < 4 and n != bus.neutral
+        )
 
     def _solve(self, load_kw: np.ndarray, load_kvar: np.ndarray | None = None) -> bool:
         self.load_kw = load_kw
@@ -126,7 +128,12 @@ class Circuit:
         if dead:
             self.notes.append(f"{isolated}, so they are not monitored.")
         buses = self.buses.values()
-        phases = [f"{bus.name}.{node}" for bus in buses for node in (1, 2, 3) if bus.phasors_v.get(node) == 0 and node != bus.neutral]
+        phases = [
+            f"{bus.name}.{node}"
+            for bus in buses
+            for node in (1, 2, 3)
+            if bus.phasors_v.get(node) == 0 and node != bus.neutral
+        ]
         if opened := [name for name in phases if any(self.buses[name.rpartition(".")[0]].phasors_v.values())]:
             self.notes.append(
                 f"{len(opened)} phases have no path to the source ({listing(opened)}) and are not monitored."
@@ -167,7 +174,9 @@ class Circuit:
         if not all(node.isdecimal() for node in numbers):
             raise FeederError(f"write the phases of {bus!r} as numbers, such as {name}.{found.phases[0]}")
         phases = [int(node) for node in numbers]
-        neutral_named = len(phases) > 1 and phases[-1] in {0, *found.phasors_v} - {1, 2, 3, *found.phases} | {found.neutral}
+        neutral_named = len(phases) > 1 and phases[-1] in {0, *found.phasors_v} - {1, 2, 3, *found.phases} | {
+            found.neutral
+        }
         if neutral_named:
             phases.pop()
         if not set(phases) <= set(found.phases) or len(set(phases)) < len(phases):
@@ -270,7 +279,9 @@ class Circuit:
         for name, winding in windings:
             select_winding(self.dss, name, winding, name not in transformers)
             low, high, taps = (number(self.dss, key) for key in ("mintap", "maxtap", "numtaps"))
-            regulators.append(Regulator(name, winding, (high - low) / max(taps, 1), low, high, name not in transformers))
+            regulators.append(
+                Regulator(name, winding, (high - low) / max(taps, 1), low, high, name not in transformers)
+            )
         return tuple(regulators)
 
 
