@@ -7,6 +7,7 @@ import pytest
 
 import cosim
 from cosim.validation import blocks
+from cosim.validation.outcome import TITLES
 
 PV = "=1+1"
 
@@ -229,7 +230,7 @@ def test_a_damaged_table_fails_and_nothing_that_needs_it_passes(good, command, t
         (good.folder / f"{table}.parquet").write_bytes(b"PAR1")
     validation = good.validate()
     assert failed(validation) == {"tables"} and cause in validation["tables"].message
-    assert validation.titles("passed") == ["Completion", "Feeder files", "Profile files"]
+    assert validation.titles("passed") == ["Completion", "Feeder files", "Profile files", TITLES["compiled"]]
     assert command("report", good.folder)[0] == 0
 
 
