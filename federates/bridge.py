@@ -14,6 +14,7 @@ from cosim.supervision.job import Job
 from eem.types import Floats
 from federates.process.supervisor_link import SupervisorLink
 from federates.transport.link import ACTUAL, DELIVERED, SETPOINTS, Link, command_of, inputs_of, joined
+from hil.safety.timing import RELEASE_QUIET_S
 from hil.transport.traffic import TRAFFIC_LOG
 
 
@@ -41,17 +42,29 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
     remote = job.broker.across_hosts
     log_dir = job.folder / "logs" if remote else job.folder
     traffic = _TrafficTail(log_dir / TRAFFIC_LOG if remote else None)
-    # The main thread may be waiting for a setpoint that never comes.
+    news: dict[str, Any] = {}
+
+    def on_armed(devices: list[dict[str, Any]]) -> None:
+        news["devices"] = devices
+        supervisor.report("devices", devices=devices, release_timeout_s=RELEASE_QUIET_S)
+
+    def on_wait() -> None:
+        supervisor.mark("releasing", job.case.steps)
+        supervisor.report("releasing")
+
     loop = BridgeLoop(
         job.case,
-        log_dir,
+        job.folder,
         supervisor.mark,
         armed=job.armed,
+        on_armed=on_armed,
+        # The main thread may be waiting for a setpoint that never comes.
         on_watchdog=lambda why: supervisor.fail(f"stopped: {why}", "peer"),
+        log_dir=log_dir,
     )
-    supervisor.before_exit(lambda: supervisor.report("released", failures=loop.bench.release()))
+    supervisor.before_exit(lambda: supervisor.report("released", failures=loop.bench.release(on_wait)))
     loop.start()
-    supervisor.report("devices", devices=loop.devices, release_timeout_s=loop.bench.release_timeout_s)
+    supervisor.report("devices", devices=loop.devices, release_timeout_s=RELEASE_QUIET_S)
     # The three subscribe in a ring. Any shorter loop makes HELICS spin while it waits for the third.
     with joined("bridge", job, supervisor, publishes=[DELIVERED], reads=[ACTUAL, SETPOINTS]) as link:
         link.advance(job.first_step - 1)
@@ -64,8 +77,9 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
                 supervisor.report("writing")
             readings, timing = loop.step(step, command, actual.available_kw, v_pu)
             own: dict[str, Any] = {"pacing_error_ms": nan, "overrun": nan, **timing, "devices": readings}
-            link.publish(DELIVERED, step, {**frame.fields, **own}, traffic.note())
-        unreleased = loop.bench.release()
+            link.publish(DELIVERED, step, {**frame.fields, **own}, traffic.note() | news)
+            news.clear()
+        unreleased = loop.bench.release(on_wait)
         if remote:
             link.advance(job.case.steps)
             link.publish(DELIVERED, job.case.steps, {}, {"unreleased": unreleased} | traffic.note())

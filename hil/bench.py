@@ -1,9 +1,8 @@
-"""All the devices and instruments of a run, behind three calls: start, exchange and release."""
+"""All the devices and instruments of a run, behind four calls: start, arm, exchange and release."""
 
 import logging
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
 from dataclasses import replace
@@ -11,13 +10,15 @@ from math import inf, isfinite, nan
 from pathlib import Path
 from typing import Any, Self
 
+from hil.clock import Clock
 from hil.driver import Demand, Driver
 from hil.errors import BenchError, BenchRefusal
 from hil.readings import DeviceInfo, DeviceReading, PlantRating, Quality, StepCommand
 from hil.rig import Rig
-from hil.safety.timing import DEADLINE_SHARE, Timing, release_timeout_s
+from hil.safety.records import Records
+from hil.safety.timing import DEADLINE_SHARE, POLL_S, Timing
 from hil.threads import in_background
-from hil.transport.instruments import Instrument, open_instruments
+from hil.transport.instruments import Instrument
 from hil.transport.traffic import TRAFFIC_LOG, TrafficLog
 
 __all__ = ["Bench", "BenchError", "BenchRefusal", "DeviceInfo", "DeviceReading", "PlantRating", "StepCommand"]
@@ -28,8 +29,8 @@ log = logging.getLogger(__name__)
 class Bench:
     """Drives the devices in ``settings``, which is the scenario's ``hil`` section as a dictionary.
 
-    ``wall_step_s`` is None for an unpaced run, whose emulators follow simulated time. Nothing is written before the
-    first exchange. ``on_watchdog`` is told the reason, in another thread, once the watchdog has begun a release.
+    ``wall_step_s`` is None for an unpaced run, whose emulators follow simulated time. Nothing is written before
+    ``arm``. ``on_watchdog`` is told the reason, in another thread, once the watchdog has begun a release.
     As a context manager, a bench releases and closes on the way out.
     """
 
@@ -42,9 +43,10 @@ class Bench:
         step_s: float,
         wall_step_s: float | None,
         log_dir: Path,
+        records: Records,
         on_watchdog: Callable[[str], None] = lambda _: None,
+        clock: Clock | None = None,
     ) -> None:
-        self.release_timeout_s = release_timeout_s(settings)
         self.stop_reason: str | None = None  # set when the bench has released itself: the watchdog, or a fault
         self._settings = settings
         self._plants = plants
@@ -52,15 +54,15 @@ class Bench:
         self._on_watchdog = on_watchdog
         self._timing = Timing(step_s, wall_step_s, settings["watchdog_s"])
         self._traffic = TrafficLog(log_dir / TRAFFIC_LOG)
-        self.rig = Rig(self._timing)
+        self._records = records
+        self.rig = Rig(settings, armed, self._traffic, self._timing, clock)
         self._drivers: list[Driver] = []
         self._instruments: list[Instrument] = []
         self._last_step: int | None = None
         self._fed_at = 0.0
-        self._stopped = threading.Event()
+        self._stopped = self.rig.stopped
         self._release_lock = threading.RLock()
         self._releases: dict[Future[str | None], str] = {}
-        self._release_deadline = 0.0
         self._unreleased: list[str] | None = None
 
     def __enter__(self) -> Self:
@@ -74,23 +76,39 @@ class Bench:
         try:
             self._check_settings()
             self._traffic.open()
-            drivers = [
-                Driver(device, self._plants[device["inverter"]], self.rig, self._armed, self._traffic, self._stopped)
+            self._drivers = [
+                Driver(device, self._plants[device["inverter"]], self.rig, self._records)
                 for device in self._settings["devices"]
             ]
-            instruments = open_instruments(self._settings["instruments"], self._armed, self._traffic, self._stopped)
-            self._instruments = instruments
-            surveys = [in_background(driver.start) for driver in drivers]
-            _raise_together([*surveys, *(in_background(instrument.start) for instrument in instruments)])
+            self._instruments = [
+                Instrument(channel, self.rig.scpi_lines[channel["address"]])
+                for channel in self._settings["instruments"]
+            ]
+            parts: list[Driver | Instrument] = [*self._drivers, *self._instruments]
+            _raise_together([in_background(part.start) for part in parts])
+            _find_twins(self._drivers)
+            _raise_together([in_background(driver.claim) for driver in self._drivers])
         except BaseException:
             self.close()
             raise
-        self._drivers = drivers
-        infos = [survey.result() for survey in surveys]
-        _warn_of_twins(infos)
-        log.info("Releasing the bench will take at most %.1f s", self.release_timeout_s)
-        self._traffic.record("bench", "start", armed=self._armed, release_timeout_s=self.release_timeout_s)
-        return infos
+        self._traffic.record("bench", "start", armed=self._armed)
+        return [driver.info() for driver in self._drivers]
+
+    def arm(self, step: int, on_wait: Callable[[], None] = lambda: None) -> list[DeviceInfo]:
+        """Write the timers, modes and curves, and tell how the devices hold them.
+
+        Call it just before the first step: on a slow line it takes longer than a step, but a timer may run from now.
+        """
+        self._raise_if_stopped()
+        self._traffic.step = step
+        self.rig.begin_step(step, {})
+        for stage in (Driver.check, Driver.arm):
+            jobs = [driver.in_turn(stage) for driver in self._drivers]
+            while wait(jobs, POLL_S).not_done:
+                on_wait()
+            self._raise_if_stopped()
+            _raise_together(jobs)
+        return [driver.info() for driver in self._drivers]
 
     def exchange(self, command: StepCommand) -> list[DeviceReading]:
         """Clamp, write, settle and measure. Call it at the wall-clock start of each step, or say how late it is.
@@ -105,7 +123,7 @@ class Bench:
         if self._last_step is None and self._timing.watchdog_s is not None:
             in_background(self._watch, self._timing.watchdog_s)
         self._last_step = self._traffic.step = command.step
-        self.rig.begin_step(command.step)
+        self.rig.begin_step(command.step, {name: demand.v_pu for name, demand in demands.items()})
 
         jobs = [instrument.begin(self._level(instrument, demands)) for instrument in self._instruments]
         jobs += [driver.begin(demands[driver.name]) for driver in self._drivers]
@@ -123,21 +141,21 @@ class Bench:
             for driver, reading in zip(self._drivers, readings, strict=True)
         ]
 
-    def release(self) -> list[str]:
-        """Send the safe values to all that was written to, and return a message for each failure.
+    def release(self, on_wait: Callable[[], None] = lambda: None) -> list[str]:
+        """Release all that was written to, and return a message for each failure.
 
-        It may be called from any thread and any number of times, and takes at most ``release_timeout_s``.
+        It may be called from any thread and any number of times. It lasts for as long as a device is making headway,
+        and calls ``on_wait`` a few times a second meanwhile.
         """
         self._begin_release()
-        wait(self._releases, max(self._release_deadline - time.monotonic(), 0))
+        while wait(self._releases, POLL_S).not_done:
+            on_wait()
         with self._release_lock:
             if self._unreleased is None:
                 problems = {name: _release_problem(job) for job, name in self._releases.items()}
                 self._unreleased = [f"{name} was not released: {why}" for name, why in problems.items() if why]
                 self._traffic.record("bench", "released", failures=self._unreleased)
                 self.rig.disconnect()
-                for instrument in self._instruments:
-                    instrument.close()
             return list(self._unreleased)
 
     def close(self) -> None:
@@ -195,11 +213,15 @@ class Bench:
         if self._settings["on_fault"] != "stop":
             return
         parts: list[Driver | Instrument] = [*self._drivers, *self._instruments]
+        carry_on = "To mark such steps and carry on, set hil.on_fault to continue"
+        for driver in self._drivers:
+            if driver.intrusion:
+                self._begin_release(f"{driver.name} has another writer: {driver.intrusion}. {carry_on}")
+                self._raise_if_stopped()
         for part in parts:
             if part.bad_steps >= self._settings["fault_steps"]:
                 self._begin_release(
-                    f"{part.name} failed in {part.bad_steps} steps in a row: {part.problem}. "
-                    "To mark such steps and carry on, set hil.on_fault to continue"
+                    f"{part.name} failed in {part.bad_steps} steps in a row: {part.problem}. {carry_on}"
                 )
                 self._raise_if_stopped()
 
@@ -217,10 +239,9 @@ class Bench:
             if self._stopped.is_set():
                 return
             self.stop_reason = reason
-            self._release_deadline = time.monotonic() + self.release_timeout_s
             self._stopped.set()  # from here on the write gates pass nothing but safe values
             parts: list[Driver | Instrument] = [*self._drivers, *self._instruments]
-            self._releases = {in_background(part.release, self._release_deadline): part.label for part in parts}
+            self._releases = {in_background(part.release): part.label for part in parts}
         if reason:
             log.error("%s", reason)
             self._traffic.record("bench", "stop", reason=reason)
@@ -240,15 +261,13 @@ def _raise_together(jobs: list[Future[Any]]) -> None:
         raise kind("\n".join(map(str, errors)))
 
 
-def _warn_of_twins(infos: list[DeviceInfo]) -> None:
-    real = [info for info in infos if info.mode != "emulated"]
-    counts = Counter(tuple(info.identity.values()) for info in real)
-    for info in real:
-        if counts[tuple(info.identity.values())] > 1:
-            info.warnings.append("another entry has the same identity, so two addresses may lead to one device")
+def _find_twins(drivers: list[Driver]) -> None:
+    first: dict[str, Driver] = {}
+    for driver in drivers:
+        serial = driver.device.identity["serial"]
+        if driver.mode != "emulated" and serial and (twin := first.setdefault(serial, driver)) is not driver:
+            driver.obstacles.append(f"{twin.label} has the same serial, {serial!r}, so both may be one device")
 
 
 def _release_problem(job: Future[str | None]) -> str | None:
-    if not job.done():
-        return "it did not answer in time"
     return repr(job.exception()) if job.exception() else job.result()

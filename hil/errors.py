@@ -31,6 +31,7 @@ class Rejected(DeviceError):
     def __init__(self, message: str, code: int) -> None:
         super().__init__(message)
         self.code = code
+        self.is_busy = code in (5, 6)  # acknowledge, and server busy: it may be asked again
 
 
 class MapChanged(DeviceError):
@@ -39,3 +40,7 @@ class MapChanged(DeviceError):
 
 class WrongDevice(DeviceError):
     """Another device answers than the one that was checked."""
+
+
+class CurveNotTaken(DeviceError):
+    """The device does not show the curve that it was given. Trying again would only wear its flash."""

@@ -1,12 +1,24 @@
 """The values that cross the bench's boundary. Powers are at plant scale, and positive Q is injected."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
 from math import nan
 from typing import Any, Literal
 
 Mode = Literal["emulated", "armed", "dry_run"]
+Curve = Sequence[tuple[float, float]]  # by voltage in pu
+
+# The bits of Evt1 in the legacy inverter models, and of 701.Alrm.
+_ALARMS = (
+    *("ground fault", "DC overvoltage", "AC disconnect open", "DC disconnect open", "grid disconnected"),
+    *("cabinet open", "manual shutdown", "overtemperature", "overfrequency", "underfrequency", "AC overvoltage"),
+    *("AC undervoltage", "blown string fuse", "undertemperature", "memory loss", "hardware test failure"),
+)
+
+
+def alarm_names(alarms: int) -> str:
+    return ", ".join(_ALARMS[bit] if bit < len(_ALARMS) else f"alarm {bit}" for bit in range(32) if alarms >> bit & 1)
 
 
 @dataclass(frozen=True)
@@ -14,6 +26,8 @@ class PlantRating:
     kw: float
     kva: float
     overload: float = 1.0
+    volt_var: Curve | None = None  # in shares of kva, for a device that is to follow it by itself
+    volt_watt: Curve | None = None  # in shares of kw
 
 
 @dataclass(frozen=True)
@@ -43,8 +57,11 @@ class DeviceInfo:
     q_min_kvar: float
     q_max_kvar: float
     s_max_kva: float
-    revert_s: int | None
+    revert_s: int | None  # the longest of its timers, as it holds them once armed; None if a setpoint has none
     warnings: list[str] = field(default_factory=list)
+    ramp_s: dict[str, float] = field(default_factory=dict)  # its own time for a full change of P and of Q
+    found: dict[str, float | None] = field(default_factory=dict)  # its control points before the first write
+    meter: str | None = None
 
 
 class Quality(IntEnum):
@@ -58,6 +75,28 @@ class Quality(IntEnum):
     INSTRUMENT_FAULT = 7  # measured, but the device's grid or PV simulator missed its command
     SKIPPED = 8  # measured, but the setpoint was not sent: it came after its step, or too soon after the last
     SIMULATED = 9  # set by the bridge: the device has given no measurement yet
+    OVER_CEILING = 10  # above the written ceiling, and not coming down
+    OTHER_WRITER = 11  # the read-back shows what somebody else wrote
+    TRIPPED = 12  # the feeder receives 0
+    ASLEEP = 13  # the same, with no fault
+    STANDBY = 14  # the same, because its ceiling is near 0; unlike those two, this is curtailment
+    METER_FAULT = 15  # the independent meter gave nothing, so the feeder receives the inverter's own reading
+    METER_DISAGREES = 16  # the feeder receives the meter's
+
+
+class State(IntEnum):
+    """From 1 to 8, as in St of the legacy inverter models."""
+
+    UNKNOWN = 0
+    OFF = 1
+    SLEEPING = 2
+    STARTING = 3
+    RUNNING = 4
+    THROTTLED = 5
+    SHUTTING_DOWN = 6
+    FAULT = 7
+    STANDBY = 8
+    DISCONNECTED = 9
 
 
 @dataclass(frozen=True)
@@ -72,8 +111,8 @@ class DeviceReading:
     q_written_kvar: float = field(default=nan, metadata={"doc": "As written, at the register's resolution"})
     p_readback_kw: float = field(default=nan, metadata={"doc": "As the device holds it"})
     q_readback_kvar: float = field(default=nan, metadata={"doc": "As the device holds it"})
-    p_measured_kw: float = field(default=nan, metadata={"doc": "As measured in this step"})
-    q_measured_kvar: float = field(default=nan, metadata={"doc": "As measured in this step"})
+    p_measured_kw: float = field(default=nan, metadata={"doc": "As the device reports it in this step"})
+    q_measured_kvar: float = field(default=nan, metadata={"doc": "As the device reports it in this step"})
     v_measured_v: float = field(default=nan, metadata={"doc": "The device's own terminal voltage"})
     latency_ms: float = field(default=nan, metadata={"doc": "Time spent in this step's Modbus requests"})
     age_s: float = field(default=nan, metadata={"doc": "Simulated time since p_kw and q_kvar were measured"})
@@ -81,6 +120,11 @@ class DeviceReading:
     quality: Quality = field(default=Quality.GOOD, metadata={"doc": "See [SunSpec](sunspec.md)"})
     p_kw: float = field(default=nan, metadata={"doc": "What the feeder received; NaN if simulated"})
     q_kvar: float = field(default=nan, metadata={"doc": "What the feeder received; NaN if simulated"})
+    state: State = field(default=State.UNKNOWN, metadata={"doc": "The operating state that the device reports"})
+    alarms: float = field(default=nan, metadata={"doc": "Its alarm bits: `Evt1`, or `Alrm` of model 701"})
+    p_meter_kw: float = field(default=nan, metadata={"doc": "By the independent meter"})
+    q_meter_kvar: float = field(default=nan, metadata={"doc": "By the independent meter"})
+    tripped_kw: float = field(default=0.0, metadata={"doc": "The sun that is lost while it has tripped or sleeps"})
 
 
 READING_FIELDS = tuple(item.name for item in fields(DeviceReading))

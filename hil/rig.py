@@ -1,58 +1,106 @@
-"""The wiring of a bench: a link for each endpoint, and the emulators that a run starts for itself."""
+"""The wiring of a bench: a link for each endpoint, the meters, and the emulators that a run starts for itself."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import threading
+from collections.abc import Iterable, Mapping
+from math import nan
 from typing import Any
 
+from hil.clock import Clock, SimulatedClock, SkippingClock, WallClock
 from hil.emulator.inverter import EmulatedInverter
 from hil.emulator.server import EmulatorHost
+from hil.meters import Meter, PowerAnalyser, SunSpecMeter
 from hil.readings import PlantRating
 from hil.safety.timing import Timing
-from hil.transport.modbus import ModbusLink, endpoint
+from hil.sunspec.profiles import VendorProfile
+from hil.transport.instruments import scpi_lines
+from hil.transport.link import Links
+from hil.transport.modbus import Session
+from hil.transport.traffic import TrafficLog
+
+Settings = Mapping[str, Any]
 
 
-@dataclass
-class SimulatedClock:
-    now_s: float = 0.0
+class Wiring:
+    """To real devices. Nothing is connected until it is first used."""
 
-    def __call__(self) -> float:
-        return self.now_s
+    def __init__(
+        self, devices: Iterable[Settings], instruments: Iterable[Settings], armed: bool, traffic: TrafficLog
+    ) -> None:
+        self.armed, self.traffic = armed, traffic
+        self.stopped = threading.Event()
+        analysers = [device["meter"] for device in devices if device["meter"] and device["meter"]["query"]]
+        self.scpi_lines = scpi_lines([*instruments, *analysers], armed, traffic, self.stopped)
+        self._links = Links()
+
+    def session(self, device: Settings, name: str, *, armed: bool) -> Session:
+        session = Session(
+            self._links.to(device["address"]),
+            device["unit"],
+            name=name,
+            timeout_s=device["timeout_s"],
+            traffic=self.traffic,
+            armed=armed,
+            stopped=self.stopped,
+        )
+        session.gap_s = device["overrides"]["request_gap_s"] or 0.0
+        return session
+
+    def meter(self, device: Settings, name: str) -> Meter | None:
+        if (meter := device["meter"]) is None:
+            return None
+        if meter["query"]:
+            return PowerAnalyser(meter, self.scpi_lines[meter["address"]])
+        address = meter["address"] or device["address"]
+        unit = meter["unit"] or (device["unit"] if address == device["address"] else 1)
+        where = {**device, "address": address, "unit": unit, "timeout_s": meter["timeout_s"]}
+        return SunSpecMeter(meter, self.session(where, f"{name} meter", armed=False))
+
+    def disconnect(self) -> None:
+        self._links.close()
+        for line in self.scpi_lines.values():
+            line.close()
 
 
-class Rig:
-    def __init__(self, timing: Timing) -> None:
+class Rig(Wiring):
+    """``clock`` is that of the real devices."""
+
+    def __init__(
+        self, settings: Settings, armed: bool, traffic: TrafficLog, timing: Timing, clock: Clock | None
+    ) -> None:
+        super().__init__(settings["devices"], settings["instruments"], armed, traffic)
         self.timing = timing
+        self.sun_followers = {item["inverter"] for item in settings["instruments"] if item["quantity"] == "sun"}
         self.emulators: dict[str, EmulatedInverter] = {}
-        self._links: dict[tuple[str, int], ModbusLink] = {}
+        self._clock = clock or WallClock()
         self._host: EmulatorHost | None = None
         self._step_clock = SimulatedClock()  # faults strike in simulated time at any speed
         self._device_clocks: list[SimulatedClock] = []
 
-    def connect(self, device: Mapping[str, Any], plant: PlantRating) -> tuple[ModbusLink, SimulatedClock | None]:
-        """The device's link, and its clock if it follows simulated time."""
-        address, clock = device["address"], None
-        if address == "emulated":
-            if self.timing.wall_step_s is None:
-                clock = SimulatedClock()
-                self._device_clocks.append(clock)
-            options = dict(device["emulator"])
-            options["kva"] = options["kva"] or options["kw"] * plant.kva * plant.overload / plant.kw
-            serial = device["serial"] or f"EMU-{len(self.emulators) + 1}"
-            inverter = EmulatedInverter(options, serial, clock, self._step_clock)
-            self.emulators[device["inverter"]] = inverter
-            self._host = self._host or EmulatorHost()
-            address = self._host.serve_tcp({device["unit"]: inverter})
-        if endpoint(address) not in self._links:
-            self._links[endpoint(address)] = ModbusLink(address)
-        return self._links[endpoint(address)], clock
+    def place(self, device: Settings, plant: PlantRating) -> tuple[Settings, Clock]:
+        """The device's settings, with the address of its emulator if it is one, and its clock."""
+        if device["address"] != "emulated":
+            return device, self._clock
+        clock = SkippingClock() if self.timing.wall_step_s else SimulatedClock()
+        if not self.timing.wall_step_s:
+            self._device_clocks.append(clock)
+        options = dict(device["emulator"])
+        options["kva"] = options["kva"] or options["kw"] * plant.kva * plant.overload / plant.kw
+        options["meter"] |= device["meter"] is not None
+        options["curves"] |= device["curves"] == "device"
+        serial = device["serial"] or f"EMU-{len(self.emulators) + 1}"
+        self.emulators[device["inverter"]] = inverter = EmulatedInverter(options, serial, clock, self._step_clock)
+        self._host = self._host or EmulatorHost()
+        overrides = dict(device["overrides"])
+        if overrides["response_s"] is None and options["lag_s"] > VendorProfile.response_s:
+            overrides["response_s"] = options["lag_s"]
+        return {**device, "address": self._host.serve_tcp({device["unit"]: inverter}), "overrides": overrides}, clock
 
-    def begin_step(self, step: int) -> None:
+    def begin_step(self, step: int, v_pu: Mapping[str, float]) -> None:
+        """An emulator needs no grid simulator to see the feeder's voltage."""
         for clock in (self._step_clock, *self._device_clocks):
             clock.now_s = step * self.timing.step_s
-
-    def disconnect(self) -> None:
-        for link in self._links.values():
-            link.close()
+        for name, emulator in self.emulators.items():
+            emulator.set_grid(v_pu.get(name, nan))
 
     def close(self) -> None:
         self.disconnect()

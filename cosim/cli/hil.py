@@ -1,4 +1,4 @@
-"""The ``hil`` commands: look at a device, copy its map, test it, or emulate one."""
+"""The ``hil`` commands: look at a device, copy its map, test it, restore it, or emulate one."""
 
 import json
 import re
@@ -6,24 +6,31 @@ import signal
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cosim.files import write_json
 from hil.errors import BenchError, BenchRefusal
+from hil.transport.traffic import TrafficLog
+
+if TYPE_CHECKING:
+    from hil.safety.records import Records
 
 app = typer.Typer(help="Work with SunSpec inverters, and emulate them.", no_args_is_help=True)
 
-Address = Annotated[str, typer.Argument(help="tcp://HOST:PORT, or rtu://PORT?baud=9600&parity=N&stopbits=1")]
+Address = Annotated[str, typer.Argument(help="tcp://HOST:PORT, rtu+tcp://HOST:PORT, or rtu://PORT?baud=9600&parity=N")]
 Unit = Annotated[int | None, typer.Option(help="Modbus unit id; 1 by default.")]
 Profile = Annotated[str | None, typer.Option(help="Vendor profile; chosen by the manufacturer by default.")]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Any key of a scenario's device, such as safe.p_pct=0."),
 ]
+Arm = Annotated[bool, typer.Option("--arm", help="Really write. Without it the writes are only listed.")]
+Log = Annotated[Path | None, typer.Option(help="Append the register traffic to this file.")]
 _FAULT = re.compile(r"(?P<kind>\w+)(@(?P<at_s>[\d.]+))?(\+(?P<for_s>[\d.]+))?(:(?P<delay_s>[\d.]+))?")
 
 
@@ -45,7 +52,7 @@ def probe(
 
     with _exit_codes():
         options = _options(settings, address=address, unit=unit, profile=profile)
-        report = hil.tools.probe.probe(_device(options))
+        report = hil.tools.probe.probe(_device(options), _records("hil probe"))
         typer.echo(json.dumps(report, indent=2) if as_json else hil.tools.probe.describe(report, options))
 
 
@@ -58,7 +65,7 @@ def dump(
 ) -> None:
     """Copy a device's SunSpec registers as JSON, for the emulator. Writes nothing to the device."""
     import hil.sunspec.discovery
-    from hil.tools.probe import open_session
+    from hil.tools.connection import open_session
 
     with _exit_codes():
         if out and out.exists():
@@ -80,50 +87,81 @@ def dump(
 @app.command()
 def commission(
     address: Address,
-    arm: Annotated[bool, typer.Option("--arm", help="Really write. Without it the writes are only listed.")] = False,
+    arm: Arm = False,
     serial: Annotated[str | None, typer.Option(help="The device's serial number, which --arm requires.")] = None,
     unit: Unit = None,
     profile: Profile = None,
     settings: Settings = None,
     hold_s: Annotated[float, typer.Option(min=0.1, max=3600, help="How long each level is held.")] = 15,
     meter: Annotated[Meter | None, typer.Option(help="What an outside meter shows while positive Q is held.")] = None,
-    log: Annotated[Path | None, typer.Option(help="Append the register traffic to this file.")] = None,
+    log: Log = None,
 ) -> None:
     """Step P and Q to measure the Q sign, gain and delay, and see the revert timers expire."""
     from hil.tools.commission import Commissioning, judge
-    from hil.tools.probe import open_session
-    from hil.transport.traffic import TrafficLog
+    from hil.tools.connection import open_device
 
-    def show_rehearsal(entry: dict[str, Any]) -> None:
-        if entry["event"] == "would_write":
-            typer.echo(f"Would write {entry['raw']} to {entry['point']} at register {entry['address']}")
-
-    traffic = TrafficLog(log, show_rehearsal)
     with _exit_codes():
         if not hold_s > 0:
             raise BenchRefusal("--hold-s must be a number")
         device = _device(_options(settings, address=address, unit=unit, profile=profile, serial=serial))
-        traffic.open()
-        try:
-            with open_session(device, armed=arm, traffic=traffic) as session:
-                test = Commissioning(session, device, hold_s, typer.echo)
-                for warning in test.device.survey.warnings:
-                    typer.echo(f"Warning: {warning}")
-                findings = test.run()
-        finally:
-            traffic.close()
+        records = _records("hil commission")
+        with _traffic(log) as traffic, open_device(device, records, armed=arm, traffic=traffic) as opened:
+            test = Commissioning(opened, hold_s, typer.echo)
+            for warning in opened.warnings():
+                typer.echo(f"Warning: {warning}")
+            findings = test.run()
         if findings is None:
             for obstacle in test.obstacles:
                 typer.echo(f"--arm would be refused: {obstacle}")
             typer.echo("This was a dry run: nothing was written. Add --arm and --serial to run the tests.")
             return
-        answer = meter.value if meter else _ask_meter() if "Q" in findings.responses else None
+        unsettled = "Q" in findings.responses and not findings.metered_gains
+        answer = meter.value if meter else _ask_meter() if unsettled else None
         verdicts = judge(findings, device, None if answer is None else answer == Meter.injects)
     for verdict in verdicts:
         outcome = {True: "passed", False: "FAILED", None: "unconfirmed"}[verdict.passed]
         typer.echo(f"{verdict.test:<9}{outcome:<13}{verdict.detail}")
     if any(verdict.passed is False for verdict in verdicts):
         raise typer.Exit(1)
+
+
+@app.command()
+def restore(
+    target: Annotated[
+        str | None, typer.Argument(help="A device's address, or a run's folder. By default, all that is unreleased.")
+    ] = None,
+    arm: Arm = False,
+    serial: Annotated[str | None, typer.Option(help="Only the device with this serial number.")] = None,
+    unit: Unit = None,
+    settings: Settings = None,
+    log: Log = None,
+) -> None:
+    """Put back what a run or a commissioning found, after a crash. It runs on the host that drove the device."""
+    import hil.tools.restore
+
+    with _exit_codes(), _traffic(log) as traffic:
+        records, failures = _records("hil restore"), []
+        if target and "://" in target:
+            devices = [_device(_options(settings, address=target, unit=unit, serial=serial))]
+        elif unit or settings or (target and not Path(target).is_dir()):
+            raise BenchRefusal(
+                "Give a device's address, as in tcp://HOST:PORT; or a run's folder, with no --unit or --set"
+            )
+        else:
+            writer = target and str(Path(target).resolve())
+            chosen = [record for record in records.all() if (record.writer == writer if target else record.found)]
+            devices = [record.settings for record in chosen if serial in (None, record.identity["serial"])]
+        if not devices:
+            typer.echo(f"Nothing to restore: {records.folder} has no such record.")
+        for device in devices:
+            try:
+                hil.tools.restore.restore(device, records, typer.echo, armed=arm, traffic=traffic)
+            except BenchError as error:  # the others must still be put back
+                failures.append(error)
+        if failures:
+            raise type(failures[0])("\n".join(map(str, failures)))
+        if devices and not arm:
+            typer.echo("This was a dry run: nothing was written. Add --arm to restore.")
 
 
 @app.command()
@@ -143,6 +181,7 @@ def emulate(
     host: Annotated[str, typer.Option(help="The interface to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="The TCP port; 0 takes a free one.")] = 0,
     rtu: Annotated[bool, typer.Option("--rtu", help="Serve Modbus RTU on a pseudo-terminal, not TCP.")] = False,
+    gateway: Annotated[bool, typer.Option("--gateway", help="Serve RTU frames over TCP.")] = False,
 ) -> None:
     """Serve an emulated inverter until interrupted. The first line printed is its address."""
     from cosim.scenario.hil import EmulatorSettings
@@ -162,11 +201,34 @@ def emulate(
         options = _options(settings, kind=kind, dump=dump, faults=faults or None)
         inverter = EmulatedInverter(EmulatorSettings.model_validate(options).model_dump(), serial)
         with EmulatorHost() as server:
-            typer.echo(server.serve_rtu({unit: inverter}) if rtu else server.serve_tcp({unit: inverter}, host, port))
+            typer.echo(
+                server.serve_rtu({unit: inverter})
+                if rtu
+                else server.serve_tcp({unit: inverter}, host, port, rtu=gateway)
+            )
             reported = inverter.map.block(1).text("SN") if 1 in inverter.map.models else ""
             typer.echo(f"Emulating unit {unit} with serial {reported!r}. Ctrl-C stops it.", err=True)
             while True:
                 time.sleep(3600)
+
+
+def _records(writer: str) -> "Records":
+    from hil.safety.records import Records
+
+    return Records(write_json, writer)
+
+
+@contextmanager
+def _traffic(path: Path | None) -> Iterator[TrafficLog]:
+    """A log that also prints the writes of a dry run."""
+
+    def show_rehearsal(entry: dict[str, Any]) -> None:
+        if entry["event"] == "would_write":
+            typer.echo(f"Would write {entry['raw']} to {entry['point']} at register {entry['address']}")
+
+    with closing(TrafficLog(path, show_rehearsal)) as traffic:
+        traffic.open()
+        yield traffic
 
 
 def _ask_meter() -> str | None:

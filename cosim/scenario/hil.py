@@ -39,6 +39,19 @@ FaultKind = Literal[
     "stuck_timer",
     "reversed_q_command",
     "reversed_q_reading",
+    "ignore_limit",
+    "other_writer",
+    "reads_feed_timer",
+    "clamped_timer",
+    "trip",
+    "standby_at_zero",
+    "unreadable_point",
+    "write_only",
+    "enable_reads_0",
+    "lagging_readback",
+    "slow_line",
+    "echo",
+    "over_reports",
 ]
 
 
@@ -57,7 +70,12 @@ def _tcp_endpoint(address: str) -> str | None:
 def _endpoint(address: str) -> str | None:
     """The socket or serial port that a Modbus address names, spelt one way."""
     serial = _RTU.fullmatch(address)
-    return serial["port"] if serial else _tcp_endpoint(address)
+    return serial["port"] if serial else _tcp_endpoint(address.removeprefix("rtu+"))
+
+
+def _is_instrument_address(address: str) -> bool:
+    with_port = _tcp_endpoint(address) and re.search(r":[0-9]+$", address)
+    return bool(with_port or re.fullmatch(r"visa://[!-~]+", address))
 
 
 class FaultSettings(Section):
@@ -65,7 +83,7 @@ class FaultSettings(Section):
     at_s: float = Field(default=0, ge=0, description="When it strikes, in simulated seconds from the start")
     for_s: float | None = Field(default=None, gt=0, description="How long it lasts; for ever by default")
     delay_s: float = Field(
-        default=1.5, gt=0, le=60, description="The time in late_reply, deaf_after_write and needs_gap"
+        default=1.5, gt=0, le=60, description="The time in late_reply, deaf_after_write, needs_gap and lagging_readback"
     )
 
 
@@ -86,6 +104,14 @@ class EmulatorSettings(Section):
     lag_s: float = Field(default=0, ge=0, description="Time constant of the response")
     gain: float = Field(default=1, ge=0, le=2, description="The share of the commanded P and Q that it gives")
     revert_timers: bool = Field(default=True, description="Whether it has revert timers")
+    ramp_s: int = Field(default=0, ge=0, le=3600, description="Its own ramp time for a change over the whole range")
+    standing_p_pct: float | None = Field(default=None, ge=0, le=100, description="A P limit that it starts with")
+    standing_q_pct: float | None = Field(default=None, ge=-100, le=100, description="A Q that it starts with")
+    site_limit_pct: float | None = Field(
+        default=None, ge=0, le=100, description="A limit from elsewhere, which an enabled ceiling overrides"
+    )
+    meter: bool = Field(default=False, description="Whether a meter, model 203, follows the inverter's models")
+    curves: bool = Field(default=False, description="Whether it has curves: model 126, or 705 and 706")
     faults: tuple[FaultSettings, ...] = Field(default=(), description="Field faults to switch on")
 
 
@@ -107,23 +133,64 @@ class ProfileOverrides(Section):
     settle_s: float | None = Field(
         default=None, ge=0, description="Wait from command to measurement; until mid-step by default"
     )
+    response_s: float | None = Field(
+        default=None, gt=0, description="Longest time from a command until the measured output starts to follow"
+    )
     request_gap_s: float | None = Field(default=None, ge=0, le=10, description="Pause between two Modbus requests")
     rated_kw: float | None = Field(default=None, gt=0, description="Rated P, for a device that reports none")
     rated_kvar: float | None = Field(default=None, gt=0, description="Rated Q, for a device that reports none")
 
 
 class SafeValues(Section):
-    """What the device is left at when a run ends in any way."""
+    """What the device is left at when a run ends in any way. A quantity left out is put back as it was found."""
 
-    p_pct: float | None = Field(
-        default=None, ge=0, le=100, description="Ceiling in % of rated P; max_p_pct by default. 0 stops the output"
+    p_pct: float | None = Field(default=None, ge=0, le=100, description="Ceiling in % of rated P. 0 stops the output")
+    q_pct: float | None = Field(default=None, ge=-100, le=100, description="Q in % of rated P; positive injects")
+
+
+class MeterSettings(Section):
+    """An independent meter at the device's terminals: SunSpec, or with ``query`` a power analyser."""
+
+    address: str | None = Field(
+        default=None, description="As a device's, or with query as an instrument's; the device's own by default"
     )
-    q_pct: float = Field(default=0, ge=-100, le=100, description="Q in % of rated P; positive injects")
+    unit: int | None = Field(
+        default=None, ge=1, le=255, description="Modbus unit id; the device's at its address, and otherwise 1"
+    )
+    number: int = Field(default=1, ge=1, description="Which of the meters in that unit's map")
+    query: str | tuple[str, str] | None = Field(
+        default=None, description="A SCPI query that is answered with P and Q, or one query for each"
+    )
+    identity: str | None = Field(
+        default=None, min_length=1, description="Text that its serial number, or its reply to *IDN?, must contain"
+    )
+    scale: float = Field(default=1, gt=0, description="The device's W and var for each one that the meter reads")
+    p_sign: Literal[1, -1] = Field(default=1, description="-1 if it reads the device's output as negative")
+    q_sign: Literal[1, -1] = Field(default=1, description="-1 if it reads injected Q as negative")
+    tolerance_pct: float = Field(
+        default=3, gt=0, description="Disagreement with the inverter that marks a step, in % of the metered kVA"
+    )
+    timeout_s: float = Field(default=1, gt=0, le=30, description="How long to wait for a reply")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.query is None:
+            if self.address is not None and _endpoint(self.address) is None:
+                raise ValueError(f"{self.address!r} is not a Modbus address; a power analyser needs a query")
+            return self
+        if not _is_instrument_address(self.address or ""):
+            raise ValueError("a meter with a query needs an address, tcp://HOST:PORT or visa://RESOURCE")
+        for text in [self.query] if isinstance(self.query, str) else self.query:
+            if not _SCPI_TEXT.fullmatch(text) or not all("?" in part for part in text.split(";")):
+                raise ValueError("query must be one line of ASCII text, with nothing in it but SCPI queries")
+        return self
 
 
 class DeviceSettings(Section):
     inverter: str = Field(min_length=1, description="The scenario's inverter that this device stands for")
-    address: str = Field(description="emulated, tcp://HOST:PORT, or rtu://PORT?baud=9600&parity=N&stopbits=1")
+    address: str = Field(
+        description="emulated, tcp://HOST:PORT, rtu+tcp://HOST:PORT, or rtu://PORT?baud=9600&parity=N&stopbits=1"
+    )
     unit: int = Field(default=1, ge=1, le=255, description="Modbus unit id")
     serial: str | None = Field(default=None, min_length=1, description="Serial number; --arm writes only if it matches")
     profile: Literal["auto", "generic", "sma", "fronius", "fimer", "kostal", "outback"] = Field(
@@ -132,6 +199,10 @@ class DeviceSettings(Section):
     overrides: ProfileOverrides = ProfileOverrides()
     safe: SafeValues = SafeValues()
     max_p_pct: float = Field(default=100, gt=0, le=100, description="Highest ceiling ever written, in % of rated P")
+    min_p_pct: float = Field(default=0, ge=0, le=100, description="Lowest ceiling ever written, in % of rated P")
+    lift_standing_limit: bool = Field(
+        default=False, description="Let the run exceed a P limit that it finds in force, and put that back afterwards"
+    )
     max_q_pct: float = Field(default=100, ge=0, le=100, description="Share of the device's Q range that may be used")
     p_ramp_pct_per_s: float = Field(
         default=50, gt=0, description="Fastest change of the ceiling, in % of rated P a second"
@@ -150,6 +221,10 @@ class DeviceSettings(Section):
     q_measurement_sign: Literal[1, -1] = Field(default=1, description="-1 if the device reports injected Q as negative")
     tolerance_pct: float = Field(default=3, gt=0, description="Tracking error that marks a step, in % of rated P")
     timeout_s: float = Field(default=1, gt=0, le=30, description="How long to wait for a Modbus reply")
+    meter: MeterSettings | None = Field(default=None, description="An independent meter, which then feeds the feeder")
+    curves: Literal["bridge", "device"] = Field(
+        default="bridge", description="Who evaluates the curves of volt_var; device needs a grid simulator"
+    )
     emulator: EmulatorSettings = EmulatorSettings()
 
     @field_validator("address")
@@ -157,7 +232,7 @@ class DeviceSettings(Section):
     def _known_address(cls, address: str) -> str:
         if address != EMULATED and _endpoint(address) is None:
             raise ValueError(
-                f"{address!r} is not a device address; write emulated, tcp://HOST:PORT, "
+                f"{address!r} is not a device address; write emulated, tcp://HOST:PORT, rtu+tcp://HOST:PORT, "
                 "or rtu://PORT with options as in rtu:///dev/ttyUSB0?baud=9600&parity=N&stopbits=1"
             )
         return address
@@ -168,6 +243,12 @@ class DeviceSettings(Section):
             raise ValueError("emulator options need address: emulated")
         if self.safe.p_pct is not None and self.safe.p_pct > self.max_p_pct:
             raise ValueError("safe.p_pct is above max_p_pct")
+        if self.min_p_pct > self.max_p_pct:
+            raise ValueError("min_p_pct is above max_p_pct")
+        if self.safe.p_pct is not None and self.safe.p_pct < self.min_p_pct:
+            raise ValueError("safe.p_pct is below min_p_pct, the lowest ceiling that may ever be written")
+        if self.address == EMULATED and self.meter and (self.meter.address or self.meter.unit):
+            raise ValueError("an emulated device has a meter of its own; give it no address and no unit")
         return self
 
 
@@ -190,8 +271,7 @@ class InstrumentSettings(Section):
     @field_validator("address")
     @classmethod
     def _known_address(cls, address: str) -> str:
-        with_port = _tcp_endpoint(address) and re.search(r":[0-9]+$", address)
-        if not with_port and not re.fullmatch(r"visa://[!-~]+", address):
+        if not _is_instrument_address(address):
             raise ValueError(f"{address!r} is not an instrument address; write tcp://HOST:PORT or visa://RESOURCE")
         return address
 
@@ -232,7 +312,7 @@ class HilSettings(Section):
     def _each_once(self) -> Self:
         inverters: set[str] = set()
         units: set[tuple[str, int]] = set()
-        serial_lines: dict[str, str] = {}
+        framings: dict[str | None, str] = {}
         for device in self.devices:
             if device.inverter in inverters:
                 raise ValueError(f"inverter {device.inverter!r} has two devices")
@@ -242,8 +322,17 @@ class HilSettings(Section):
             if (endpoint, device.unit) in units:
                 raise ValueError(f"unit {device.unit} at {device.address} is listed twice")
             units.add((endpoint, device.unit))
-            if _RTU.fullmatch(device.address) and serial_lines.setdefault(endpoint, device.address) != device.address:
-                raise ValueError(f"the devices on {endpoint} share one line, so give them the same address")
+            meter = device.meter
+            for address in (device.address, *([meter.address] if meter and meter.address and not meter.query else [])):
+                line, framing = _endpoint(address), address if _RTU.fullmatch(address) else address.partition(":")[0]
+                if framings.setdefault(line, framing) != framing:
+                    raise ValueError(f"the devices on {line} share one line, so give them the same address")
+            simulated = any(i.inverter == device.inverter and i.quantity == "voltage" for i in self.instruments)
+            if device.curves == "device" and not simulated:
+                raise ValueError(
+                    f"{device.inverter!r} has curves: device, which needs a grid simulator under instruments; "
+                    "without one its curves would answer the lab's mains, and not the feeder"
+                )
         for instrument in self.instruments:
             if instrument.inverter not in inverters:
                 raise ValueError(f"an instrument follows {instrument.inverter!r}, which is not listed under devices")

@@ -1,4 +1,7 @@
-"""Did each lab device follow its setpoints, and answer in every step? Powers are at plant scale."""
+"""Did each lab device follow its setpoints, answer in every step, and agree with its meter?
+
+Powers are at plant scale.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -9,6 +12,7 @@ import numpy as np
 from cosim.validation.blocks import Block
 from cosim.validation.model_error import Errors
 from cosim.validation.outcome import Check, Status, amount, clock, counted
+from hil.readings import alarm_names
 
 MODES = {"emulated": "emulator", "dry_run": "dry run", "armed": "real device", None: "never reached"}
 _LABELS = {
@@ -17,7 +21,10 @@ _LABELS = {
     "armed": "A real device was driven for {}.",
     None: "The device of {} was never reached.",
 }
-_ANSWERED = ("good", "tracking_error", "dry_run")
+_DISOBEDIENT = ("tracking_error", "over_ceiling", "other_writer")
+_OFFLINE = ("tripped", "asleep", "standby")
+_DRIVEN = ("good", "tracking_error", "over_ceiling", "instrument_fault", "meter_fault", "meter_disagrees")
+_ANSWERED = ("good", "dry_run", "meter_disagrees", *_DISOBEDIENT, *_OFFLINE)
 
 
 def device_modes(layout: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str | None]:
@@ -32,8 +39,11 @@ def hardware_label(layout: Mapping[str, Any], summary: Mapping[str, Any]) -> str
 
 
 class _Device:
-    def __init__(self, name: str, mode: str | None) -> None:
-        self.name, self.mode = name, mode
+    def __init__(self, name: str, mode: str | None, has_meter: bool) -> None:
+        self.name, self.mode, self.has_meter = name, mode, has_meter
+        self.meter_p, self.meter_q = Errors(), Errors()
+        self.reported_kw = self.metered_kw = 0.0  # summed over the steps that have both
+        self.alarms = 0
         self.p, self.q, self.latency = Errors(), Errors(), Errors()
         self.qualities: Counter[str] = Counter()
         self.first_step: dict[str, int] = {}
@@ -49,7 +59,9 @@ class _Device:
 class Hardware:
     def __init__(self, layout: Mapping[str, Any], summary: Mapping[str, Any]) -> None:
         self._layout, self._unreleased = layout, summary["unreleased"]
-        self._devices = [_Device(name, mode) for name, mode in device_modes(layout, summary).items()]
+        metered = {device["inverter"].lower() for device in summary["devices"] if device.get("meter")}
+        modes = device_modes(layout, summary).items()
+        self._devices = [_Device(name, mode, name.lower() in metered) for name, mode in modes]
 
     def add(self, block: Block) -> None:
         if not self._devices:
@@ -63,12 +75,27 @@ class Hardware:
             for step, quality in zip(steps.tolist(), block["devices.quality"][:, column], strict=True):
                 device.qualities[quality] += 1
                 device.first_step.setdefault(quality, step)
+            if "devices.alarms" in block:
+                device.alarms |= int(
+                    np.bitwise_or.reduce(np.nan_to_num(block["devices.alarms"][:, column]).astype(int))
+                )
+            if device.has_meter:
+                p_kw, q_kvar, p_meter_kw, q_meter_kvar = (
+                    block[f"devices.{name}"][:, [column]]
+                    for name in ("p_measured_kw", "q_measured_kvar", "p_meter_kw", "q_meter_kvar")
+                )
+                device.meter_p.add(steps, p_kw - p_meter_kw)
+                device.meter_q.add(steps, q_kvar - q_meter_kvar)
+                both = np.isfinite(p_kw - p_meter_kw)
+                device.reported_kw += float(p_kw[both].sum())
+                device.metered_kw += float(p_meter_kw[both].sum())
 
     def figures(self) -> dict[str, Any]:
         return {"device_steps": {device.name: dict(device.qualities) for device in self._devices}}
 
     def checks(self) -> list[Check]:
-        return [self._tracking(), self._link()] if self._devices else []
+        metered = [device for device in self._devices if device.has_meter]
+        return [self._tracking(), self._link(), *([self._meters(metered)] if metered else [])] if self._devices else []
 
     def _marked(self, device: _Device, quality: str) -> str:
         steps, first = counted(device.qualities[quality], "step"), clock(self._layout, device.first_step[quality])
@@ -79,9 +106,16 @@ class Hardware:
             device.name: {"mode": device.mode, **device.p.figures("kw"), **device.q.figures("kvar")}
             for device in self._devices
         }
-        faults = [
-            self._marked(device, "tracking_error") for device in self._devices if device.qualities["tracking_error"]
-        ]
+        faults, absences = (
+            [
+                self._marked(device, quality)
+                for device in self._devices
+                for quality in kinds
+                if device.qualities[quality]
+            ]
+            for kinds in (_DISOBEDIENT, _OFFLINE)
+        )
+        absences += [f"{device}: alarms of {alarm_names(device.alarms)}." for device in self._devices if device.alarms]
         sizes = [
             f"{device}: off by at most {amount(device.p.peak.value, 'kW')} and {amount(device.q.peak.value, 'kvar')}."
             if device.p.count and device.q.count
@@ -89,8 +123,27 @@ class Hardware:
             for device in self._devices
         ]
         judged = all(device.p.count and device.q.count for device in self._devices)
-        status: Status = "failed" if faults else "passed" if judged else "not_checked"
-        return Check("device_tracking", status, " ".join(faults + sizes), figures)
+        status: Status = "failed" if faults else "warning" if absences else "passed" if judged else "not_checked"
+        return Check("device_tracking", status, " ".join(faults + absences + sizes), figures)
+
+    def _meters(self, devices: list[_Device]) -> Check:
+        figures = {device.name: device.meter_p.figures("kw") | device.meter_q.figures("kvar") for device in devices}
+        faults = [self._marked(device, "meter_disagrees") for device in devices if device.qualities["meter_disagrees"]]
+        sizes = []
+        for device in (device for device in devices if device.meter_p.count and device.meter_q.count):
+            p, q = device.meter_p.peak, device.meter_q.peak
+            sizes.append(
+                f"{device}: inverter and meter differ by at most {amount(p.value, 'kW')}, at "
+                f"{clock(self._layout, p.step)}, and {amount(q.value, 'kvar')}, at {clock(self._layout, q.step)}."
+            )
+            if device.metered_kw > 0:
+                excess = figures[device.name]["energy_excess"] = device.reported_kw / device.metered_kw - 1
+                sizes.append(
+                    f"It reports {abs(excess):.1%} {'less' if excess < 0 else 'more'} energy than was metered."
+                )
+        compared = all(device.meter_p.count and device.mode != "dry_run" for device in devices)
+        status: Status = "failed" if faults else "passed" if compared else "reported" if sizes else "not_checked"
+        return Check("device_meter", status, " ".join(faults + sizes) or "No meter was read.", figures)
 
     def _link(self) -> Check:
         figures = {
@@ -112,9 +165,14 @@ class Hardware:
 
 
 def tracking_errors(block: Block) -> tuple[np.ndarray, np.ndarray]:
-    """Measured less written P and Q, for each step and device. NaN where nothing was written or measured."""
-    driven = np.isin(block["devices.quality"], ("good", "tracking_error", "instrument_fault"))
+    """What the feeder received, less what was written, for each step and device. NaN where it was not driven.
+
+    A device that follows its own curves is compared with what they ask for.
+    """
+    driven, q_written_kvar = np.isin(block["devices.quality"], _DRIVEN), block["devices.q_written_kvar"]
+    p_due_kw = np.minimum(block["devices.p_written_kw"], block["devices.p_clamped_kw"])
+    q_due_kvar = np.where(np.isnan(q_written_kvar), block["devices.q_clamped_kvar"], q_written_kvar)
     return (
-        np.where(driven, block["devices.p_measured_kw"] - block["devices.p_written_kw"], np.nan),
-        np.where(driven, block["devices.q_measured_kvar"] - block["devices.q_written_kvar"], np.nan),
+        np.where(driven, block["devices.p_kw"] - p_due_kw, np.nan),
+        np.where(driven, block["devices.q_kvar"] - q_due_kvar, np.nan),
     )

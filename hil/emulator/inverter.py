@@ -1,4 +1,4 @@
-"""An inverter in full sun, with a first-order lag, limits and revert timers, behind SunSpec registers.
+"""An inverter in full sun, with a lag, ramps, limits, revert timers and curves, behind SunSpec registers.
 
 It shares no table with the bridge's control code, so that a mistake there shows against it.
 """
@@ -8,17 +8,16 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from math import ceil, exp, hypot, inf, log10, sqrt
+from math import ceil, exp, inf, isfinite, sqrt
 from pathlib import Path
 from typing import Any
 
+from hil.emulator import curves, readings
 from hil.emulator.faults import Faults
-from hil.emulator.registers import NOMINAL_V, RegisterMap, build_map, load_dump
-from hil.sunspec.points import layout
+from hil.emulator.registers import RegisterMap, build_map, load_dump
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = 1, 2, 3, 4
-_METERS = (101, 102, 103, 111, 112, 113, 701)
-_REACTANCE_PU = 0.02  # of the lab's supply: injecting Q raises the terminal voltage
+_UNUSED_POINTS = {123: "WMaxLimPct_WinTms", 704: "WSetRvrt"}
 _BROKEN_MODEL = [714, 40]
 _WRITES_KEPT = 10_000
 
@@ -72,7 +71,9 @@ class EmulatedInverter:
         self.sun = 1.0  # available power over rated power
         self._lag_s, self._gain = options["lag_s"], options["gain"]
         self._lock = threading.RLock()
-        self._factory = list(self.map.registers)
+        self._ramp_s = 100 / ceil(100 / ramp_s) if (ramp_s := options["ramp_s"]) and 704 in self.map.models else ramp_s
+        self._site_limit_pct, self._grid_pu, self._state = options["site_limit_pct"], 1.0, readings.RUNNING
+        self._unshown: deque[tuple[float, list[int]]] = deque()  # when a write will show, and the registers before it
         self._functions = [function for function in _functions() if function.model in self.map.models]
         self._replaying = bool(options["dump"])
         self._reads = 0
@@ -81,7 +82,16 @@ class EmulatedInverter:
         self._va = self._rating((702, "VAMax"), (702, "VAMaxRtg"), (121, "VAMax"), (120, "VARtg")) or self._w
         self._var = self._rating((702, "VarMaxInj"), (702, "VarMaxInjRtg"), (121, "VArMaxQ1"), (120, "VArRtgQ1"))
         self._var_absorb = self._rating((702, "VarMaxAbs"), (121, "VArMaxQ4")) or self._var
-        self._p_w, self._q_var = self._w, 0.0
+        self._standing = {"p": options["standing_p_pct"], "q": options["standing_q_pct"]}
+        self._factory = list(self.map.registers)
+        self._power_up()
+        self._p_w, self._q_var = self._steady()
+
+    def set_grid(self, v_pu: float) -> None:
+        """What a grid simulator would do. NaN changes nothing."""
+        with self._lock:
+            self._advance()
+            self._grid_pu = v_pu if isfinite(v_pu) else self._grid_pu
 
     @property
     def output(self) -> tuple[float, float]:
@@ -93,7 +103,10 @@ class EmulatedInverter:
     def read(self, address: int, count: int) -> list[int]:
         with self._lock:
             self._advance()
+            self._hear()
             shown = self._shown(address, address + count)
+            if any(address < span.stop and span.start < address + count for span in self._unreadable()):
+                raise ModbusFault(ILLEGAL_ADDRESS)
             if "broken_model" in self.faults and address + count > self.map.end + len(_BROKEN_MODEL):
                 raise ModbusFault(DEVICE_FAILURE)
             if address < shown.base or address + count > shown.base + len(shown.registers):
@@ -103,6 +116,7 @@ class EmulatedInverter:
     def write(self, address: int, registers: Sequence[int], function_code: int = 16) -> None:
         with self._lock:
             self._advance()
+            self._hear()
             if function_code == 16 and len(registers) == 1 and "no_fc16" in self.faults:
                 raise ModbusFault(ILLEGAL_FUNCTION)
             model_id, names = self._points_at(address, len(registers))
@@ -117,9 +131,41 @@ class EmulatedInverter:
                     raise ModbusFault(ILLEGAL_VALUE)
                 return
             self._replaying = False
+            if lag := self.faults.active("lagging_readback"):
+                self._unshown.append((self._updated_s + lag.delay_s, before))
+            for name in names:
+                if "clamped_timer" in self.faults and name.endswith("RvrtTms") and block.raw(name):
+                    self.map.put_raw(model_id, name, 60)
+                if name == "AdptCrvReq":
+                    curves.adopt(self.map, model_id)
             for function in self._functions:
                 if function.model == model_id:
                     self._obey(function, set(names))
+
+    def _power_up(self) -> None:
+        self.map.registers[:] = self._factory
+        for function in self._functions:
+            function.target, function.expires_s = None, inf
+            if (pct := self._standing[function.quantity]) is not None:
+                self._set(function, pct)
+
+    def _set(self, function: _Function, pct: float) -> None:
+        """As another client would, in % of rated P."""
+        if function.mode:
+            self.map.update(function.model, function.mode, int(function.model == 123))
+        self.map.update(function.model, function.values[0], pct)
+        self.map.update(function.model, function.enable, 1)
+        self._obey(function, {function.values[0], function.enable})
+
+    def _hear(self) -> None:
+        for function in self._functions if "reads_feed_timer" in self.faults else ():
+            if function.expires_s < inf:
+                function.expires_s = self._updated_s + (self.map.get(function.model, function.timer) or inf)
+
+    def _unreadable(self) -> list[range]:
+        points = [(f.model, name) for f in self._functions for name in f.values if "write_only" in self.faults]
+        points += [(f.model, _UNUSED_POINTS[f.model]) for f in self._functions if "unreadable_point" in self.faults]
+        return [self.map.span(*point) for point in points]
 
     def _rating(self, *sources: tuple[int, str]) -> float:
         return next((abs(value) for source in sources if (value := self.map.get(*source))), 0.0)
@@ -131,11 +177,11 @@ class EmulatedInverter:
             if not 0 <= start <= model.length + 2 - count:
                 continue
             block = self.map.block(model.id)
-            points = {n: p for n, p in layout(model.id).items() if start <= p.offset and p.end <= start + count}
+            points = {n: p for n, p in model.points.items() if start <= p.offset and p.end <= start + count}
             if sum(point.size for point in points.values()) == count:
                 setpoints = {name for f in self._functions if f.model == model.id for name in f.values}
                 hidden = setpoints if "hidden_setpoints" in self.faults else set()
-                if all(
+                if not any(curves.is_read_only(self.map, model.id, name) for name in points) and all(
                     p.writable and p.size <= 2 and (block.raw(n) is not None or n in hidden) for n, p in points.items()
                 ):
                     return model.id, list(points)
@@ -176,9 +222,9 @@ class EmulatedInverter:
     def _advance(self) -> None:
         now_s = max(self.clock(), self._updated_s)
         if self.faults.take("reboot"):
-            self.map.registers[:] = self._factory
-            for function in self._functions:
-                function.target, function.expires_s = None, inf
+            self._power_up()
+        if self.faults.take("other_writer"):
+            self._set(self._functions[0], 30)
         for function in sorted(self._functions, key=lambda function: function.expires_s):
             if function.expires_s <= now_s and "stuck_timer" not in self.faults:
                 self._respond(max(function.expires_s, self._updated_s))
@@ -195,29 +241,57 @@ class EmulatedInverter:
         self.map.update(model, function.enable, stays_on)
         function.target, function.expires_s = self._setting(function) if stays_on else None, inf
 
-    def _respond(self, until_s: float) -> None:
+    def _steady(self) -> tuple[float, float]:
+        """Where the output is heading. It also sets the state."""
         asked = {f.quantity: self._gain * f.target for f in self._functions if f.target is not None}
-        q_var = asked.get("q", 0.0) * (-1 if "reversed_q_command" in self.faults else 1)
+        limit_w = asked.get("p", inf if self._site_limit_pct is None else self._site_limit_pct / 100 * self._w)
+        limit_w, q_var = inf if "ignore_limit" in self.faults else limit_w, asked.get("q")
+        bases = {0: self._w, 1: self._var, 3: self._va}
+        if (watt_w := curves.follow(self.map, 706, self._grid_pu, bases)) is not None:
+            limit_w = min(limit_w, watt_w)
+        for model_id in (705, 126):
+            q_var = curves.follow(self.map, model_id, self._grid_pu, bases) if q_var is None else q_var
+        self._state = readings.THROTTLED if limit_w < self.sun * self._w else readings.RUNNING
+        if "trip" in self.faults:
+            self._state = readings.FAULT
+        elif "no_measurement" in self.faults or ("standby_at_zero" in self.faults and limit_w <= 0.01 * self._w):
+            self._state = readings.STANDBY
+        q_var = (q_var or 0.0) * (-1 if "reversed_q_command" in self.faults else 1)
         q_var = min(max(q_var, -self._var_absorb, -self._va), self._var, self._va)
-        p_w = min(asked.get("p", inf), self.sun * self._w, sqrt(self._va**2 - q_var**2))
-        left = exp((self._updated_s - until_s) / self._lag_s) if self._lag_s else 0.0
-        self._p_w, self._q_var = p_w + left * (self._p_w - p_w), q_var + left * (self._q_var - q_var)
-        self._updated_s = until_s
+        return min(limit_w, self.sun * self._w, sqrt(self._va**2 - q_var**2)), q_var
+
+    def _respond(self, until_s: float) -> None:
+        elapsed_s, self._updated_s = until_s - self._updated_s, until_s
+        left = exp(-elapsed_s / self._lag_s) if self._lag_s else 0.0
+        reach = self._w * elapsed_s / self._ramp_s if self._ramp_s else inf
+        self._p_w, self._q_var = (
+            min(max(steady + left * (now - steady), now - reach), now + reach)
+            for now, steady in zip((self._p_w, self._q_var), self._steady(), strict=True)
+        )
+        if self._state > readings.THROTTLED:
+            self._p_w = self._q_var = 0.0
 
     def _shown(self, address: int, until_address: int) -> RegisterMap:
         """The map as a client sees it: with the measurements, and through the faults."""
-        shown = RegisterMap(self.map.base, list(self.map.registers))
+        while self._unshown and self._unshown[0][0] <= self._updated_s:
+            self._unshown.popleft()
+        shown = RegisterMap(self.map.base, list(self._unshown[0][1] if self._unshown else self.map.registers))
         self._reads += 1
-        for meter in _METERS:
-            model = shown.models.get(meter)
-            if model and model.address + 2 < until_address and address < model.address + 2 + model.length:
-                self._show_measurements(shown, meter)
+        true = readings.Terminals(self._p_w, self._q_var, self._va, self._grid_pu, self._state)
+        for model in shown.models.values():
+            if model.address + 2 < until_address and address < model.address + 2 + model.length:
+                if model.id in readings.INVERTER_MODELS:
+                    readings.show_inverter(shown, model.id, None if self._replaying else true, self.faults, self._reads)
+                elif model.id == readings.METER_MODEL and not self._replaying:
+                    readings.show_meter(shown, true)
         for function in self._functions:
             if function.model == 704 and not self._replaying:
                 left_s = max(function.expires_s - self._updated_s, 0)
                 shown.update(704, function.timer.replace("Tms", "Rem"), 0 if left_s == inf else ceil(left_s))
             for name in function.values if "hidden_setpoints" in self.faults else ():
                 shown.put_raw(function.model, name, None)
+            if "enable_reads_0" in self.faults:
+                shown.put_raw(function.model, function.enable, 0)
         if "no_marker" in self.faults:
             shown.registers[:2] = [0, 0]
         tails = {"short_end": [0], "no_end": [], "broken_model": _BROKEN_MODEL}
@@ -226,26 +300,3 @@ class EmulatedInverter:
             if kind in self.faults:
                 shown.registers[shown.end - shown.base :] = tail
         return shown
-
-    def _show_measurements(self, shown: RegisterMap, meter: int) -> None:
-        q_name, state, fault_state = ("Var", "InvSt", 6) if meter == 701 else ("VAr", "St", 7)
-        if not self._replaying:
-            q_var = self._q_var * (-1 if "reversed_q_reading" in self.faults else 1)
-            va = hypot(self._p_w, self._q_var)
-            for name, value in (("W", self._p_w), (q_name, q_var), ("VA", va)):
-                scale_factor = layout(meter)[name].scale_factor
-                if scale_factor and "shifting_scale" in self.faults:
-                    shown.put_raw(meter, scale_factor, ceil(log10(self._va / 30000)) + self._reads % 3 // 2)
-                shown.update(meter, name, value)
-            for name in ("LNV", "PhVphA", "PhVphB", "PhVphC"):
-                nominal_v = self.map.get(meter, name) or NOMINAL_V
-                shown.update(meter, name, nominal_v * (1 + _REACTANCE_PU * self._q_var / self._va))
-            for name, phases in (("A", 1), ("AphA", 3), ("AphB", 3), ("AphC", 3)):
-                shown.update(meter, name, va / NOMINAL_V / phases)
-        if "zero_frames" in self.faults:
-            model = shown.models[meter]
-            at = model.address - shown.base + 2
-            shown.registers[at : at + model.length] = [0] * model.length
-            shown.put_raw(meter, state, fault_state)
-        for name in ("W", q_name, state) if "no_measurement" in self.faults else ():
-            shown.put_raw(meter, name, None)

@@ -1,7 +1,9 @@
 """The emulator's register map: built from options, or loaded from a dump."""
 
 import json
+import secrets
 from collections.abc import Mapping
+from dataclasses import replace
 from math import ceil, log10
 from pathlib import Path
 from typing import Any
@@ -24,6 +26,10 @@ class RegisterMap:
                 break
             self.models.setdefault(registers[at], Model(registers[at], base + at, registers[at + 1]))
             at += 2 + registers[at + 1]
+        for model_id in self.models.keys() & {126, 705, 706}:
+            curves, points = (int(self.get(model_id, name) or 0) for name in ("NCrv", "NPt"))
+            if curves * points < self.models[model_id].length:
+                self.models[model_id] = replace(self.models[model_id], curves=curves, curve_points=points)
         self.end = base + at  # where the end marker belongs
 
     def block(self, model_id: int) -> ModelBlock:
@@ -36,18 +42,18 @@ class RegisterMap:
         return self.block(model_id).value(name) if model_id in self.models else None
 
     def span(self, model_id: int, name: str) -> range:
-        point, address = layout(model_id)[name], self.models[model_id].address
+        point, address = self.models[model_id].points[name], self.models[model_id].address
         return range(address + point.offset, address + point.end)
 
     def put_raw(self, model_id: int, name: str, raw: float | str | None) -> None:
         span = self.span(model_id, name)
-        self.registers[span.start - self.base : span.stop - self.base] = layout(model_id)[name].encode(raw)
+        self.registers[span.start - self.base : span.stop - self.base] = self.models[model_id].points[name].encode(raw)
 
     def update(self, model_id: int, name: str, value: float) -> None:
         """Set a point in its own unit, if the map implements it."""
         if self.get(model_id, name) is None:
             return
-        point = layout(model_id)[name]
+        point = self.models[model_id].points[name]
         if point.type != "float32":
             lowest, highest = point.raw_range
             value = min(max(round(value / (self.block(model_id).resolution(name) or 1)), lowest), highest)
@@ -74,20 +80,46 @@ def build_map(options: Mapping[str, Any], serial: str) -> RegisterMap:
     var = va if options["kvar"] is None else min(1e3 * options["kvar"], va)
     exponent = ceil(log10(max(w, va) / 30000))  # the finest that an int16 can hold
     timer = 0 if options["revert_timers"] else None
-    common = {"Mn": "eem-cosim", "Md": "Emulator", "Vr": "1", "SN": serial, "DA": 1}
+    common: dict[str, Any] = {
+        "Mn": "eem-cosim",
+        "Md": "Emulator",
+        "Vr": "1",
+        "SN": serial,
+        "DA": 1,
+        "Opt": secrets.token_hex(6),
+    }
     w, va, var = (round(rating / 10.0**exponent) for rating in (w, va, var))
     if options["kind"] == "7xx":
         models = _ieee_1547_models(w, va, var, exponent, timer)
     else:
         models = _legacy_models(w, va, var, exponent, timer, floats=options["kind"] == "float")
 
+    if ramp_s := options["ramp_s"]:
+        ramps = {"WMaxLimPct_RmpTms": ramp_s, "VArPct_RmpTms": ramp_s, "WRmp": ceil(100 / ramp_s)}
+        models[704 if 704 in models else 123] |= ramps | {"VarRmp": ramps["WRmp"]}
+    if options["curves"]:
+        models |= {model_id: _curve_model(model_id) for model_id in ((705, 706) if 704 in models else (126,))}
+    meter = {"W": 0, "VAR": 0, "PhV": 0, "W_SF": exponent, "VAR_SF": exponent, "V_SF": -1}
+    metering: list[tuple[int, dict[str, Any]]] = (
+        [(1, common | {"Md": "Meter", "SN": f"{serial}-M"}), (203, meter)] if options["meter"] else []
+    )
+
     registers = list(MARKER)
-    for model_id, values in {1: common, **models}.items():
-        points = layout(model_id)
+    for model_id, values in [(1, common), *models.items(), *metering]:
+        points = layout(model_id, values.get("NCrv", 0), values.get("NPt", 0))
         header = {"ID": model_id, "L": sum(point.size for point in points.values()) - 2}
         for name, point in points.items():
             registers += point.encode({**values, **header}.get(name))
     return RegisterMap(_BASE, [*registers, END_ID, 0])
+
+
+def _curve_model(model_id: int) -> dict[str, Any]:
+    """Off, with a first curve of two points and a spare of zeros."""
+    values: dict[str, Any] = dict.fromkeys(layout(model_id, 2, 6), 0)
+    values |= {"NCrv": 2, "NPt": 6, "ActCrv": 1, "V_SF": -2, "DeptRef_SF": -2, "RspTms_SF": -1}
+    first = {"ActPt": 2, "DeptRef": {705: 1, 706: 0, 126: 2}[model_id], "VRef": 10000, "RspTms": 50, "V1": 10600}
+    first |= {"V2": 11000, "W1": 10000, "Var2": -2500, "VAr2": -2500, "ReadOnly": int(model_id != 126)}
+    return values | {f"Crv1.{name}": value for name, value in first.items()}
 
 
 def _legacy_models(w: int, va: int, var: int, sf: int, timer: int | None, *, floats: bool) -> dict[int, dict[str, Any]]:

@@ -9,6 +9,7 @@ from contextlib import suppress
 from math import inf
 from typing import Any, Self, TypeVar
 
+from pymodbus import FramerType
 from pymodbus.constants import ExcCodes
 from pymodbus.exceptions import NoSuchIdException
 from pymodbus.server import ModbusSerialServer, ModbusTcpServer
@@ -21,6 +22,9 @@ from hil.errors import BenchRefusal
 
 T = TypeVar("T")
 Units = Mapping[int, EmulatedInverter]
+
+_BYTES_PER_S = 960  # 9600 baud, with a start bit and a stop bit
+_FRAME_GAPS = 7  # the silence after a request and after its reply, in bytes
 
 
 class _Silence(NoSuchIdException):
@@ -49,14 +53,14 @@ class _Datastore:
             raise _Silence
         if function != 3:
             return ExcCodes.ILLEGAL_FUNCTION
-        return await self._answer(inverter, lambda: inverter.read(address, count))
+        return await self._answer(inverter, lambda: inverter.read(address, count), 13 + 2 * count)
 
     async def async_setValues(self, unit: int, function: int, address: int, values: list[int]) -> ExcCodes | None:
         inverter = self._hear(unit)
         if function not in (6, 16):
             return ExcCodes.ILLEGAL_FUNCTION
         self._written_at[unit] = inverter.clock()
-        result = await self._answer(inverter, lambda: inverter.write(address, values, function))
+        result = await self._answer(inverter, lambda: inverter.write(address, values, function), 17 + 2 * len(values))
         self._echoes[unit] = values
         return result
 
@@ -74,7 +78,7 @@ class _Datastore:
         return inverter
 
     @staticmethod
-    async def _answer(inverter: EmulatedInverter, act: Callable[[], T]) -> T | ExcCodes:
+    async def _answer(inverter: EmulatedInverter, act: Callable[[], T], frame_bytes: int) -> T | ExcCodes:
         result: T | ExcCodes
         try:
             result = act()
@@ -82,6 +86,8 @@ class _Datastore:
             result = ExcCodes(fault.code)
         if late := inverter.faults.active("late_reply"):
             await asyncio.sleep(late.delay_s)
+        if "slow_line" in inverter.faults:
+            await asyncio.sleep((frame_bytes + _FRAME_GAPS) / _BYTES_PER_S)
         return result
 
 
@@ -92,9 +98,19 @@ class _Connection(ServerRequestHandler):
         if exclusive and len(self.server.active_connections) > 1:
             self.close()
 
+    def data_received(self, data: bytes) -> None:
+        if self.server.is_rtu and _echoes(self.server.units):
+            self.transport.write(data)  # type: ignore[attr-defined]
+        super().data_received(data)
+
+
+def _echoes(units: Units) -> bool:
+    return any("echo" in inverter.faults for inverter in units.values())
+
 
 class _TcpServer(ModbusTcpServer):
     units: Units
+    is_rtu: bool
 
     def callback_new_connection(self) -> ServerRequestHandler:
         return _Connection(self, None, None, None)
@@ -124,14 +140,17 @@ class EmulatorHost:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def serve_tcp(self, units: Units, host: str = "127.0.0.1", port: int = 0) -> str:
+    def serve_tcp(self, units: Units, host: str = "127.0.0.1", port: int = 0, *, rtu: bool = False) -> str:
+        """With ``rtu``, as a gateway that passes a serial line's frames on as they are."""
+
         async def start() -> int:
-            server = _TcpServer(_placeholder(), address=(host, port), ignore_missing_devices=True)
-            server.units = units
+            framer = FramerType.RTU if rtu else FramerType.SOCKET
+            server = _TcpServer(_placeholder(), framer=framer, address=(host, port), ignore_missing_devices=True)
+            server.units, server.is_rtu = units, rtu
             await self._listen(server, _Datastore(units, server.hang_up), f"{host}:{port}")
             return int(server.transport.sockets[0].getsockname()[1])  # type: ignore[attr-defined]
 
-        return f"tcp://{f'[{host}]' if ':' in host else host}:{self._call(start())}"
+        return f"{'rtu+' * rtu}tcp://{f'[{host}]' if ':' in host else host}:{self._call(start())}"
 
     def serve_rtu(self, units: Units) -> str:
         """Serve on a pair of pseudo-terminals, joined like a null-modem cable."""
@@ -145,7 +164,7 @@ class EmulatorHost:
             for end, source, sink in ((server_end, near, far), (client_end, far, near)):
                 tty.setraw(end)
                 os.set_blocking(source, False)
-                self._loop.add_reader(source, _relay, source, sink)
+                self._loop.add_reader(source, _relay, source, sink, units if source == far else {})
             server = ModbusSerialServer(_placeholder(), port=os.ttyname(server_end), ignore_missing_devices=True)
             await self._listen(server, _Datastore(units, lambda: None), "a pseudo-terminal")
             return os.ttyname(client_end)
@@ -181,6 +200,9 @@ class EmulatorHost:
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
 
 
-def _relay(source: int, sink: int) -> None:
+def _relay(source: int, sink: int, units: Units) -> None:
     with suppress(OSError):  # a full or closed line drops bytes, as a cable would
-        os.write(sink, os.read(source, 4096))
+        data = os.read(source, 4096)
+        if _echoes(units):
+            os.write(source, data)
+        os.write(sink, data)

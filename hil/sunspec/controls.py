@@ -1,10 +1,11 @@
 """The control points of models 123 and 704, and the order in which they are written."""
 
+import re
 from dataclasses import dataclass, replace
 from math import copysign, floor
 
 from hil.errors import DeviceError
-from hil.sunspec.points import ModelBlock, layout
+from hil.sunspec.points import ModelBlock
 from hil.sunspec.profiles import VendorProfile
 from hil.sunspec.ratings import Ratings
 
@@ -22,6 +23,11 @@ class Function:
     mode: Write | None = None
     fallback: str | None = None
     fallback_enable: str | None = None
+
+    @property
+    def points(self) -> list[str]:
+        names = self.value, self.enable, self.timer, self.mode and self.mode[0], self.fallback, self.fallback_enable
+        return [name for name in names if name]
 
 
 def _legacy_q(value: str, base: str, mode: int) -> Function:
@@ -47,16 +53,19 @@ Q_FUNCTIONS = {
         _ieee_q("VarSet", "var", 4),
     ),
 }
-WRITABLE_POINTS = {
-    model_id: frozenset(
-        name
-        for f in (P_FUNCTIONS[model_id], *Q_FUNCTIONS[model_id])
-        for name in (f.value, f.enable, f.timer, f.mode and f.mode[0], f.fallback, f.fallback_enable)
-        if name
-    )
+_WRITABLE_POINTS = {
+    model_id: frozenset(name for f in (P_FUNCTIONS[model_id], *Q_FUNCTIONS[model_id]) for name in f.points)
     for model_id in P_FUNCTIONS
 }
+CURVE_MODELS = (705, 706, 126)
+CURVE_POINT = re.compile(
+    r"Ena|ModEna|AdptCrvReq|ActCrv|RvrtTms|Crv\d+\.(ActPt|DeptRef|Pri|VRef|VRefAutoEna|VRefAutoTms|RspTms|(V|Var|VAr|W)\d+)"
+)
 _BASE_NAMES = {"wmax": "% of WMax", "varmax": "% of VarMax", "vamax": "% of VAMax", "var": "var"}
+
+
+def is_writable(model_id: int, name: str) -> bool:
+    return bool(CURVE_POINT.fullmatch(name)) if model_id in CURVE_MODELS else name in _WRITABLE_POINTS.get(model_id, ())
 
 
 @dataclass(frozen=True)
@@ -69,6 +78,8 @@ class ControlChannel:
     has_timer: bool
     enable_policy: str
     sign: int = 1
+    ramp_s: float = 0.0  # that the device takes for a change over its whole range, as it is set
+    window_s: float = 0.0  # within which it starts, at random
 
     def __str__(self) -> str:
         return f"{self.function.value} ({_BASE_NAMES[self.function.base]})"
@@ -90,11 +101,22 @@ class ControlChannel:
         """Rounded towards zero, so that rounding never undoes a clamp."""
         amount = min(max(amount, self.reach[0]), self.reach[1])
         counts = floor(abs(amount) / self.count_worth(block, amount) + 1e-6)
-        counts = min(counts, layout(block.model.id)[self.function.value].raw_range[1])
+        counts = min(counts, block.model.points[self.function.value].raw_range[1])
         return self.sign * int(copysign(counts, amount))
 
     def decode(self, block: ModelBlock, raw: float) -> float:
         return self.sign * raw * self.count_worth(block, self.sign * raw)
+
+    def shown(self, block: ModelBlock) -> float | None:
+        raw = block.raw(self.function.value)
+        return None if raw is None else self.decode(block, raw)
+
+    def mode_writes(self, block: ModelBlock) -> list[Write]:
+        f = self.function
+        if not f.mode or (block.raw(f.mode[0]) in (None, f.mode[1]) and f.mode[0] not in block.unreadable):
+            return []
+        # Off first, or the new mode would act on whatever value is stored.
+        return [f.mode] if block.raw(f.enable) == 0 else [(f.enable, 0), f.mode]
 
     def preparation(self, block: ModelBlock, safe: float, safe_enabled: bool, revert_s: int) -> list[Write]:
         """Fallback, timer and mode. What is right already is left alone: it may be in flash, or read-only."""
@@ -107,11 +129,7 @@ class ControlChannel:
             if f.fallback_enable and block.raw(f.fallback_enable) is not None:
                 writes.append((f.fallback_enable, int(has_fallback and safe_enabled)))
             writes.append((f.timer, revert_s))
-        if f.mode and block.raw(f.mode[0]) not in (None, f.mode[1]):
-            if block.raw(f.enable):
-                writes.append((f.enable, 0))  # or the new mode would act on whatever value is stored
-            writes.append(f.mode)
-        return [(name, raw) for name, raw in writes if block.raw(name) != raw]
+        return [(name, raw) for name, raw in writes if block.raw(name) != raw] + self.mode_writes(block)
 
     def command(self, raw: int, previous: int | None) -> list[Write]:
         """The value, and only then its enable. ``previous`` is None for the first command after arming."""
@@ -122,9 +140,9 @@ class ControlChannel:
 
 
 def find_channels(
-    block: ModelBlock, ratings: Ratings, profile: VendorProfile, q_sign: int
+    block: ModelBlock, ratings: Ratings, profile: VendorProfile, q_sign: int, default_rate: float | None = None
 ) -> tuple[ControlChannel | None, ControlChannel | None]:
-    """The P ceiling and the Q setpoint that this control model offers."""
+    """The P ceiling and the Q setpoint that this control model offers. ``default_rate`` is 121.WGra."""
     model_id = block.model.id
     policy = profile.enable or ("rewrite" if model_id == 123 else "once")
     fulls = {
@@ -133,20 +151,27 @@ def find_channels(
         "vamax": (ratings.va, ratings.va),
         "var": (100.0, 100.0),
     }
+    # Its scale factor shows that a function exists. A ceiling that is blank all the same means write-only setpoints.
+    write_only = block.raw("WMaxLimPct") is None or not profile.trust_readback
 
-    def channel(f: Function) -> ControlChannel | None:
-        implemented = None not in (block.raw(f.value), block.raw(f.enable)) or not profile.trust_readback
+    def channel(f: Function, prefix: str, rate: float | None) -> ControlChannel | None:
+        implemented = block.raw(f.value) is not None or f.value in block.unreadable or write_only
         if not implemented or block.resolution(f.value) is None or not all(fulls[f.base]):
             return None
-        return ControlChannel(f, *fulls[f.base], block.raw(f.timer) is not None, policy)
+        ramp_s = block.raw(f"{prefix}_RmpTms") or (100 / rate if rate else 0.0)
+        window_s = block.raw(f"{prefix}_WinTms") or 0.0
+        return ControlChannel(f, *fulls[f.base], block.raw(f.timer) is not None, policy, 1, ramp_s, window_s)
 
-    def rank(candidate: ControlChannel) -> tuple[bool, bool]:
-        """The mode in force comes first, because some devices have no other; then one that spans the Q range."""
-        mode = candidate.function.mode
-        return mode is None or block.raw(mode[0]) != mode[1], candidate.reach[1] < ratings.var_inject
+    def rank(candidate: ControlChannel) -> tuple[bool, ...]:
+        """One that reads; then the mode in force, because some devices have no other; then one that spans Q."""
+        f = candidate.function
+        in_force = f.mode is not None and block.raw(f.mode[0]) == f.mode[1]
+        shows = block.raw(f.value) is not None or (in_force and f.value in block.unreadable)
+        return not shows, not in_force, candidate.reach[1] < ratings.var_inject
 
-    offered = [c for f in Q_FUNCTIONS[model_id] if profile.q_mode in (None, f.base) and (c := channel(f))]
+    functions = (f for f in Q_FUNCTIONS[model_id] if profile.q_mode in (None, f.base))
+    offered = [c for f in functions if (c := channel(f, "VArPct", block.raw("VarRmp")))]
     q = min(offered, key=rank) if offered and ratings.var_inject else None
     if q:  # only the ceiling is known to need the toggle
         q = replace(q, sign=q_sign, enable_policy="rewrite" if policy == "toggle" else policy)
-    return channel(P_FUNCTIONS[model_id]), q
+    return channel(P_FUNCTIONS[model_id], "WMaxLimPct", block.raw("WRmp") or default_rate), q

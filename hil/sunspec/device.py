@@ -1,55 +1,89 @@
-"""One SunSpec inverter, in its own watts and var: identify, arm, command, measure, release."""
+"""One SunSpec inverter, in its own watts and var: arm, command and read back."""
 
-import time
 from collections.abc import Mapping
-from math import nan
+from dataclasses import replace
+from math import inf, nan
 from typing import Any
 
-from hil.errors import DeviceError, MapChanged, Rejected, WrongDevice
-from hil.safety.limits import DeviceLimits
-from hil.sunspec.controls import ControlChannel, Write
-from hil.sunspec.measurement import DeviceMeasurement, interpret
-from hil.sunspec.points import ModelBlock
-from hil.sunspec.survey import Survey, read_identity, take_survey
+from hil.clock import Clock, WallClock
+from hil.errors import BenchRefusal, DeviceError, Rejected
+from hil.meters import Meter
+from hil.readings import Curve
+from hil.safety.approach import RAMP_SHARE
+from hil.safety.records import Records
+from hil.safety.timing import POLL_S, READBACK_LAG_S
+from hil.sunspec.bounds import Bounds, P, Q
+from hil.sunspec.controls import ControlChannel
+from hil.sunspec.curves import Downloads
+from hil.sunspec.custody import Custody
+from hil.sunspec.found import standing_limit, standing_q
+from hil.sunspec.measurement import DeviceMeasurement
+from hil.sunspec.port import Port
+from hil.sunspec.readback import ReadBack
+from hil.sunspec.survey import conflicts_in
+from hil.sunspec.timers import RevertTimer
 from hil.transport.modbus import Session
 
-_SAME_DEVICE = ("manufacturer", "model", "serial")
+_ILLEGAL_VALUE = 3
+_DRIFT = 0.8  # of a revert time: a device that counts whole seconds ends 5 s after as little as 4
 
 
-class Device:
-    """Surveys the device on construction. With a session that is not armed, writes are only recorded."""
-
-    def __init__(self, session: Session, settings: Mapping[str, Any], revert_s: int) -> None:
-        self.session = session
-        self.settings = settings
-        self.revert_s = revert_s
-        self.survey: Survey = take_survey(session, settings)
+class Device(Port):
+    def __init__(
+        self,
+        session: Session,
+        settings: Mapping[str, Any],
+        revert_s: int,
+        clock: Clock | None = None,
+        records: Records | None = None,
+        meter: Meter | None = None,
+    ) -> None:
+        super().__init__(session, settings, clock or WallClock())
+        self.revert_s, self.meter = revert_s, meter
+        self.custody = Custody(self.identity | {"instance": self.survey.instance}, settings, records)
+        self.downloads = Downloads(self, self.custody)
         self.needs_arming = True
-        self._identity = self.survey.identity
-        self._control = self.survey.control
-        self._last_raw: dict[str, int] = {}
+        self.timers: dict[int, RevertTimer] = {}  # by channel
+        self.written = [nan, nan]
+        self.available_w = inf  # the most that it is known to be able to give
+        self.intrusion: str | None = None  # what shows another writer, until it is accepted or excused
+        self._foreign: dict[int, float] = {}
+        self._last_raw: dict[int, int] = {}
+        self._commanded_at = self._disabled_at = -inf
+        self.look()
 
     @property
-    def limits(self) -> DeviceLimits:
-        ratings, q, settings = self.survey.ratings, self.survey.q, self.settings
-        q_share = settings["max_q_pct"] / 100
-        return DeviceLimits(
-            p_max_w=ratings.w * settings["max_p_pct"] / 100,
-            q_min_var=q_share * max(-ratings.var_absorb, -ratings.va, q.reach[0]) if q else 0.0,
-            q_max_var=q_share * min(ratings.var_inject, ratings.va, q.reach[1]) if q else 0.0,
-            s_max_va=ratings.va,
-            p_ramp_w_per_s=ratings.w * settings["p_ramp_pct_per_s"] / 100,
-            q_ramp_var_per_s=ratings.w * settings["q_ramp_pct_per_s"] / 100,
-        )
+    def bounds(self) -> Bounds:
+        survey, found, shown = self.survey, self.custody.found, self.readbacks
+        standing = []
+        if survey.p:
+            flags = {"enable_reads": shown[P].enable_reads, "value_reads": shown[P].value_reads}
+            standing.append(standing_limit(found[P], survey, self.tolerance, self.settings["max_p_pct"], **flags))
+        if survey.q:
+            standing.append(standing_q(found[Q], survey, self.tolerance, enable_reads=shown[Q].enable_reads))
+        return Bounds(survey, self.settings, standing)
 
     @property
-    def safe_values(self) -> tuple[float, float]:
-        safe, rated_w, limits = self.settings["safe"], self.survey.ratings.w, self.limits
-        p_w = limits.p_max_w if safe["p_pct"] is None else rated_w * safe["p_pct"] / 100
-        return p_w, min(max(rated_w * safe["q_pct"] / 100, limits.q_min_var), limits.q_max_var)
+    def channels(self) -> list[ControlChannel]:
+        """Those that take setpoints."""
+        return self.survey.channels[: 1 if self.downloads.wanted else 2]
+
+    @property
+    def timers_s(self) -> dict[int, int]:
+        """For each channel that has a revert time: as the device holds it, or before arming as it will be asked."""
+        if self.timers:
+            held = {index: t.asked_s if t.held_s is None else t.held_s for index, t in self.timers.items()}
+            return {index: seconds for index, seconds in held.items() if seconds}
+        unused = P if self.bounds.timer_would_lift_limit else None
+        return {i: self.revert_s for i, channel in enumerate(self.channels) if channel.has_timer and i != unused}
+
+    def patience_s(self, channel: ControlChannel) -> float:
+        """How long its output may take to show that it is following."""
+        profile = self.survey.profile
+        return max(profile.response_s, profile.settle_s or 0) + channel.window_s + RAMP_SHARE * channel.ramp_s
 
     def serial_obstacles(self) -> list[str]:
-        wanted, found = self.settings["serial"], self._identity["serial"]
+        wanted, found = self.settings["serial"], self.identity["serial"]
         if not found:
             return ["it reports no serial number, so it cannot be told from another device"]
         if wanted is None:
@@ -58,157 +92,157 @@ class Device:
 
     def obstacles(self) -> list[str]:
         """Why the device, as last surveyed, must not be driven."""
-        survey, settings = self.survey, self.settings
-        if survey.p is None:
-            return ["it is read-only: it has no usable P limit in model 123 or 704"]
-        found = [
-            f"{mode} is on and would override the setpoints; switch it off on the device" for mode in survey.conflicts
-        ]
-        if survey.meter is None or survey.lacks_q_measurement:
-            found.append("it does not report both P and Q, so commands cannot be confirmed")
-        if not survey.has_timers and not settings["allow_no_revert_timer"]:
-            found.append(
-                "it has no revert timer and would keep its last setpoint if this program died; "
-                "to accept that, set allow_no_revert_timer to true"
-            )
-        limit_pct = survey.standing_limit_pct
-        untouched = not self.session.writes and settings["safe"]["p_pct"] is None
-        if untouched and limit_pct is not None and settings["max_p_pct"] > limit_pct:
-            found.append(
-                f"a standing limit of {limit_pct:g} % would be lost; set max_p_pct to {limit_pct:g} to keep it, "
-                "or safe.p_pct to the limit that should remain"
-            )
+        hint = "; an earlier run may have left it so, which `hil restore` undoes" * self.custody.was_abandoned
+        return [obstacle + hint for obstacle in self.bounds.obstacles()]
+
+    def warnings(self) -> list[str]:
+        found = self.survey.warnings + self.bounds.warnings()
+        if self.custody.was_abandoned and self.custody.earlier:
+            found.append(f"{self.custody.earlier.writer} has not released it; what that found is what will be put back")
         return found
 
-    def resurvey(self) -> None:
-        """Make sure that this is still the same device, and see what state it is in."""
-        survey = take_survey(self.session, self.settings, self.survey.chain)
-        self._check_identity(survey.identity)
-        if len(survey.channels) < len(self.survey.channels):  # as while it starts up
-            raise DeviceError("it no longer shows all its control points")
-        self.survey, self._control = survey, survey.control
-        self._identify()  # last, because the survey may have straddled two connections
+    def want_curves(self, volt_var: Curve, volt_watt: Curve | None) -> None:
+        """In var and W. Raises BenchRefusal if it cannot take them."""
+        self.downloads.plan(volt_var, volt_watt, self.bounds.limits)
 
-    def arm(self) -> None:
-        """Check again, then write fallbacks, timers and modes. The next command switches the functions on."""
+    def metered(self) -> DeviceMeasurement | None:
+        return self.meter.read(max(self.survey.ratings.va, self.survey.ratings.w)) if self.meter else None
+
+    def check(self) -> None:
+        """Look again, writing nothing. Until the first write, this is what counts as found."""
         self.resurvey()
+        if self.custody.is_kept:
+            self._observe()
+        else:
+            self.look()
         if self.session.armed and (obstacles := self.obstacles()):
             raise DeviceError("; ".join(obstacles))
-        for channel, safe in self._with_channels(*self.safe_values):
-            stays_on = channel is self.survey.p or safe != 0
-            self._send(channel.preparation(self._block, safe, stays_on, self.revert_s))
+
+    def arm(self) -> None:
+        """After ``check``: write curves, fallbacks, timers and modes. The next command switches the functions on."""
+        is_first = not self.custody.is_kept
+        if not self.timers:
+            self.timers = {i: RevertTimer(self.channels[i].function.timer, s) for i, s in self.timers_s.items()}
+        if is_first and self.session.armed:
+            self._keep_what_was_found()
+        if self.downloads.wanted:
+            q = self.survey.q
+            if q and (self.control.raw(q.function.enable) != 0 or (is_first and self.bounds.standing[Q].amount)):
+                self.send(self.control.model, [(q.function.enable, 0)])
+            self.downloads.send()
+        for index in range(len(self.channels)):
+            self._prepare(index)
+        if is_first and self.session.armed and self.timers:
+            self.settle()
+            while not self._are_timers_known():
+                self.clock.sleep(POLL_S)
         self._last_raw.clear()
         self.needs_arming = False
 
     def command(self, p_w: float, q_var: float) -> tuple[float, float]:
         """Returns the amounts as written, after rounding to the registers' resolution."""
-        written = [nan, nan]
-        for index, (channel, amount) in enumerate(self._with_channels(p_w, q_var)):
-            raw = channel.encode(self._block, amount)
-            self._send(channel.command(raw, self._last_raw.get(channel.function.value)))
-            self._last_raw[channel.function.value] = raw
-            written[index] = channel.decode(self._block, raw)
-        return written[0], written[1]
-
-    def measure(self) -> DeviceMeasurement:
-        if self.survey.meter is None:
-            return DeviceMeasurement(nan, nan, nan, "unknown", "the device has no inverter model")
-        block = self.session.read_block(self.survey.meter.model)
-        self.session.require_trust()
-        return interpret(block, self.survey.ratings, self.settings["q_measurement_sign"])
+        self._commanded_at = self.clock()
+        for index, (channel, amount) in enumerate(zip(self.channels, (p_w, q_var), strict=False)):
+            raw = channel.encode(self.control, amount)
+            amount = channel.decode(self.control, raw)
+            if self.session.armed and index not in self.timers and amount != self.written[index]:
+                self.custody.note_amount(index, amount)
+            self.readbacks[index].wrote(amount)
+            self.send(self.control.model, channel.command(raw, self._last_raw.get(index)))
+            self._last_raw[index], self.written[index] = raw, amount
+        return self.written[P], self.written[Q]
 
     def read_back(self) -> tuple[float, float, str | None]:
-        """The P and Q that the control registers show, and a problem if a revert timer is not set."""
-        if self._control is None:
+        """The P and Q that the control registers show, and a problem if they have not kept what was written."""
+        if self.survey.control is None:
             return nan, nan, None
-        block = self._control = self.session.read_block(self._control.model)
-        shown, problem = [nan, nan], None
-        for index, channel in enumerate(self.survey.channels):
-            f = channel.function
-            if (raw := block.raw(f.value)) is not None:
-                shown[index] = channel.decode(block, raw)
-            if not (self.session.armed and self.survey.profile.trust_readback):
-                continue
-            if block.raw(f.enable) == 0:  # it restarted, or a timer ran out
-                self.needs_arming = True
-            if channel.has_timer and not block.raw(f.timer) and not self.settings["allow_no_revert_timer"]:
-                self.needs_arming, problem = True, f"the device did not keep its revert timer, {f.timer}"
-        return shown[0], shown[1], problem
+        block = self.read_control()
+        shown = [nan if (amount := channel.shown(block)) is None else amount for channel in self.channels] + [nan]
+        return shown[P], shown[Q], self._observe()
 
-    def release(self, deadline: float) -> str | None:
-        """Try until the monotonic ``deadline`` to leave the device at its safe values. Returns why that failed."""
-        if not self.session.writes:
-            return None
-        self.session.begin_release()
-        pause_s = 0.0  # the first failure is often only a connection that was closed while idle
-        while True:
-            try:
-                self._send_safe_values()
-                return None
-            except DeviceError as error:
-                if isinstance(error, WrongDevice) or time.monotonic() + pause_s + self.session.timeout_s > deadline:
-                    return str(error)
-            time.sleep(pause_s)
-            pause_s = self.session.timeout_s
+    def accept_intrusion(self) -> None:
+        """What another writer has set now stands, unless that lifts a limit."""
+        for index, amount in self._foreign.items():
+            standing, channel = self.bounds.standing[index].amount, self.channels[index]
+            if index == Q or amount < (self.survey.ratings.w if standing is None else standing):
+                timer_s = self.control.raw(channel.function.timer)
+                self.custody.adopt(index, channel, amount, None if timer_s == self.timers_s.get(index) else timer_s)
+        self.intrusion, self._foreign = None, {}
 
-    def _send_safe_values(self) -> None:
+    def excuse_intrusion(self) -> None:
+        """A device that trips or falls asleep may reset its own controls."""
+        self.needs_arming |= self.intrusion is not None
+        self.intrusion, self._foreign = None, {}
+
+    def look(self, *, inherit: bool = True) -> None:
+        """Take the last survey for what was found."""
+        survey = self.survey
+        self.custody.look(survey, self.tolerance, inherit)
+        self.readbacks = [
+            ReadBack(c, self.control, survey.ratings.w, is_ceiling=c is survey.p) for c in survey.channels
+        ]
+
+    def _keep_what_was_found(self) -> None:
+        self.pin_method()
+        bounds, custody = self.bounds, self.custody
+        custody.record.settings["overrides"] = dict(self.settings["overrides"])
+        for index, found in enumerate(custody.found):
+            found.own_timers_s += [self.revert_s] if index in self.timers else []
+            found.own_amounts += [safe] if (safe := bounds.safe(index)) not in (None, bounds.neutral(index)) else []
+        self.downloads.carry_over()
         try:
-            self._identify()
-            self._control = self.session.read_block(self._block.model)
-        except (MapChanged, Rejected):
-            self.resurvey()
-        plans = [self._release_writes(channel, safe) for channel, safe in self._with_channels(*self.safe_values)]
-        rejections = []
-        for plan in plans:
+            custody.keep()
+        except BenchRefusal as error:
+            raise BenchRefusal(f"{self.session.name} cannot be driven: {error}") from error
+        self.session.traffic.record(self.session.name, "found", points=custody.found_points)
+
+    def _prepare(self, index: int) -> None:
+        channel, bounds, block, timer = self.channels[index], self.bounds, self.control, self.timers.get(index)
+        f, fallback = channel.function, bounds.fallback(index)
+        stays_on = fallback != bounds.neutral(index) or (index == P and bool(bounds.standing[P].points[f.enable]))
+        timed = replace(channel, has_timer=timer is not None)
+        writes = timed.preparation(block, fallback, stays_on, timer.wanted_s(block) if timer else 0)
+        for name, raw in [*([(f.timer, 0)] if block.raw(f.timer) and not timer else []), *writes]:
             try:
-                self._send(plan)
-            except Rejected as error:  # the other quantity must still get its safe value
-                rejections.append(error)
-        if rejections:
-            raise rejections[0]
-        if self.survey.profile.trust_readback:
-            block = self.session.read_block(self._block.model)
-            for name, raw in dict(write for plan in plans for write in plan).items():
-                if block.raw(name) != raw:
-                    raise DeviceError(f"{name} reads {block.raw(name)} after {raw} was written")
+                self.send(block.model, [(name, raw)])
+            except Rejected as error:
+                if not (timer and name == f.timer and error.code == _ILLEGAL_VALUE):
+                    raise
+                self.send(block.model, [(name, timer.rejected(block))])
+            if name == f.enable:
+                self._disabled_at = self.clock()
+        if timer:
+            timer.written(block, self.clock())
 
-    def _release_writes(self, channel: ControlChannel, safe: float) -> list[Write]:
-        f, raw = channel.function, channel.encode(self._block, safe)
-        if channel is self.survey.q and raw == 0:
-            return [(f.value, 0), (f.enable, 0)]
-        # The ceiling stays enabled even at 100 %, because some devices take "disabled" to mean no output.
-        writes = channel.command(raw, None)
-        if f.mode and self._block.raw(f.mode[0]) not in (None, f.mode[1]):  # the device restarted
-            writes = [(f.enable, 0), f.mode, *writes]
-        unlimited = channel is self.survey.p and safe >= self.survey.ratings.w
-        if channel.has_timer and not unlimited:  # the timer would undo the safe value
-            writes += [(f.timer, 0), (f.enable, 1)]
-        return writes
+    def _are_timers_known(self) -> bool:
+        block = self.read_control()
+        known = [timer.is_known(block, self.clock()) for timer in self.timers.values()]
+        for index, timer in self.timers.items():
+            if timer.held_s and timer.held_s not in self.custody.found[index].own_timers_s:
+                self.custody.found[index].own_timers_s.append(timer.held_s)
+                self.custody.keep()
+        return all(known)
 
-    @property
-    def _block(self) -> ModelBlock:
-        if self._control is None:
-            raise DeviceError("the device is read-only")
-        return self._control
-
-    def _with_channels(self, p_w: float, q_var: float) -> list[tuple[ControlChannel, float]]:
-        return list(zip(self.survey.channels, (p_w, q_var), strict=False))
-
-    def _send(self, writes: list[Write]) -> None:
-        for name, raw in writes:
-            if self.session.armed:
-                self.session.write(self._block.model, name, raw, self.survey.profile.write_function)
-            else:
-                self.session.rehearse(self._block.model, name, raw)
-
-    def _identify(self) -> None:
-        self._check_identity(read_identity(self.session, self.survey.chain))
-        self.session.trust()
-
-    def _check_identity(self, identity: dict[str, str]) -> None:
-        if any(identity[key] != self._identity[key] for key in _SAME_DEVICE):
-            self.session.distrust()
-            raise WrongDevice(
-                f"another device answers: {identity['model']!r} with serial {identity['serial']!r}, "
-                f"not {self._identity['serial']!r}"
-            )
+    def _observe(self) -> str | None:
+        if not (self.custody.is_kept and self.survey.profile.trust_readback):
+            return None
+        block, now_s, problem, was_unarmed = self.control, self.clock(), None, self.needs_arming
+        for index, (channel, shown) in enumerate(zip(self.channels, self.readbacks, strict=False)):
+            f, timer = channel.function, self.timers.get(index)
+            lost = timer is not None and timer.is_lost(block, now_s)
+            expired = now_s - self._commanded_at >= _DRIFT * self.timers_s.get(index, inf)
+            disabled = shown.was_disabled(channel, block) and now_s >= self._disabled_at + READBACK_LAG_S
+            restarted = was_unarmed or lost or expired or disabled
+            foreign = shown.foreign(channel, block, restarted=restarted, fallback=self.bounds.fallback(index))
+            if foreign is not None:
+                self._foreign[index] = foreign
+                self.intrusion = f"{f.value} reads {block.value(f.value):g}, which was not written here"
+            if lost or (timer and timer.held_s == 0 and not self.settings["allow_no_revert_timer"]):
+                self.needs_arming, problem = True, f"the device did not keep its revert timer, {f.timer}"
+            elif disabled:
+                self.needs_arming, problem = True, problem if expired else f"{f.enable} has gone off"
+            elif expired:
+                self._last_raw.pop(index, None)  # so that the enable is written again, even if it cannot be read
+        if modes := conflicts_in(block):
+            self.intrusion = f"{modes[0]} has been switched on"
+        return problem

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hil.errors import DeviceError, NoReply, Rejected
+from hil.sunspec.controls import P_FUNCTIONS
 from hil.sunspec.points import END_ID, MARKER, Model, layout
 from hil.transport.modbus import MAX_READ, Session
 
@@ -29,9 +30,9 @@ class Chain:
         return next((own[model_id] for model_id in model_ids if model_id in own), None)
 
 
-def discover(session: Session) -> Chain:
+def discover(session: Session, bases: tuple[int, ...] = BASES) -> Chain:
     """Walk the headers only: some devices fail on the bodies of models that we have no use for."""
-    base = _find_base(session)
+    base = _find_base(session, bases)
     models: list[Model] = []
     address = base + len(MARKER)
     while len(models) < _MAX_MODELS and address + 2 <= _ADDRESSES:
@@ -58,7 +59,11 @@ def dump(session: Session) -> dict[str, Any]:
         for count in _request_sizes(model):
             try:
                 image += _read_patiently(session, model.address + len(image), count)
-            except (Rejected, NoReply):
+            except (Rejected, NoReply) as error:
+                if isinstance(error, Rejected) and not image and (part := _readable_part(session, model, count)):
+                    image, hidden = part
+                    unreadable += [[model.address + model.points[n].offset, model.points[n].size] for n in hidden]
+                    continue
                 unreadable.append([model.address + len(image), count])
                 image += [0xFFFF] * count
         registers += [model.id, model.length, *image[2:]]
@@ -68,6 +73,17 @@ def dump(session: Session) -> dict[str, Any]:
     if chain.broken:
         result["broken"] = chain.broken
     return result
+
+
+def _readable_part(session: Session, model: Model, count: int) -> tuple[list[int], list[str]] | None:
+    """Of a control model: its first registers, and the points among them that the device will not show."""
+    if model.id not in P_FUNCTIONS:
+        return None
+    try:
+        block = session.read_block(model, explore=True)
+    except DeviceError:
+        return None
+    return [*block.registers, *[0xFFFF] * count][:count], [name for name in model.points if name in block.unreadable]
 
 
 def _request_sizes(model: Model) -> list[int]:
@@ -89,11 +105,11 @@ def _read_patiently(session: Session, address: int, count: int) -> list[int]:
         return session.read(address, count)
 
 
-def _find_base(session: Session) -> int:
+def _find_base(session: Session, bases: tuple[int, ...]) -> int:
     answered = False
-    for base in BASES:
+    for base in bases:
         try:
-            if (_read_patiently(session, base, 2) if base == BASES[0] else session.read(base, 2)) == MARKER:
+            if (_read_patiently(session, base, 2) if base == bases[0] else session.read(base, 2)) == MARKER:
                 return base
             answered = True
         except Rejected:
@@ -101,8 +117,12 @@ def _find_base(session: Session) -> int:
         except NoReply:
             continue
     if answered:
+        places = f"{', '.join(map(str, bases[:-1]))} or {bases[-1]}"
         raise DeviceError(
-            f"unit {session.unit} answers but has no SunSpec map at register 40000, 0 or 50000; try another unit "
+            f"unit {session.unit} answers but has no SunSpec map at register {places}; try another unit "
             "(SMA serves SunSpec at its own unit id plus 123, usually 126)"
         )
-    raise NoReply(f"unit {session.unit} does not answer; check the unit id (SMA usually has 126) and the wiring")
+    framing = "" if session.link.is_rtu else ". A gateway that passes RTU frames on as they are needs rtu+tcp://"
+    raise NoReply(
+        f"unit {session.unit} does not answer; check the unit id (SMA usually has 126) and the wiring{framing}"
+    )

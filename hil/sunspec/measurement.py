@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from math import nan
 
-from hil.sunspec.points import ModelBlock, layout
+from hil.readings import State, alarm_names
+from hil.sunspec.points import ModelBlock
 from hil.sunspec.ratings import Ratings
 
 LEGACY_MODELS = (101, 102, 103, 111, 112, 113)
-_LEGACY_STATES = ("off", "sleeping", "starting", "running", "throttled", "shutting down", "fault", "standby")
-_PLAUSIBLE_OVERLOAD = 1.5
+PLAUSIBLE_OVERLOAD = 1.5
+_AT_REST = 0.01  # of the rating: more than an idle inverter draws, or its filter gives
+_PRODUCING = (State.RUNNING, State.THROTTLED)
 
 
 @dataclass(frozen=True)
@@ -17,9 +19,19 @@ class DeviceMeasurement:
 
     p_w: float
     q_var: float
-    v_v: float
-    state: str
-    problem: str | None  # why P and Q must not be used
+    v_v: float = nan
+    state: State = State.UNKNOWN
+    problem: str | None = None  # why P and Q must not be used
+    alarms: int | None = None
+    offline: bool = False  # it has tripped or sleeps, and gives nothing, whether or not P and Q are blank
+
+    @property
+    def output(self) -> tuple[float, float]:
+        return (0.0, 0.0) if self.offline else (self.p_w, self.q_var)
+
+    @property
+    def condition(self) -> str:
+        return self.state.name.lower().replace("_", " ") + (f" ({alarm_names(self.alarms)})" if self.alarms else "")
 
 
 def q_point(block: ModelBlock) -> str:
@@ -27,20 +39,22 @@ def q_point(block: ModelBlock) -> str:
 
 
 def interpret(block: ModelBlock, ratings: Ratings, q_sign: int) -> DeviceMeasurement:
+    is_701 = block.model.id == 701
     p_w, q_var = block.value("W"), block.value(q_point(block))
-    voltages = (block.value(name) for name in ("LNV", "LLV", "PhVphA", "PPVphAB") if name in layout(block.model.id))
-    v_v = next((voltage for voltage in voltages if voltage is not None), None)
-    code = block.raw("InvSt" if block.model.id == 701 else "St")
-    index = -1 if code is None else int(code) - (block.model.id != 701)
-    state = _LEGACY_STATES[index] if 0 <= index < len(_LEGACY_STATES) else "unknown"
+    v_v = next((v for name in ("LNV", "LLV", "PhVphA", "PPVphAB") if (v := block.value(name)) is not None), None)
+    state, alarms = _state(block), block.raw("Alrm" if is_701 else "Evt1")
 
-    problem = None
-    if p_w is None or q_var is None:
+    problem, offline = None, False
+    all_zero = p_w == 0 and not (q_var or v_v or alarms or block.value("Hz"))
+    if all_zero and (state in (State.FAULT, State.UNKNOWN) or not any(block.registers[2:])):
+        return DeviceMeasurement(nan, nan, problem="the device sent an all-zero frame")
+    if p_w is None and q_var is None and state not in _PRODUCING:
+        offline = True  # at night, some devices blank their state too
+    elif state not in (*_PRODUCING, State.UNKNOWN) and max(abs(p_w or 0), abs(q_var or 0)) <= _AT_REST * ratings.w:
+        offline = True
+    elif p_w is None or q_var is None:
         problem = f"the device reports no {'P' if p_w is None else 'Q'}"
-    elif not (p_w or q_var or v_v or block.value("Hz")) and state in ("fault", "unknown"):
-        problem = "the device sent an all-zero frame"
-        p_w = q_var = v_v = None
-    elif ratings.va and max(abs(p_w), abs(q_var)) > _PLAUSIBLE_OVERLOAD * max(ratings.va, ratings.w):
+    elif ratings.va and max(abs(p_w), abs(q_var)) > PLAUSIBLE_OVERLOAD * max(ratings.va, ratings.w):
         problem = f"{p_w:g} W and {q_var:g} var are impossible at a rating of {ratings.va:g} VA"
     return DeviceMeasurement(
         nan if p_w is None else p_w,
@@ -48,4 +62,17 @@ def interpret(block: ModelBlock, ratings: Ratings, q_sign: int) -> DeviceMeasure
         nan if v_v is None else v_v,
         state,
         problem,
+        None if alarms is None else int(alarms),
+        offline,
     )
+
+
+def _state(block: ModelBlock) -> State:
+    """Model 701 counts from 0, and tells apart from that whether the device is on and connected."""
+    is_701 = block.model.id == 701
+    code = block.raw("InvSt" if is_701 else "St")
+    number = 0 if code is None else int(code) + is_701
+    state = State(number) if number <= State.STANDBY else State.UNKNOWN
+    if is_701 and state in (*_PRODUCING, State.UNKNOWN):
+        return State.DISCONNECTED if block.raw("ConnSt") == 0 else State.OFF if block.raw("St") == 0 else state
+    return state

@@ -61,21 +61,29 @@ class Point:
 
 
 @cache
-def layout(model_id: int) -> dict[str, Point]:
-    """A model's points up to its first repeating group; empty for a model with no published definition."""
+def layout(model_id: int, curves: int = 0, curve_points: int = 0) -> dict[str, Point]:
+    """A model's points, with those of its ``curves`` named as in Crv2.V1; empty if it has no published definition."""
     # Read from the package, because pysunspec2's own loader prefers files in the working directory.
     source = files("sunspec2") / "models" / "json" / f"model_{model_id}.json"
     if not source.is_file():
         return {}
     model = json.loads(source.read_text(encoding="utf-8"))["group"]
+    runs = [("{}", model["points"])]
+    for group in model.get("groups", ()):
+        if "count" not in group:
+            runs.append((f"{group['name']}.{{}}", group.get("points", ())))
+            continue
+        for curve in range(1, curves + 1):
+            runs.append((f"Crv{curve}.{{}}", group["points"]))
+            for pair in group.get("groups", ()):
+                runs += [(f"Crv{curve}.{{}}{number}", pair["points"]) for number in range(1, curve_points + 1)]
+        break
     points: dict[str, Point] = {}
     offset = 0
-    for group in (model, *model.get("groups", ())):
-        if "count" in group:
-            break
-        for point in group.get("points", ()):
-            name = point["name"] if group is model else f"{group['name']}.{point['name']}"
-            points[name] = Point(offset, point["size"], point["type"], point.get("sf"), point.get("access") == "RW")
+    for form, run in runs:
+        for point in run:
+            writable = point.get("access") == "RW"
+            points[form.format(point["name"])] = Point(offset, point["size"], point["type"], point.get("sf"), writable)
             offset += point["size"]
     return points
 
@@ -87,17 +95,24 @@ class Model:
     id: int
     address: int
     length: int  # L: the registers after the header
+    curves: int = 0  # NCrv and NPt, once they have been read
+    curve_points: int = 0
+
+    @property
+    def points(self) -> dict[str, Point]:
+        return layout(self.id, self.curves, self.curve_points)
 
 
 @dataclass(frozen=True)
 class ModelBlock:
-    """A model's registers from one request, so that each value and its scale factor belong together."""
+    """A model's registers, from one request where it can be, so that a value and its scale factor belong together."""
 
     model: Model
     registers: Sequence[int]
+    unreadable: frozenset[str] = frozenset()  # points whose reading the device rejects; they hold the sentinel
 
     def raw(self, name: str) -> float | None:
-        point = layout(self.model.id).get(name)
+        point = self.model.points.get(name)
         if point is None or point.end > len(self.registers):
             return None
         form, sentinel = _TYPES[point.type]
@@ -106,7 +121,7 @@ class ModelBlock:
 
     def resolution(self, name: str) -> float | None:
         """The worth of one count; None where the scale factor is missing or absurd."""
-        scale_factor = layout(self.model.id)[name].scale_factor
+        scale_factor = self.model.points[name].scale_factor
         exponent = self.raw(scale_factor) if scale_factor else 0
         return 10.0**exponent if exponent is not None and abs(exponent) <= 10 else None
 
@@ -117,6 +132,6 @@ class ModelBlock:
 
     def text(self, name: str) -> str:
         """A string that is safe to print: it comes from a stranger."""
-        point = layout(self.model.id)[name]
+        point = self.model.points[name]
         data = to_bytes(self.registers[point.offset : point.end]).split(b"\0")[0]
         return "".join(c if c.isprintable() else "?" for c in data.decode(errors="replace").strip())

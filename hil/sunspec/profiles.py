@@ -25,6 +25,7 @@ class VendorProfile:
     trust_readback: bool = True
     min_interval_s: float = 0.0
     settle_s: float | None = None
+    response_s: float = 5.0  # the response time that IEEE 1547 sets for volt-var by default
     request_gap_s: float = 0.0
     rated_kw: float | None = None
     rated_kvar: float | None = None

@@ -1,5 +1,5 @@
 # How each vendor's inverters differ from the generic profile. `manufacturer` is a regular expression, matched at the
-# start of the common model's Mn in any letter case. The other keys are those of hil.profiles.Profile.
+# start of the common model's Mn in any letter case. The other keys are those of VendorProfile.
 generic: {}
 sma:
   manufacturer: 'SMA\b'
@@ -9,6 +9,7 @@ sma:
   trust_readback: false # at full power it can read "limit 0 %, enabled", or its setpoints as not implemented
   min_interval_s: 10
   settle_s: 7
+  response_s: 15 # its measurements can take 10 s to show a change
 fronius:
   manufacturer: 'Fronius'
   control_model: 123

@@ -1,17 +1,17 @@
 """Step tests that a device should pass before its first closed-loop run: Q sign, gain, delay and timer expiry."""
 
-import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import ceil, isfinite
 from typing import Any
 
-from hil.errors import BenchError, BenchRefusal
-from hil.safety.timing import release_timeout_s
+from hil.errors import BenchError, BenchRefusal, DeviceError
+from hil.intake import meter_obstacles
+from hil.judge import meter_disagrees
+from hil.sunspec.bounds import P, Q
 from hil.sunspec.device import Device
 from hil.sunspec.measurement import DeviceMeasurement
-from hil.threads import in_background
-from hil.transport.modbus import Session
+from hil.tools.connection import release_to_the_end
 
 _P_HIGH, _P_LOW, _Q_STEP = 0.4, 0.2, 0.2  # of rated P
 _POLLS_PER_HOLD = 20
@@ -26,148 +26,178 @@ class Response:
     delay_s: float | None  # from the full command to 90 % of the measured change; None if nothing changed
 
 
+@dataclass(frozen=True)
+class Expiry:
+    held_s: int  # the timer, as the device holds it
+    silence_s: float
+    early: bool  # the output had changed after half the time
+    expired: bool
+
+
 @dataclass
 class Findings:
     hold_s: float
-    revert_s: int
     responses: dict[str, Response] = field(default_factory=dict)  # by "P" and "Q"
-    expiries_s: dict[str, float | None] = field(default_factory=dict)  # None if it never reverted
+    expiries: dict[str, Expiry] = field(default_factory=dict)
     untested_timers: list[str] = field(default_factory=list)
     voltage_rise_v: float = float("nan")  # from negative Q to positive Q
+    metered_gains: dict[str, float] = field(default_factory=dict)
+    disagreement: str | None = None  # between the meter and the inverter
 
 
 @dataclass(frozen=True)
 class _Hold:
     written: tuple[float, float]
     samples: list[tuple[float, DeviceMeasurement]]  # by time since the ramp ended
+    metered: DeviceMeasurement | None  # at its end
 
     def measured(self, index: int) -> float:
-        return _amount(self.samples[-1][1], index)
-
-
-def _amount(measurement: DeviceMeasurement, index: int) -> float:
-    return (measurement.p_w, measurement.q_var)[index]
+        return self.samples[-1][1].output[index]
 
 
 class Commissioning:
     """With a session that is not armed, ``run`` records the writes of each stage and measures nothing."""
 
-    def __init__(
-        self,
-        session: Session,
-        settings: Mapping[str, Any],
-        hold_s: float,
-        say: Callable[[str], None],
-        clock: Callable[[], float] = time.monotonic,
-        sleep: Callable[[float], None] = time.sleep,
-    ) -> None:
-        self.device = device = Device(session, settings, revert_s=0)
-        self.obstacles = device.serial_obstacles() + device.obstacles()
-        profile = device.survey.profile
+    def __init__(self, device: Device, hold_s: float, say: Callable[[str], None]) -> None:
+        self.device, session, profile = device, device.session, device.survey.profile
+        self.obstacles = device.serial_obstacles() + device.obstacles() + meter_obstacles(device)
         self._poll_s = max(hold_s / _POLLS_PER_HOLD, profile.min_interval_s, profile.settle_s or 0.0)
         self._hold_s = max(hold_s, 3 * self._poll_s)
-        shortest_revert_s = ceil(3 * (self._poll_s + 6 * profile.request_gap_s))
-        device.revert_s = settings["revert_s"] or max(5, shortest_revert_s)
+        request_s = session.line_s / max(session.replies, 1)
+        shortest_revert_s = ceil(3 * (self._poll_s + 6 * request_s))
+        device.revert_s = device.settings["revert_s"] or max(5, shortest_revert_s)
         if device.revert_s < shortest_revert_s:
             self.obstacles.append(f"revert_s must be at least {shortest_revert_s}")
         if self.obstacles and (session.armed or device.survey.p is None):
             raise BenchRefusal("\n".join(f"{session.name} cannot be driven: {why}" for why in self.obstacles))
-        self._say, self._clock, self._sleep = say, clock, sleep
+        self._say, self._clock, self._sleep = say, device.clock, device.clock.sleep
         self._previous = (0.0, 0.0)
         self._commanded_at = 0.0
 
     def run(self) -> Findings | None:
+        device = self.device
         try:
             return self._test()
         finally:
-            self._release()
+            if device.custody.is_kept:
+                device.session.link.close()  # an interrupt may have cut a request short
+                release_to_the_end(device, self._say)
+                self._say("Released, as its output confirms")
 
     def _test(self) -> Findings | None:
-        device, limits = self.device, self.device.limits
-        rated_w = device.survey.ratings.w
-        q_var = min(_Q_STEP * rated_w, limits.q_max_var, -limits.q_min_var)
-        high_w, low_w = _P_HIGH * limits.p_max_w, _P_LOW * limits.p_max_w
-        stages = [(high_w, 0.0), (low_w, 0.0), *([(low_w, -q_var), (low_w, q_var)] if q_var else [])]
+        device = self.device
+        device.check()
         device.arm()
+        limits, rated_w = device.bounds.limits, device.survey.ratings.w
+        q_var = min(_Q_STEP * rated_w, limits.q_max_var, -limits.q_min_var)
+        low_w = max(_P_LOW * limits.p_max_w, limits.p_min_w)
+        high_w = min(low_w + (_P_HIGH - _P_LOW) * limits.p_max_w, limits.p_max_w)
+        stages = [(high_w, 0.0), (low_w, 0.0), *([(low_w, -q_var), (low_w, q_var)] if q_var else [])]
         if not device.session.armed:
             for stage in stages:
                 device.command(*stage)
             return None
         if (found := device.survey.measurement) and not found.problem:
-            self._previous = (found.p_w, found.q_var)
+            self._previous = found.output
 
         holds = [self._hold(*stage) for stage in stages]
-        findings = Findings(self._hold_s, device.revert_s, {"P": self._response(holds[0], holds[1], 0)})
+        findings = Findings(self._hold_s)
+        for index, (before, after) in enumerate(zip(holds[::2], holds[1::2], strict=True)):
+            findings.responses["PQ"[index]] = self._response(before, after, index)
+            if before.metered and after.metered and (asked := after.written[index] - before.written[index]):
+                findings.metered_gains["PQ"[index]] = (
+                    after.metered.output[index] - before.metered.output[index]
+                ) / asked
         if q_var:
-            findings.responses["Q"] = self._response(holds[2], holds[3], 1)
             findings.voltage_rise_v = holds[3].samples[-1][1].v_v - holds[2].samples[-1][1].v_v
-        self._await_expiry(holds[-1], findings)
+        findings.disagreement = next(filter(None, map(self._disagreement, holds)), None)
+        self._test_timers(stages[-1], holds[-1], findings)
         return findings
 
     def _hold(self, p_w: float, q_var: float) -> _Hold:
-        watch = ": note on your meter whether the device injects or absorbs" if q_var > 0 else ""
+        watch = (
+            ": note on your meter whether the device injects or absorbs" if q_var > 0 and not self.device.meter else ""
+        )
         self._say(f"Holding {p_w:.0f} W and {q_var:+.0f} var for {self._hold_s:g} s{watch}")
         samples: list[tuple[float, DeviceMeasurement]] = []
         reached_at, written, problem = None, (0.0, 0.0), None
         while reached_at is None or self._clock() - reached_at < self._hold_s:
-            clamped = self.device.limits.clamp(p_w, q_var, self._previous, self._poll_s)
+            clamped = self.device.bounds.limits.clamp(p_w, q_var, self._previous, self._poll_s)
             self._commanded_at = self._clock()
             if reached_at is None or clamped != self._previous:
                 reached_at, samples = self._commanded_at, []
             written, self._previous = self.device.command(*clamped), clamped
             self._sleep(self._poll_s)
             measurement = self.device.measure()
-            if not (problem := measurement.problem):
+            self.device.read_back()
+            if self.device.intrusion and not measurement.offline:
+                raise BenchError(f"The test was ended because of another writer: {self.device.intrusion}")
+            problem = f"it gives nothing; its state is {measurement.condition}" if measurement.offline else None
+            if not (problem := problem or measurement.problem):
                 samples.append((self._clock() - reached_at, measurement))
-        if not samples:
-            raise BenchError(f"The test was ended because {problem}")
-        return _Hold(written, samples)
+        metered = self.device.metered()
+        if samples:
+            problem = metered.problem if metered else None
+        if problem:
+            raise BenchError(f"The test was ended because of this: {problem}")
+        return _Hold(written, samples, metered)
+
+    def _disagreement(self, hold: _Hold) -> str | None:
+        """In size. The sign of Q is judged apart."""
+        if hold.metered is None:
+            return None
+        own, metered = (replace(m, q_var=abs(m.q_var)) for m in (hold.samples[-1][1], hold.metered))
+        if not any(meter_disagrees(self.device, own, metered, index) for index in (P, Q)):
+            return None
+        return "the inverter reports {:.0f} W and {:.0f} var, the meter {:.0f} W and {:.0f} var".format(
+            *own.output, *metered.output
+        )
 
     def _response(self, before: _Hold, after: _Hold, index: int) -> Response:
         start, change = before.measured(index), after.measured(index) - before.measured(index)
         asked = after.written[index] - before.written[index]
         if not asked or abs(change) < _GAIN_TOLERANCE * abs(asked):
             return Response(change / asked if asked else 0.0, None)
-        delay_s = next(t for t, sample in after.samples if (_amount(sample, index) - start) / change >= _SETTLED)
+        delay_s = next(t for t, sample in after.samples if (sample.output[index] - start) / change >= _SETTLED)
         return Response(change / asked, delay_s)
 
-    def _await_expiry(self, held: _Hold, findings: Findings) -> None:
-        """Fall silent, as a killed program would, and watch the output: the registers may not tell the truth."""
-        device, moved = self.device, _MOVED * self.device.survey.ratings.w
-        waiting = {}
-        for index, channel in enumerate(device.survey.channels):
-            name = "PQ"[index]
-            falls_to = device.safe_values[index] if channel.function.fallback else (device.limits.p_max_w, 0)[index]
-            if channel.has_timer and abs(falls_to - held.written[index]) > 2 * moved:
-                waiting[name], findings.expiries_s[name] = index, None
-            else:
-                findings.untested_timers.append(name)
-        if waiting:
-            self._say(f"Sending nothing, to see the {device.revert_s} s revert timer expire; P may rise to the full")
-        while waiting and self._clock() - self._commanded_at < device.revert_s + self._hold_s:
-            self._sleep(self._poll_s)
-            measurement = device.measure()
-            for name, index in list(waiting.items()):
-                if not measurement.problem and abs(_amount(measurement, index) - held.measured(index)) > moved:
-                    findings.expiries_s[name] = self._clock() - self._commanded_at
-                    del waiting[name]
+    def _test_timers(self, stage: tuple[float, float], held: _Hold, findings: Findings) -> None:
+        """Fall silent, as a killed program would: on some devices even a read restarts the timer.
 
-    def _release(self) -> None:
-        session = self.device.session
-        if not session.writes:
+        So it takes two silences, of half the time and of the whole, and after each one look at the output.
+        """
+        device, bounds, moved = self.device, self.device.bounds, _MOVED * self.device.survey.ratings.w
+        timers_s = {}
+        for index, channel in enumerate(device.channels):
+            falls_to = bounds.fallback(index) if channel.function.fallback else bounds.neutral(index)
+            if index in device.timers_s and abs(falls_to - held.written[index]) > 2 * moved:
+                timers_s[index] = device.timers_s[index]
+            else:
+                findings.untested_timers.append("PQ"[index])
+        if not timers_s:
             return
-        timeout_s = release_timeout_s({"devices": [self.device.settings], "instruments": []})
-        session.stopped.set()
-        session.link.close()  # an interrupt may have cut a request short
-        job = in_background(self.device.release, time.monotonic() + timeout_s)
-        while not job.done():
-            try:
-                job.exception()
-            except KeyboardInterrupt:
-                self._say("Still sending the safe values")
-        if problem := job.result():
-            raise BenchError(f"{session.name} was not released: {problem}. Make it safe by hand.")
-        self._say("Released: the device is at its safe values")
+
+        def has_moved_after(silence_s: float) -> dict[int, bool]:
+            device.check()
+            device.arm()
+            device.command(*stage)
+            self._say(f"Sending nothing for {silence_s:g} s, to test the revert timers; P may rise to the full")
+            self._sleep(silence_s)
+            now = self._measure_again()
+            return {i: not now.problem and abs(now.output[i] - held.measured(i)) > moved for i in timers_s}
+
+        early = has_moved_after(min(timers_s.values()) / 2)
+        silence_s = max(timers_s.values()) + max(self._hold_s, 1)
+        for index, expired in has_moved_after(silence_s).items():
+            findings.expiries["PQ"[index]] = Expiry(timers_s[index], silence_s, early[index], expired)
+
+    def _measure_again(self) -> DeviceMeasurement:
+        try:
+            return self.device.measure()
+        except DeviceError:  # it may have closed the idle connection
+            self.device.session.link.close()
+            self.device.identify()
+            return self.device.measure()
 
 
 @dataclass(frozen=True)
@@ -178,10 +208,13 @@ class Verdict:
 
 
 def judge(findings: Findings, settings: Mapping[str, Any], injected: bool | None) -> list[Verdict]:
-    """``injected`` is what an outside meter showed while positive Q was held, if one was read."""
+    """``injected`` is what an outside meter showed while positive Q was held, if a person read one."""
     verdicts = []
+    if abs(findings.metered_gains.get("Q", 0)) > _GAIN_TOLERANCE:
+        injected = findings.metered_gains["Q"] > 0
     for name, response in findings.responses.items():
-        gain = abs(response.gain) if name == "Q" else response.gain
+        gain = findings.metered_gains.get(name, response.gain)
+        gain = abs(gain) if name == "Q" else gain
         good = abs(gain - 1) <= _GAIN_TOLERANCE
         hint = "" if good or name == "Q" else f"; the test needs DC power for {100 * _P_HIGH:.0f} % of the rating"
         verdicts.append(Verdict(f"{name} gain", good, f"{gain:.2f}{hint}"))
@@ -194,10 +227,21 @@ def judge(findings: Findings, settings: Mapping[str, Any], injected: bool | None
             verdicts.append(Verdict(f"{name} delay", True, f"at most {response.delay_s:.2g} s to 90 %; {advice}"))
     if "Q" in findings.responses and findings.responses["Q"].delay_s is not None:
         verdicts.append(_judge_sign(findings, settings, injected))
-    for name, expiry_s in findings.expiries_s.items():
-        detail = "the output never changed" if expiry_s is None else f"the output changed after {expiry_s:.1f} s"
-        on_time = expiry_s is not None and expiry_s >= findings.revert_s / 2
-        verdicts.append(Verdict(f"{name} timer", on_time, f"set to {findings.revert_s} s; {detail}"))
+    if findings.metered_gains:
+        verdicts.append(
+            Verdict("Meter", not findings.disagreement, findings.disagreement or "the inverter agrees with it")
+        )
+    for name, expiry in findings.expiries.items():
+        detail = (
+            f"the output had {'changed' if expiry.expired else 'not changed'} after {expiry.silence_s:g} s of silence"
+        )
+        if expiry.early:
+            detail = "the output changed within half of that"
+        elif not expiry.expired:
+            detail += "; another client's reads can keep a timer alive"
+        verdicts.append(
+            Verdict(f"{name} timer", expiry.expired and not expiry.early, f"held at {expiry.held_s} s; {detail}")
+        )
     for name in findings.untested_timers:
         verdicts.append(Verdict(f"{name} timer", None, "absent, or its fallback is too near the test level to show"))
     return verdicts

@@ -1,46 +1,22 @@
 """Looking at one device from the command line."""
 
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import asdict
+from collections.abc import Mapping
 from math import isnan
 from typing import Any
 
-from hil.errors import BenchError, DeviceError
-from hil.sunspec.device import Device
-from hil.transport.modbus import ModbusLink, Session
-from hil.transport.traffic import TrafficLog
+from hil.intake import meter_obstacles
+from hil.readings import alarm_names
+from hil.safety.records import Records
+from hil.sunspec.measurement import DeviceMeasurement
+from hil.tools.connection import open_device
 
 
-@contextmanager
-def open_session(
-    settings: Mapping[str, Any], *, armed: bool = False, traffic: TrafficLog | None = None
-) -> Iterator[Session]:
-    link = ModbusLink(settings["address"])
-    session = Session(
-        link,
-        settings["unit"],
-        name=settings["address"],
-        timeout_s=settings["timeout_s"],
-        traffic=traffic or TrafficLog(),
-        armed=armed,
-    )
-    session.gap_s = settings["overrides"]["request_gap_s"] or 0.0
-    try:
-        yield session
-    except DeviceError as error:
-        raise BenchError(f"{settings['address']}: {error}") from error
-    finally:
-        link.close()
-
-
-def probe(settings: Mapping[str, Any]) -> dict[str, Any]:
+def probe(settings: Mapping[str, Any], records: Records | None = None) -> dict[str, Any]:
     """What a lab engineer needs to know before arming, as plain data. The session cannot write."""
-    with open_session(settings) as session:
-        device = Device(session, settings, revert_s=0)
-    survey = device.survey
-    control, measured = survey.control, asdict(survey.measurement) if survey.measurement else {}
+    with open_device(settings, records) as device:
+        obstacles, metered = device.obstacles() + meter_obstacles(device), device.metered()
+    survey, control = device.survey, device.survey.control
     return {
         "address": settings["address"],
         "unit": settings["unit"],
@@ -49,15 +25,27 @@ def probe(settings: Mapping[str, Any]) -> dict[str, Any]:
         "models": [model.id for model in survey.chain.models],
         "profile": survey.profile.name,
         "min_interval_s": survey.profile.min_interval_s,
-        "ratings": {key: value or None for key, value in asdict(survey.ratings).items()},
-        "measurement": {k: None if isinstance(v, float) and isnan(v) else v for k, v in measured.items()},
+        "ratings": {key: value or None for key, value in vars(survey.ratings).items()},
+        "measurement": _plain(survey.measurement),
+        "meter": {key: value for key, value in _plain(metered).items() if key in ("p_w", "q_var", "problem")},
         "control": survey.method,
         "read_only": survey.p is None,
         "resolution": {c.function.value: c.count_worth(control) for c in survey.channels if control},
         "revert_timers_s": {c.function.timer: control.raw(c.function.timer) for c in survey.channels if control},
+        "ramp_s": {c.function.value: c.ramp_s for c in survey.channels},
         "conflicts": survey.conflicts,
-        "warnings": survey.warnings,
-        "obstacles": device.obstacles(),
+        "warnings": device.warnings(),
+        "obstacles": obstacles,
+    }
+
+
+def _plain(measured: DeviceMeasurement | None) -> dict[str, Any]:
+    if measured is None:
+        return {}
+    values = {key: None if isinstance(x, float) and isnan(x) else x for key, x in vars(measured).items()}
+    return values | {
+        "state": measured.state.name.lower().replace("_", " "),
+        "alarms": alarm_names(measured.alarms or 0),
     }
 
 
@@ -68,15 +56,21 @@ def describe(report: Mapping[str, Any], options: Mapping[str, Any]) -> str:
         ("Device", f"{identity['manufacturer']} {identity['model']}, version {identity['version']}"),
         ("Serial", identity["serial"] or "none"),
         ("Models", f"{', '.join(map(str, report['models']))} at register {report['base']}"),
-        ("VendorProfile", report["profile"]),
+        ("Profile", report["profile"]),
         ("Rated", _amounts(ratings, w="W", va="VA", var_inject="var injecting", var_absorb="var absorbing")),
         ("Now", f"{_amounts(measured, p_w='W', q_var='var', v_v='V')}; state {measured.get('state', 'unknown')}"),
         ("Control", report["control"]),
     ]
+    if measured.get("alarms"):
+        rows.append(("Alarms", measured["alarms"]))
+    if report["meter"]:
+        rows.append(("Meter", _amounts(report["meter"], p_w="W", q_var="var")))
     if not report["read_only"]:
         steps = (f"{worth:g} {unit}" for worth, unit in zip(report["resolution"].values(), ("W", "var"), strict=False))
         timers = (f"{name} {'absent' if s is None else f'at {s} s'}" for name, s in report["revert_timers_s"].items())
         rows += [("Resolution", ", ".join(steps)), ("Timers", ", ".join(timers))]
+        ramps = (f"{name} over {s:.3g} s" for name, s in report["ramp_s"].items() if s)
+        rows.append(("Ramps", ", ".join(ramps) or "none reported"))
         rows.append(("Conflicts", ", ".join(report["conflicts"]) or "none"))
     if report["min_interval_s"]:
         rows.append(("Step", f"at least {report['min_interval_s']:g} s"))

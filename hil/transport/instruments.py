@@ -1,11 +1,11 @@
-"""Grid and PV simulators, commanded by SCPI over a plain socket or PyVISA."""
+"""Grid and PV simulators and power analysers, spoken to in SCPI over a plain socket or PyVISA."""
 
 import logging
 import select
 import socket
 import threading
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 from math import isfinite
@@ -18,6 +18,7 @@ from hil.transport.traffic import TrafficLog
 
 log = logging.getLogger(__name__)
 _LONGEST_REPLY = 4096
+_RELEASE_TRIES = 3
 
 
 class _SocketWire:
@@ -77,10 +78,25 @@ class ScpiLine:
 
     def connect(self) -> None:
         """Each new connection is identified before any command goes over it."""
-        self._talk(None, False, False)
+        self._require_arming()
+        self._talk(None, lambda: "")
 
     def send(self, text: str, *, confirm: bool, releasing: bool = False) -> None:
-        self._talk(text, confirm, releasing)
+        def say() -> str:
+            if self.stopped.is_set() and not releasing:
+                raise WriteRefused(f"{self.address} has been released")
+            self._wire.write(text)
+            self.traffic.record(self.address, "scpi", command=text)
+            return self._ask("*OPC?") if confirm else ""
+
+        self._require_arming()
+        self._talk(text, say)
+
+    def query(self, text: str) -> str:
+        """A query changes nothing, so it needs no arming."""
+        if not all("?" in part for part in text.split(";")):
+            raise WriteRefused(f"{text!r} is not a query")
+        return self._talk(text, lambda: self._ask(text))
 
     def close(self) -> None:
         """A command that is still waiting keeps the connection."""
@@ -91,20 +107,15 @@ class ScpiLine:
                 if wire:
                     wire.close()
 
-    def _talk(self, text: str | None, confirm: bool, releasing: bool) -> None:
+    def _require_arming(self) -> None:
         if not self.armed:
             raise WriteRefused(f"The bench is not armed, so nothing was sent to {self.address}")
+
+    def _talk(self, text: str | None, act: Callable[[], str]) -> str:
         with self._lock:
             try:
                 self._open()
-                if text is None:
-                    return
-                if self.stopped.is_set() and not releasing:
-                    raise WriteRefused(f"{self.address} has been released")
-                self._wire.write(text)
-                self.traffic.record(self.address, "scpi", command=text)
-                if confirm:
-                    self._ask("*OPC?")
+                return act()
             except (WriteRefused, BenchRefusal):
                 raise
             except Exception as error:  # PyVISA's back ends raise even a bare Exception
@@ -178,21 +189,18 @@ class Instrument:
         self.bad_steps = self.bad_steps + 1 if problem else 0
         return problem is None
 
-    def release(self, deadline: float) -> str | None:
-        timeout_s = self._settings["timeout_s"]
+    def release(self) -> str | None:
+        timeout_s, failures = self._settings["timeout_s"], 0
         while self._touched:
             try:
                 for text in (self._command(self._settings["safe"]), *self._settings["release_commands"]):
                     self._send(text, releasing=True)
                 break
             except DeviceError as error:
-                if isinstance(error, WrongDevice) or time.monotonic() + 2 * timeout_s > deadline:
+                if isinstance(error, WrongDevice) or (failures := failures + 1) == _RELEASE_TRIES:
                     return str(error)
             time.sleep(timeout_s)
         return None
-
-    def close(self) -> None:
-        self._line.close()
 
     def _command(self, value: float) -> str:
         bounded = min(max(value, self._settings["minimum"]), self._settings["maximum"])
@@ -205,11 +213,11 @@ class Instrument:
             self._line.send(text, confirm=self._settings["confirm"], releasing=releasing)
 
 
-def open_instruments(
+def scpi_lines(
     settings: Iterable[Mapping[str, Any]], armed: bool, traffic: TrafficLog, stopped: threading.Event
-) -> list[Instrument]:
+) -> dict[str, ScpiLine]:
+    """By address. Many instruments take only one connection, so a grid simulator that also measures shares it."""
     channels: dict[str, list[Mapping[str, Any]]] = {}
     for channel in settings:
         channels.setdefault(channel["address"], []).append(channel)
-    lines = {address: ScpiLine(group, armed, traffic, stopped) for address, group in channels.items()}
-    return [Instrument(channel, lines[address]) for address, group in channels.items() for channel in group]
+    return {address: ScpiLine(group, armed, traffic, stopped) for address, group in channels.items()}

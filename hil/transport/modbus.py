@@ -1,104 +1,22 @@
-"""Modbus over pymodbus: one connection for each endpoint, and the only gate that a write can pass."""
+"""One unit on a Modbus link, and the only gate that a write can pass."""
 
-import logging
 import threading
 import time
-from collections.abc import Callable
-from math import inf
+from collections.abc import Callable, Sequence
+from itertools import groupby
 from typing import Any
-from urllib.parse import parse_qsl, urlsplit
 
-from pymodbus.client import ModbusSerialClient, ModbusTcpClient
-from pymodbus.exceptions import ConnectionException, ModbusException
 from pymodbus.pdu import ModbusPDU
 
-from hil.errors import BenchError, BenchRefusal, DeviceError, Disconnected, MapChanged, NoReply, Rejected, WriteRefused
-from hil.sunspec.controls import WRITABLE_POINTS
-from hil.sunspec.points import Model, ModelBlock, layout, to_bytes
+from hil.errors import BenchError, DeviceError, Disconnected, MapChanged, NoReply, Rejected, WriteRefused
+from hil.sunspec.controls import is_writable
+from hil.sunspec.points import Model, ModelBlock, to_bytes
+from hil.transport.link import ModbusLink
 from hil.transport.traffic import TrafficLog
 
 MAX_READ = 125
 _EXCEPTIONS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure", 6: "busy"}
 _GATEWAY_EXCEPTIONS = (10, 11)
-_SILENCES_UNTIL_RECONNECT = 2
-
-# Every failure is raised and recorded here, so pymodbus's own account of it, frame dumps included, is noise.
-logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
-logging.getLogger("pymodbus.logging").setLevel(logging.CRITICAL)
-
-
-def endpoint(address: str) -> tuple[str, int]:
-    """The host and port, or the serial port and 0."""
-    if address.startswith("rtu://"):
-        return address.removeprefix("rtu://").partition("?")[0], 0
-    url = urlsplit(address)
-    if url.scheme != "tcp" or not url.hostname:
-        raise BenchRefusal(f"{address!r} is neither tcp://HOST:PORT nor rtu://PORT")
-    return url.hostname, url.port or 502
-
-
-class ModbusLink:
-    """A socket or a serial line, shared by the units behind it. Hold ``lock`` to use it."""
-
-    def __init__(self, address: str) -> None:
-        self.address = address
-        self.is_serial = address.startswith("rtu://")
-        self.lock = threading.RLock()
-        self.connections = 0  # so far; a new connection may lead to another device
-        self.idle_since = -inf
-        self._silences = 0
-        host, port = endpoint(address)
-        options = dict(parse_qsl(address.partition("?")[2]))
-        # With retries, pymodbus sends a slow write twice.
-        self.client: ModbusSerialClient | ModbusTcpClient = (
-            ModbusSerialClient(
-                host,
-                baudrate=int(options.get("baud", 9600)),
-                parity=options.get("parity", "N"),
-                stopbits=int(options.get("stopbits", 1)),
-                retries=0,
-            )
-            if self.is_serial
-            else ModbusTcpClient(host, port=port, retries=0)
-        )
-
-    def request(self, send: Callable[[], ModbusPDU], timeout_s: float) -> ModbusPDU:
-        self.client.comm_params.timeout_connect = self.client.transaction.comm_params.timeout_connect = timeout_s
-        try:
-            self._connect()
-            reply = send()
-        except (ConnectionException, OSError) as error:
-            self.client.close()
-            raise Disconnected("the connection was closed; some devices take only one client at a time") from error
-        except ModbusException as error:
-            self._silences += 1
-            if self._silences >= _SILENCES_UNTIL_RECONNECT and not self.is_serial:
-                self.client.close()  # a peer that lost power never closes its end
-            raise NoReply(f"no reply within {timeout_s:g} s") from error
-        finally:
-            self.idle_since = time.monotonic()
-        self._silences = 0
-        return reply
-
-    def _connect(self) -> None:
-        if self.client.connected:
-            return
-        if not self.client.connect():
-            raise Disconnected(
-                "cannot open the serial port; check its name, its settings, your permission, and that it is free"
-                if self.is_serial
-                else "cannot connect; check the address, that Modbus TCP is on, and that no other client holds it"
-            )
-        self.connections += 1
-        self._silences = 0
-
-    def close(self) -> None:
-        """A request that is still waiting keeps the connection."""
-        if self.lock.acquire(timeout=0.05):
-            try:
-                self.client.close()
-            finally:
-                self.lock.release()
 
 
 class Session:
@@ -124,7 +42,10 @@ class Session:
         self.timeout_s = timeout_s
         self.gap_s = 0.0
         self.writes = 0  # sent, whether or not they were answered
+        self.replies = 0
         self.busy_s = 0.0
+        self.line_s = 0.0  # the same, with the gaps between requests
+        self.unreadable: dict[Model, frozenset[str]] = {}
         self._releasing_thread: int | None = None
         self._last_connection = 0
         self._trusted_connection: int | None = None
@@ -137,8 +58,12 @@ class Session:
     def distrust(self) -> None:
         self._trusted_connection = None
 
+    @property
+    def is_trusted(self) -> bool:
+        return self._trusted_connection == self.link.connections and self.link.client.connected
+
     def require_trust(self) -> None:
-        if self._trusted_connection != self.link.connections or not self.link.client.connected:
+        if not self.is_trusted:
             raise Disconnected("the connection changed since the device was identified")
 
     def begin_release(self) -> None:
@@ -154,22 +79,50 @@ class Session:
 
         return list(self._request("read", {"address": address, "count": count}, send, fits).registers)
 
-    def read_block(self, model: Model, last_point: str | None = None) -> ModelBlock:
-        """As much of a model as one request holds, ending on a point's boundary."""
-        points = layout(model.id)
-        most = min(model.length + 2, points[last_point].end if last_point else MAX_READ)
-        registers = self.read(model.address, max(point.end for point in points.values() if point.end <= most))
-        if registers[:2] != [model.id, model.length]:
-            raise MapChanged(f"model {model.id} is no longer at register {model.address}")
-        return ModelBlock(model, registers)
+    def read_block(
+        self, model: Model, last_point: str | None = None, *, whole: bool = False, explore: bool = False
+    ) -> ModelBlock:
+        """As much of a model as one request holds, or the ``whole`` of it, going round its unreadable points.
+
+        One such point makes a device reject the whole request. ``explore`` then finds it by halving.
+        """
+        points = model.points
+        most = min(model.length + 2, points[last_point].end if last_point else 0xFFFF if whole else MAX_READ)
+        names = [name for name, point in points.items() if point.end <= most]
+        unreadable, registers = set(self.unreadable.get(model, ())), [0] * points[names[-1]].end
+
+        def fill(run: Sequence[str]) -> None:
+            start, end = points[run[0]].offset, points[run[-1]].end
+            if end - start <= MAX_READ:
+                try:
+                    registers[start:end] = self.read(model.address + start, end - start)
+                except Rejected as error:
+                    if not explore or error.is_busy or (len(run) == 1 and start < 2):
+                        raise
+                    if len(run) == 1:
+                        unreadable.add(run[0])
+                        return
+                else:
+                    if start < 2 <= end and registers[:2] != [model.id, model.length]:
+                        raise MapChanged(f"model {model.id} is no longer at register {model.address}")
+                    return
+            fill(run[: len(run) // 2])
+            fill(run[len(run) // 2 :])
+
+        for run in [list(run) for skipped, run in groupby(names, unreadable.__contains__) if not skipped]:
+            fill(run)
+        for name in unreadable.intersection(names):
+            registers[points[name].offset : points[name].end] = points[name].encode(None)
+        self.unreadable[model] = frozenset(unreadable)
+        return ModelBlock(model, registers, self.unreadable[model])
 
     def write(self, model: Model, name: str, raw: int, function: int = 16) -> None:
         """Write one listed control point of an armed and identified device."""
         if not self.armed:
             raise WriteRefused(f"{self.name} is not armed, so {name} was not written")
-        if name not in WRITABLE_POINTS.get(model.id, ()):
+        if not is_writable(model.id, name):
             raise WriteRefused(f"{model.id}.{name} is not a listed control point")
-        point = layout(model.id)[name]
+        point = model.points[name]
         lowest, highest = point.raw_range
         if point.end > model.length + 2 or not lowest <= raw <= highest:
             raise WriteRefused(f"{model.id}.{name} cannot hold {raw}")
@@ -189,16 +142,16 @@ class Session:
 
     def rehearse(self, model: Model, name: str, raw: int) -> None:
         """Record the write that an armed run would make."""
-        address = model.address + layout(model.id)[name].offset
+        address = model.address + model.points[name].offset
         self.traffic.record(self.name, "would_write", point=f"{model.id}.{name}", address=address, raw=raw)
 
     def _request(
         self, event: str, details: dict[str, Any], send: Callable[[], ModbusPDU], fits: Callable[[ModbusPDU], bool]
     ) -> ModbusPDU:
         _sleep_until(self._quiet_until)
-        with self.link.lock:
+        with self.link.turn():
             _sleep_until(self.link.idle_since + self.gap_s)
-            # Checked under the lock, so that no setpoint can follow a safe value.
+            # Checked in its turn, so that no setpoint can follow a safe value.
             if self.stopped.is_set() and threading.get_ident() != self._releasing_thread:
                 raise (WriteRefused if event == "write" else BenchError)(f"{self.name} has been released")
             if event == "write":
@@ -206,6 +159,7 @@ class Session:
             began = time.monotonic()
             try:
                 reply = self.link.request(send, self.timeout_s)
+                self.replies += not (reply.isError() and reply.exception_code in _GATEWAY_EXCEPTIONS)
                 _check(reply, fits, details.get("point") or f"a read at {details['address']}")
                 self._last_connection = self.link.connections
                 if event == "read":
@@ -215,12 +169,13 @@ class Session:
                 details["error"] = str(error)
                 if isinstance(error, NoReply):
                     self.distrust()
-                    if self.link.is_serial:  # RTU has no transaction id: let a late reply come, to be flushed
+                    if self.link.is_rtu:  # RTU has no transaction id: let a late reply come, to be flushed
                         self._quiet_until = time.monotonic() + self.timeout_s
                 raise
             finally:
                 took_s = time.monotonic() - began
                 self.busy_s += took_s
+                self.line_s += took_s + self.gap_s
                 self.traffic.record(self.name, event, **details, ms=round(1e3 * took_s, 2))
 
 

@@ -33,7 +33,7 @@ def test_the_bundled_ideal_device_costs_what_the_simulation_does(tmp_path):
 
 
 def test_the_feeder_gets_what_was_measured_and_every_other_step_is_marked(site):
-    faults = [{"kind": "no_measurement", "for_s": 60}, {"kind": "disconnect", "at_s": 300, "for_s": 180}]
+    faults = [{"kind": "zero_frames", "for_s": 60}, {"kind": "disconnect", "at_s": 300, "for_s": 180}]
     devices = [emulated(gain=0.5, kvar=4), emulated("small", faults=faults)]
     place = site(time={"steps": 24}, hil={"devices": devices, "on_fault": "continue"})
     place.start().finish(0, "24 steps are marked tracking error", "2 steps are marked simulated", "are marked lost")

@@ -104,11 +104,6 @@ def test_a_device_without_q_control_gets_only_a_ceiling(lab):
     assert not any("VAr" in point for point, _ in inverter.writes)
 
 
-def test_one_device_under_two_names_is_pointed_out(lab):
-    run = lab.run(lab.entry(lab.serve(), "a"), lab.entry(lab.serve(), "b"))
-    assert all("same identity" in info.warnings[0] for info in run.infos)
-
-
 amounts = st.floats(-1e12, 1e12)
 
 

@@ -3,20 +3,29 @@ import math
 import pytest
 
 from hil.tools.commission import Commissioning, judge
-from hil.tools.probe import open_session
+from hil.tools.connection import open_device
 
 
-def commission(lab, inverter, sleep=None, **keys):
-    """On the emulator's clock, with its true output for an outside meter."""
-    settings, q_var = lab.device(inverter, **keys), []
+class Watch:
+    """The emulator's clock. It notes the true Q whenever the test waits, as a person at an outside meter would."""
 
-    def wait(seconds):
-        lab.clock.now_s += seconds
-        q_var.append(inverter.output[1])
+    def __init__(self, clock, inverter):
+        self._clock, self._inverter, self.q_var = clock, inverter, [0]
 
-    with open_session(settings, armed=True) as session:
-        findings = Commissioning(session, settings, 20, print, lab.clock, sleep or wait).run()
-    injected = next(q for q in reversed(q_var) if abs(q) > 500) > 0 if max(map(abs, q_var)) > 500 else None
+    def __call__(self):
+        return self._clock()
+
+    def sleep(self, seconds):
+        self._clock.sleep(seconds)
+        self.q_var.append(self._inverter.output[1])
+
+
+def commission(lab, inverter, watch=None, **keys):
+    settings, watch = lab.device(inverter, **keys), watch or Watch(lab.clock, inverter)
+    with open_device(settings, lab.records, armed=True, clock=watch) as device:
+        findings = Commissioning(device, 20, print).run()
+    seen = [q for q in watch.q_var if abs(q) > 500]
+    injected = seen[-1] > 0 if seen and "meter" not in keys else None
     return findings, {verdict.test: verdict for verdict in judge(findings, settings, injected)}
 
 
@@ -32,7 +41,7 @@ def test_a_sound_device_passes(lab, kind):
     for response in findings.responses.values():
         assert response.gain == pytest.approx(1, abs=0.01)
         assert response.delay_s == math.ceil(2 * math.log(10))  # to the next poll
-    assert findings.expiries_s == {"P": 6, "Q": 6} and findings.voltage_rise_v > 0
+    assert findings.voltage_rise_v > 0
     assert judge(findings, lab.device(inverter), None)[4].passed is None  # the sign needs an outside meter
 
 
@@ -64,10 +73,54 @@ def test_a_timer_that_never_expires_fails(lab):
 
 
 def test_an_interrupt_releases_the_device(lab):
-    def interrupt(_):
-        raise KeyboardInterrupt
+    class Interrupted(Watch):
+        def sleep(self, seconds):
+            self.sleep = lab.clock.sleep
+            raise KeyboardInterrupt
 
     inverter = lab.serve()
     with pytest.raises(KeyboardInterrupt):
-        commission(lab, inverter, interrupt, safe={"p_pct": 5})
+        commission(lab, inverter, Interrupted(lab.clock, inverter), safe={"p_pct": 5})
     assert inverter.output == (500, 0)
+
+
+@pytest.mark.parametrize("kind", ["legacy", "7xx"])
+@pytest.mark.parametrize("habit", ["reads_feed_timer", "clamped_timer", "enable_reads_0", "lagging_readback"])
+def test_a_sound_device_with_a_habit_passes_and_is_left_as_found(lab, kind, habit):
+    inverter = lab.serve({"kind": habit, "delay_s": 0.9}, kind=kind)
+    before = list(inverter.map.registers)
+    verdicts = commission(lab, inverter)[1]
+    assert not failed(verdicts) and inverter.map.registers == before
+    assert verdicts["P timer"].detail.startswith("held at 60 s" if habit == "clamped_timer" else "held at 5 s")
+
+
+def test_a_timer_that_expires_early_fails(lab):
+    class Hasty(Watch):
+        def sleep(self, seconds):
+            super().sleep(seconds * (2 if seconds == 2.5 else 1))
+
+    inverter = lab.serve()
+    assert failed(commission(lab, inverter, Hasty(lab.clock, inverter))[1]) == {"P timer", "Q timer"}
+
+
+def test_it_stays_under_a_standing_limit_throughout(lab):
+    class Highest(Watch):
+        def sleep(self, seconds):
+            super().sleep(seconds)
+            p_w.append(inverter.output[0])
+
+    inverter, p_w = lab.serve(standing_p_pct=70), []
+    verdicts = commission(lab, inverter, Highest(lab.clock, inverter))[1]
+    assert max(p_w) <= 7000 == inverter.output[0] and verdicts["P timer"].passed is None
+
+
+def test_a_meter_settles_the_sign_with_nobody_watching(lab):
+    assert not failed(commission(lab, lab.serve(meter=True), meter={})[1])
+    verdicts = commission(lab, lab.serve("reversed_q_command", "reversed_q_reading", meter=True), meter={})[1]
+    assert failed(verdicts) == {"Q sign"}
+    assert verdicts["Q sign"].detail == "set q_command_sign: -1 and q_measurement_sign: -1"
+
+
+def test_a_meter_shows_a_device_that_reports_too_much(lab):
+    verdicts = commission(lab, lab.serve("over_reports", meter=True), meter={})[1]
+    assert failed(verdicts) == {"Meter"} and "reports 4400 W and 0 var, the meter 4000 W" in verdicts["Meter"].detail

@@ -7,7 +7,7 @@ import pytest
 from hil.errors import BenchRefusal
 from hil.readings import PlantRating, Quality
 from hil.sunspec.discovery import dump
-from hil.tools.probe import open_session
+from hil.tools.connection import open_session
 
 # Decoded with pysunspec2's model classes: maker, profile, [W, VA, var in, var out], [W, var], control, timers.
 EXPECTED = {
@@ -36,7 +36,7 @@ def test_probe(lab, serve_dump, name):
     assert list(report["ratings"].values()) == ratings
     assert [report["measurement"][key] for key in ("p_w", "q_var")] == powers
     assert list(report["revert_timers_s"].values()) == timers
-    assert report["conflicts"] == (["fixed power factor (704.PFWInjEna)"] if name == "outback_7xx" else [])
+    assert report["conflicts"] == [f"fixed power factor (704.PFW{x}Ena)" for x in ("Inj", "Abs") if "outback" in name]
     if control:
         model, q_point = control.split()
         assert report["control"].startswith(f"model {model}:") and f"Q by {q_point} " in report["control"]
@@ -95,8 +95,12 @@ def test_outback_is_refused_until_fixed_pf_is_off_and_never_gets_its_stored_q(la
     with pytest.raises(BenchRefusal, match="fixed power factor"):
         lab.run(entry)
     inverter.map.put_raw(704, "PFWInjEna", 0)
-    lab.run(entry).step(600, 100)
+    inverter.map.put_raw(704, "PFWAbsEna", 0)
+    run = lab.run(entry)
+    run.step(600, 100)
     assert [write for write in inverter.writes if "Var" in write[0]] == [("704.VarSetPct", 100), ("704.VarSetEna", 1)]
+    assert run.bench.release() == []
+    assert list(inverter.writes)[-3:] == [("704.VarSetPct", 0), ("704.VarSetEna", 0), ("704.VarSetPct", 1000)]
 
 
 def test_solaredge_is_refused_when_armed_and_simulated_in_a_dry_run(lab, serve_dump):

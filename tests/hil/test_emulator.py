@@ -12,7 +12,7 @@ from cosim.scenario.hil import DeviceSettings, FaultKind, ProfileOverrides
 from hil.emulator.faults import FAULTS
 from hil.errors import BenchRefusal
 from hil.sunspec.profiles import VendorProfile, profiles
-from hil.transport.modbus import endpoint
+from hil.transport.link import endpoint
 
 
 def scan(inverter):

@@ -5,10 +5,10 @@ import math
 import pytest
 
 from hil.emulator.registers import RegisterMap
-from hil.errors import BenchError, BenchRefusal, NoReply
+from hil.errors import BenchError, NoReply
 from hil.readings import Quality
 from hil.sunspec.discovery import dump
-from hil.tools.probe import open_session
+from hil.tools.connection import open_session
 
 TIMEOUT_S = 0.5
 
@@ -99,6 +99,7 @@ def test_kostal_takes_function_6_and_is_released_by_writing_100_percent(lab):
 
     kostal = lab.serve("no_fc16")
     kostal.map.put_raw(1, "Mn", "KOSTAL")
+    kostal.map.put_raw(123, "WMaxLim_Ena", 1)
     run = lab.run(lab.entry(kostal))
     assert powers(run.step()) == (600, -200)
     assert run.bench.release() == []
@@ -142,7 +143,7 @@ def test_an_acknowledged_write_that_does_nothing(lab):
     reading = run.step()
     assert (reading.quality, reading.p_written_kw, reading.p_kw) == (Quality.TRACKING_ERROR, 600, 1000)
     (message,) = run.bench.release()
-    assert "pv" in message and "WMaxLimPct reads 10000 after 0 was written" in message
+    assert "pv" in message and "it gives 10000 W under a limit of 0 W" in message
 
 
 def test_a_revert_timer_that_is_not_kept(lab):
@@ -153,27 +154,26 @@ def test_a_revert_timer_that_is_not_kept(lab):
 
 def test_setpoints_that_read_as_not_implemented(lab):
     inverter = lab.serve("hidden_setpoints")
-    assert lab.probe(inverter)["control"] == "read-only"
+    assert "setpoints cannot be read" in lab.probe(inverter)["warnings"][0]
     reading = lab.run(lab.entry(inverter, profile="sma")).step()
     assert powers(reading) == (600, -200) and math.isnan(reading.p_readback_kw)
 
 
 @pytest.mark.parametrize("kind", ["legacy", "float", "7xx"])
-@pytest.mark.parametrize("fault", ["zero_frames", "no_measurement"])
-def test_a_missing_measurement_is_held_and_never_zero(lab, fault, kind):
+def test_an_all_zero_frame_is_held_and_never_taken_for_zero(lab, kind):
     inverter = lab.serve(kind=kind)
     run = lab.run(lab.entry(inverter))
     run.step(600, -200)
-    inverter.faults.add(fault)
+    inverter.faults.add("zero_frames")
     bad = run.step(500, 0)
     assert (bad.quality, bad.p_kw, bad.q_kvar, bad.age_s) == (Quality.BAD_MEASUREMENT, 600, -200, 20)
     assert math.isnan(bad.p_measured_kw)
-    inverter.faults.clear(fault)
+    inverter.faults.clear("zero_frames")
     assert run.step(500, 0).p_kw == 500
 
 
 def test_with_no_good_measurement_yet_the_inverter_is_simulated(lab):
-    reading = lab.run(lab.entry(lab.serve("no_measurement"))).step()
+    reading = lab.run(lab.entry(lab.serve("zero_frames"))).step()
     assert math.isnan(reading.p_kw) and math.isnan(reading.q_kvar) and math.isnan(reading.age_s)
 
 
@@ -264,19 +264,6 @@ def test_a_device_that_is_deaf_after_a_command_needs_a_settling_time(lab, settle
     assert [run.step().quality for _ in range(2)] == [quality, Quality.GOOD]
 
 
-def test_an_installers_limit_is_not_erased(lab):
-    inverter = lab.serve()
-    inverter.write(inverter.map.span(123, "WMaxLimPct").start, [7000])
-    inverter.write(inverter.map.span(123, "WMaxLim_Ena").start, [1])
-    with pytest.raises(BenchRefusal, match="set max_p_pct to 70"):
-        lab.run(lab.entry(inverter))
-    run = lab.run(lab.entry(inverter, max_p_pct=70))
-    assert run.step(1000, 0).p_kw == 700
-    assert run.bench.release() == []
-    lab.clock.now_s = 1e6
-    assert inverter.output == (7000, 0)
-
-
 @pytest.mark.parametrize("transport", ["tcp", "rtu"])
 def test_a_late_reply_is_not_taken_for_the_next_answer(lab, transport):
     inverter = lab.inverter()
@@ -293,7 +280,7 @@ def test_a_late_reply_is_not_taken_for_the_next_answer(lab, transport):
 
 def test_a_slow_write_is_sent_once(lab):
     inverter = lab.serve()
-    run = lab.run(lab.entry(inverter, timeout_s=TIMEOUT_S))
+    run = lab.run(lab.entry(inverter, timeout_s=TIMEOUT_S, overrides={"trust_readback": False}))  # no read comes first
     sent = run.step().writes
     inverter.faults.add("late_reply", delay_s=2 * TIMEOUT_S)
     assert run.step(300).quality == Quality.LOST

@@ -1,4 +1,3 @@
-import socketserver
 import threading
 
 import pytest
@@ -7,29 +6,6 @@ from hil.errors import BenchError, BenchRefusal, WriteRefused
 from hil.readings import Quality
 from hil.transport.instruments import ScpiLine
 from hil.transport.traffic import TrafficLog
-
-
-class Handler(socketserver.StreamRequestHandler):
-    def handle(self):
-        self.server.connections += 1
-        for line in self.rfile:
-            if self.server.broken:
-                return
-            text = line.decode().strip()
-            if text.endswith("?"):
-                self.wfile.write(b"Acme,GridSim,42,1.0\n" if text == "*IDN?" else b"1\n")
-            else:
-                self.server.commands.append(text)
-
-
-@pytest.fixture
-def scpi():
-    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Handler) as server:
-        server.daemon_threads, server.commands, server.connections, server.broken = True, [], 0, False
-        server.port = server.server_address[1]
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        yield server
-        server.shutdown()
 
 
 def grid(scpi, **keys):

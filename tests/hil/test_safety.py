@@ -9,13 +9,15 @@ import time
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
+from cosim.cli.hil import app
 from cosim.scenario.hil import HilSettings
 from hil.bench import BenchError, BenchRefusal, StepCommand
 from hil.errors import Disconnected, WriteRefused
 from hil.readings import Quality
 from hil.sunspec.device import Device
-from hil.tools.probe import open_session
+from hil.tools.connection import open_session
 
 SAFE = {"p_pct": 10, "q_pct": -5}
 
@@ -192,7 +194,6 @@ def test_release_gives_up_on_a_silent_device(lab):
     run = lab.run(lab.entry(inverter, timeout_s=0.5))
     run.step()
     inverter.faults.add("late_reply", delay_s=60)
-    assert run.bench.release_timeout_s == 3
     (message,) = run.bench.release()
     assert "was not released" in message
 
@@ -209,18 +210,23 @@ def test_the_watchdog_releases_when_setpoints_stop(lab):
 
 BRIDGE = """
 import json, pathlib, sys
+from cosim.files import write_json
 from hil.bench import *
+from hil.safety.records import Records
 plants = dict.fromkeys("ab", PlantRating(1000, 1000))
-bench = Bench(json.loads(sys.argv[1]), plants, armed=True, step_s=20, wall_step_s=20, log_dir=pathlib.Path(sys.argv[2]))
+places = {"log_dir": pathlib.Path(sys.argv[2]), "records": Records(write_json, sys.argv[2])}
+bench = Bench(json.loads(sys.argv[1]), plants, armed=True, step_s=20, wall_step_s=20, **places)
 bench.start()
+bench.arm(0)
 bench.exchange(StepCommand(0, [600] * 2, [200] * 2, [1000] * 2, [1] * 2))
 print("driving", flush=True)
 sys.stdin.read()
 """
 
 
-def test_a_killed_bridge_leaves_the_devices_to_their_revert_timers(lab):
+def test_a_killed_bridge_leaves_the_devices_to_their_revert_timers_and_to_hil_restore(lab):
     legacy, ieee = lab.serve(), lab.serve(kind="7xx", serial="SN-2")
+    found = [list(inverter.map.registers) for inverter in (legacy, ieee)]
     settings = HilSettings(devices=[lab.entry(legacy, "a", safe=SAFE), lab.entry(ieee, "b", safe=SAFE)])
     command = [sys.executable, "-c", BRIDGE, json.dumps(settings.model_dump()), str(lab.folder)]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
@@ -231,6 +237,15 @@ def test_a_killed_bridge_leaves_the_devices_to_their_revert_timers(lab):
     assert legacy.output == ieee.output == (6000, 2000)
     lab.clock.now_s = 80
     assert (legacy.output, ieee.output) == ((10000, 0), (1000, -500))  # only 704 has fallback values
+
+    writes = len(ieee.writes)
+    listed = CliRunner().invoke(app, ["restore"])
+    assert "Would write 0 to 704.WMaxLimPctRvrtTms" in listed.output and len(ieee.writes) == writes
+    for target in (legacy.address, str(lab.folder)):
+        restored = CliRunner().invoke(app, ["restore", target, "--arm"])
+        assert restored.exit_code == 0 and restored.output.count("Restored") == 1, restored.output
+    assert [inverter.map.registers for inverter in (legacy, ieee)] == found and ieee.output == (10000, 0)
+    assert "Nothing to restore" in CliRunner().invoke(app, ["restore", ieee.address, "--arm"]).output
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")

@@ -6,7 +6,7 @@ import pytest
 from pydantic import ValidationError
 
 from cosim.scenario.hil import HilSettings
-from hil.transport.modbus import endpoint
+from hil.transport.link import endpoint
 
 GRID = {"inverter": "0", "address": "tcp://127.0.0.1:5025", "quantity": "voltage", "command": "VOLT {value}"}
 GRID |= {"scale": 230, "minimum": 207, "maximum": 253, "safe": 230}

@@ -1,0 +1,37 @@
+"""Time as a device sees it."""
+
+import time
+from dataclasses import dataclass
+from typing import Protocol
+
+
+class Clock(Protocol):
+    def __call__(self) -> float: ...
+
+    def sleep(self, seconds: float) -> None: ...
+
+
+class WallClock:
+    def __call__(self) -> float:
+        return time.monotonic()
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+
+@dataclass
+class SimulatedClock:
+    now_s: float = 0.0
+
+    def __call__(self) -> float:
+        return self.now_s
+
+    def sleep(self, seconds: float) -> None:
+        self.now_s += seconds
+
+
+class SkippingClock(SimulatedClock):
+    """For an emulator in a paced run. It runs with the wall clock, but nobody has to wait for it to arm or release."""
+
+    def __call__(self) -> float:
+        return time.monotonic() + self.now_s

@@ -1,0 +1,232 @@
+"""Leaving a device at its safe values, or as it was found, and seeing by measurement that it is."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+from math import hypot, inf, isnan
+from typing import TypeVar
+
+from hil.errors import CurveNotTaken, DeviceError, MapChanged, NoReply, Rejected, WrongDevice
+from hil.safety.approach import Approach
+from hil.safety.timing import POLL_S, READBACK_LAG_S
+from hil.sunspec.bounds import P, Q
+from hil.sunspec.controls import Write
+from hil.sunspec.device import Device
+from hil.sunspec.measurement import DeviceMeasurement
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+_SILENCES = 4  # in a row, after which a device is given up
+_TRIES = 30  # of one request, to a device that does answer something: half a minute of "busy"
+_AT_REST = 0.001  # of the rating in a poll, which is half the pace of a ramp of two minutes
+_LITTLE_POWER = 0.05  # of the rating: below it IEEE 1547 asks for no Q
+
+
+def release(device: Device) -> str | None:
+    """Goes on for as long as the device answers and its output moves the right way. Returns why it failed."""
+    if not device.touched:
+        device.custody.withdraw()
+        return None
+    for session in (device.session, device.meter and device.meter.session):
+        if session:
+            session.begin_release()
+    try:
+        _Release(device).run()
+    except DeviceError as error:
+        return str(error)
+    return None
+
+
+def plan(device: Device, index: int) -> list[Write]:
+    """The writes that release one channel, the one that matters most first."""
+    channel, bounds, block = device.survey.channels[index], device.bounds, device.control
+    f, safe, standing = channel.function, bounds.safe(index), bounds.standing[index]
+    touched = {name for model_id, name in device.touched if model_id == block.model.id}
+    raw = {name: round(value / (block.resolution(name) or 1)) for name, value in standing.points.items()}
+    mode = f.mode[0] if f.mode else ""
+    if safe is not None:
+        raw[f.value] = channel.encode(block, safe)
+        if safe != bounds.neutral(index):
+            raw |= {f.enable: 1} | ({f.timer: 0} if channel.has_timer else {}) | dict([f.mode] if f.mode else [])
+        elif index == Q:
+            raw[f.enable] = 0
+
+    def changed(*names: str | None) -> list[Write]:
+        return [(n, raw[n]) for n in names if n and n in raw and (n in touched or block.raw(n) not in (None, raw[n]))]
+
+    value, off, on = (f.value, raw[f.value]), (f.enable, 0), (f.enable, 1)
+    settings = changed(f.timer, f.fallback, f.fallback_enable)
+    keeps_mode = f.mode is None or raw.get(mode) == f.mode[1]
+    modes = channel.mode_writes(block) if keeps_mode and raw[f.enable] else changed(mode)
+    if safe is None and not touched & {f.value, f.enable}:
+        return settings + changed(mode) + ([on] if settings and raw[f.enable] else [])
+    if raw[f.enable]:
+        first = modes if keeps_mode or not modes else [off, *modes]
+        return [*first, *channel.command(raw[f.value], None), *settings, *([on] if changed(f.timer) else [])]
+    if index == Q:  # a stored Q must not act on its way back
+        return [(f.value, 0), off, *([value] if raw[f.value] else []), *settings, *modes]
+    lifts = standing.amount is None and channel.decode(block, raw[f.value]) >= bounds.neutral(P)
+    return [*([value, off] if lifts else [off, value]), *settings]
+
+
+class _Release:
+    def __init__(self, device: Device) -> None:
+        self._device, self._clock = device, device.clock
+
+    def run(self) -> None:
+        device = self._device
+        # A safe ceiling goes out before anything is read. To put back what was found, look first for another writer.
+        if device.bounds.safe(P) is None or device.intrusion:
+            self._look()
+        if self._write_all() and (problems := self._write_all()):  # twice, as it may have restarted half way
+            raise DeviceError("; ".join(problems))
+        self._confirm()
+
+    def _look(self) -> None:
+        self._patiently(self._device.read_back)
+        if self._device.intrusion and self._patiently(self._device.measure).offline:
+            self._device.excuse_intrusion()
+        self._device.accept_intrusion()
+
+    def _write_all(self) -> list[str]:
+        """Returns what the device refused, or does not show."""
+        device, problems, sent = self._device, [], []
+        for index, channel in enumerate(device.survey.channels):
+            if index == Q:
+                self._patiently(device.read_control)
+                problems += self._restore_curves()
+            f, writes = channel.function, plan(device, index)
+            for name, raw in writes:
+                try:
+                    self._patiently(partial(self._send, name, raw))
+                except Rejected as error:  # the other quantity must still be released
+                    problems.append(str(error))
+                    if name not in (f.timer, f.fallback, f.fallback_enable) and (name, raw) != (f.enable, 1):
+                        break  # what follows would act on a value that is not the right one
+            sent.append(dict(writes))
+        if device.survey.q is None:
+            problems += self._restore_curves()
+        device.settle()
+        deadline = self._clock() + READBACK_LAG_S
+        while not problems and (problem := self._not_shown(sent)):
+            problems += [problem] if self._clock() > deadline else []
+            self._clock.sleep(POLL_S)
+        return problems
+
+    def _send(self, name: str, raw: int) -> None:
+        self._device.send(self._device.control.model, [(name, raw)])
+
+    def _restore_curves(self) -> list[str]:
+        try:
+            self._device.downloads.restore(self._patiently)
+        except (Rejected, CurveNotTaken) as error:
+            return [str(error)]
+        return []
+
+    def _not_shown(self, sent: list[dict[str, int]]) -> str | None:
+        """A point that has never followed a write says nothing now."""
+        device = self._device
+        if not device.survey.profile.trust_readback:
+            return None
+        block = self._patiently(device.read_control)
+        for channel, shown, writes in zip(device.survey.channels, device.readbacks, sent, strict=True):
+            f = channel.function
+            for name, raw in writes.items():
+                if name == f.value:
+                    kept = not shown.value_reads or shown.matches(channel, block, channel.decode(block, raw))
+                else:
+                    kept = name == f.enable and (not shown.enable_reads if raw else writes.get(f.value) == 0)
+                if not kept and block.raw(name) not in (None, raw):
+                    return f"{name} reads {block.raw(name)} after {raw} was written"
+        return None
+
+    def _confirm(self) -> None:
+        device, bounds, approach, before_w = self._device, self._device.bounds, Approach(), None
+        profile = device.survey.profile
+        patience_s = 2 * max(map(device.patience_s, device.survey.channels))  # nothing is lost by waiting here
+        while True:
+            own, metered = self._patiently(device.measure), device.metered()
+            measured = metered if metered and not metered.problem else own
+            complaints = self._complaints(measured, own.offline)
+            if not complaints and not self._is_moving(measured.output[P], before_w):
+                break
+            gap = sum(complaints.values())
+            if complaints and approach.stalled(gap, gap, self._clock(), patience_s):
+                raise DeviceError(" and ".join(complaints))
+            if complaints and before_w is None:
+                log.info("%s: waiting for the release to show, as %s", device.session.name, " and ".join(complaints))
+            before_w = measured.output[P]
+            self._clock.sleep(max(POLL_S, profile.min_interval_s / 4))
+        p_w, q_var = measured.output
+        device.session.traffic.record(device.session.name, "confirmed", p_w=p_w, q_var=q_var, state=own.condition)
+        safe = {index: bounds.safe(index) for index in range(len(device.survey.channels))}
+        device.custody.close({i: x for i, x in safe.items() if x is not None and x != bounds.standing[i].amount})
+
+    def _is_moving(self, p_w: float, before_w: float | None) -> bool:
+        """Towards a limit, at which it has yet to be seen to stop."""
+        limit_w, rated_w = self._device.bounds.final(P), self._device.survey.ratings.w
+        if limit_w >= rated_w or abs(p_w - limit_w) <= _AT_REST * rated_w:
+            return False
+        return before_w is None or abs(before_w - limit_w) - abs(p_w - limit_w) > _AT_REST * rated_w
+
+    def _complaints(self, measured: DeviceMeasurement, offline: bool) -> dict[str, float]:
+        """What is wrong with the output, and by how many W or var."""
+        device = self._device
+        bounds, tolerance, ratings = device.bounds, device.tolerance, device.survey.ratings
+        if measured.problem:
+            return {f"{measured.problem}, so nothing confirms it": ratings.w}
+        (p_w, q_var), limit_w, found = measured.output, bounds.final(P), device.custody.found
+        complaints = {}
+        if limit_w < ratings.w and p_w > limit_w + tolerance:
+            complaints[f"it gives {p_w:.0f} W under a limit of {limit_w:.0f} W"] = p_w - limit_w
+        if offline:
+            return complaints
+        # The sun is unknown, so a lifted limit shows only in that the output leaves the last ceiling, and not for zero.
+        could_w, last_w = min(found[P].output or 0, limit_w, device.available_w), device.written[P]
+        if could_w > last_w + 2 * tolerance and abs(p_w - last_w) < tolerance:
+            complaints[f"it stays at the last ceiling, {last_w:.0f} W"] = tolerance - abs(p_w - last_w)
+        elif could_w > 2 * tolerance and not isnan(last_w) and p_w < tolerance / 3:
+            complaints["its output has stopped, though it was running when found"] = tolerance - p_w
+        if device.survey.q and not device.downloads.had_curve_on:
+            wanted_var, as_found = bounds.final(Q), found[Q].output if bounds.safe(Q) is None else None
+            error = min(abs(q_var - wanted_var), inf if as_found is None else abs(q_var - as_found))
+            is_limited = p_w < _LITTLE_POWER * ratings.w or hypot(p_w, q_var) > ratings.va - tolerance
+            falls_short = min(wanted_var, 0) - tolerance <= q_var <= max(wanted_var, 0) + tolerance
+            if error > tolerance and not (is_limited and falls_short):
+                complaints[f"it gives {q_var:.0f} var in place of {wanted_var:.0f} var"] = error
+        return complaints
+
+    def _patiently(self, act: Callable[[], T]) -> T:
+        """Each request here may be repeated without harm."""
+        session, timeout_s, silences = self._device.session, self._device.settings["timeout_s"], 0
+        tries = 0
+        while True:
+            replies, tries = session.replies, tries + 1
+            try:
+                if not session.is_trusted:
+                    self._find_again()
+                return act()
+            except DeviceError as error:
+                silences = 0 if session.replies > replies else silences + 1
+                refused = isinstance(error, Rejected) and not error.is_busy
+                if (
+                    refused
+                    or isinstance(error, WrongDevice | CurveNotTaken)
+                    or silences == _SILENCES
+                    or tries == _TRIES
+                ):
+                    raise
+                if isinstance(error, MapChanged):
+                    session.distrust()
+                if isinstance(error, NoReply):
+                    session.timeout_s = 2 * timeout_s  # its replies may only be late
+                elif tries > 1:  # the first failure is often only a connection that was closed while idle
+                    self._clock.sleep(timeout_s)
+
+    def _find_again(self) -> None:
+        try:
+            self._device.identify()
+            self._device.read_control()
+        except (MapChanged, Rejected):
+            self._device.resurvey()
