@@ -14,7 +14,6 @@ from cosim.supervision.job import Job
 from eem.types import Floats
 from federates.process.supervisor_link import SupervisorLink
 from federates.transport.link import ACTUAL, DELIVERED, SETPOINTS, Link, command_of, inputs_of, joined
-from hil.safety.timing import RELEASE_QUIET_S
 from hil.transport.traffic import TRAFFIC_LOG
 
 
@@ -46,7 +45,7 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
 
     def on_armed(devices: list[dict[str, Any]]) -> None:
         news["devices"] = devices
-        supervisor.report("devices", devices=devices, release_timeout_s=RELEASE_QUIET_S)
+        supervisor.report("devices", devices=devices)
 
     def on_wait() -> None:
         supervisor.mark("releasing", job.case.steps)
@@ -64,7 +63,7 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
     )
     supervisor.before_exit(lambda: supervisor.report("released", failures=loop.bench.release(on_wait)))
     loop.start()
-    supervisor.report("devices", devices=loop.devices, release_timeout_s=RELEASE_QUIET_S)
+    supervisor.report("devices", devices=loop.devices)
     # The three subscribe in a ring. Any shorter loop makes HELICS spin while it waits for the third.
     with joined("bridge", job, supervisor, publishes=[DELIVERED], reads=[ACTUAL, SETPOINTS]) as link:
         link.advance(job.first_step - 1)

@@ -59,6 +59,8 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
             journal.append(StepResult(step, result, control, times, readings).as_fields())
             if bridged:
                 _keep_traffic(frame, job.folder)
+                if "devices" in frame.note:  # as they are once armed
+                    job.keep_devices(frame.note["devices"])
             _publish(link, job, step, vars(result))
             link.publications.publish(result)
             for text in played.note.get("notes", ()):
@@ -135,7 +137,7 @@ def _shake_hands(link: Link, job: Job, last: Mapping[str, Any], supervisor: Supe
     if devices:
         job.keep_devices(devices)
         if job.broker.across_hosts:
-            supervisor.report("devices", devices=devices, release_timeout_s=0)
+            supervisor.report("devices", devices=devices)
     _publish(link, job, step, {**last, **case.limits_with(devices)}, _names(case))
 
 

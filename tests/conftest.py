@@ -18,6 +18,12 @@ def pytest_sessionstart():
         compileall.compile_dir(ROOT / package, quiet=2)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _device_records(tmp_path_factory):
+    """What armed devices were found like stays out of the user's own records."""
+    os.environ["EEM_COSIM_STATE"] = str(tmp_path_factory.mktemp("device_records"))
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = Path(__file__).resolve().parents[2] / "shared"

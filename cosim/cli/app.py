@@ -9,6 +9,7 @@ import typer
 
 from cosim.cli import hil, hosts, init, postprocessing, runs, studies
 from cosim.cli.guard import guarded
+from cosim.supervision.console_window import interrupt_on_close
 
 _COMMANDS = (
     runs.run,
@@ -35,7 +36,7 @@ app = typer.Typer(
 )
 for command in _COMMANDS:
     app.command()(guarded(command))
-app.add_typer(hil.app, name="hil", help="Probe, dump, commission and emulate SunSpec inverters.")
+app.add_typer(hil.app, name="hil", help="Probe, dump, commission, restore and emulate SunSpec inverters.")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -48,4 +49,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), signal.default_int_handler)
+    interrupt_on_close()
     app(words, prog_name="eem-cosim")

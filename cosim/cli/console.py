@@ -31,6 +31,13 @@ _QUALITIES = {
     "tracking_error": ": the device did not give what was written",
     "skipped": ": their setpoints were not sent, as the run had fallen behind",
     "simulated": ": the device had given no measurement yet, so the feeder received an ideal inverter",
+    "over_ceiling": ": the device gave more than its ceiling, and was not coming down",
+    "other_writer": ": somebody else wrote to the device",
+    "tripped": ": the feeder received 0; devices.parquet has the state and the alarms",
+    "asleep": ": the feeder received 0",
+    "standby": ": it stopped at a ceiling near 0, and gave no Q; min_p_pct prevents that",
+    "meter_fault": ": the meter gave nothing, so the feeder received the inverter's own reading",
+    "meter_disagrees": ": the inverter did not report what was metered; the feeder received the meter's",
 }
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from cosim.files import write_json
 from cosim.results.journal import JOURNAL, JournalReader
-from cosim.simulation.case import Case
+from cosim.simulation.case import DEVICE_LIMITS, Case
 from cosim.simulation.failures import BadInput, Failure
 from cosim.simulation.lab_readings import LabReadings
 from cosim.simulation.pacing import Mark, Pacer
@@ -36,7 +36,7 @@ class BridgeLoop:
         mark: Mark,
         *,
         armed: bool,
-        on_armed: Callable[[list[dict[str, Any]]], None] = lambda _: None,
+        on_armed: Callable[[list[dict[str, Any]]], None],
         on_watchdog: Callable[[str], None] = lambda _: None,
         log_dir: Path | None = None,
     ) -> None:
@@ -101,7 +101,9 @@ class BridgeLoop:
             self._tripped_kw = last["tripped_kw"]
 
     def _describe(self, infos: list[DeviceInfo]) -> None:
-        self.devices = [asdict(info) for info in infos]
+        """The limits stay those that the controller was told."""
+        told = [{name: device[name] for name in DEVICE_LIMITS} for device in self.devices] or [{}] * len(infos)
+        self.devices = [asdict(info) | limits for info, limits in zip(infos, told, strict=True)]
         for index, (device, settings) in enumerate(zip(self.devices, self._case.scenario.hil.devices, strict=True)):
             if self._curves:
                 what = (

@@ -58,7 +58,7 @@ class LocalEngine:
             from cosim.simulation.bridge_loop import BridgeLoop
 
             self._stage = "bridge"
-            bridge = BridgeLoop(case, job.folder, self._mark, armed=False, on_watchdog=lambda _: None)
+            bridge = BridgeLoop(case, job.folder, self._mark, armed=False, on_armed=job.keep_devices)
             cleanups.enter_context(bridge.bench)
             cleanups.callback(lambda: self._outcome.unreleased.extend(bridge.bench.release()))
             bridge.start()

@@ -19,7 +19,8 @@ def spawn(module: str, *arguments: str, stderr: int) -> "subprocess.Popen[bytes]
         stdout=subprocess.PIPE,
         stderr=stderr,
         env={key: value for key, value in os.environ.items() if not key.startswith("HELICS_")} | _ONE_THREAD,
-        # Ctrl-C goes to the parent alone, which then stops the others in order.
+        # Ctrl-C goes to the parent alone, which then stops the others in order. On Windows the child has a console
+        # of its own, so that a bridge outlives the closing of the user's.
         start_new_session=True,
-        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0) | getattr(subprocess, "CREATE_NO_WINDOW", 0),
     )

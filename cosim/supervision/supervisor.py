@@ -19,6 +19,7 @@ from cosim.supervision.outcome import Outcome, Progress
 _POLL_S = 0.1
 _CAUSE_GRACE_S = 0.5  # a consequence can be reported before its cause
 _EXIT_GRACE_S = 1.0
+_RELEASE_QUIET_S = 6.0  # a bridge that is releasing its devices says so several times a second
 
 
 class _Stop(Exception):
@@ -34,7 +35,7 @@ class Federation:
         self._reports: queue.SimpleQueue[tuple[FederateProcess, Report]] = queue.SimpleQueue()
         self._federates: dict[str, FederateProcess] = {}
         self._devices: Sequence[dict[str, Any]] = ()
-        self._release_timeout_s = 0.0
+        self._releasing_at = 0.0
         self._unreleased: list[str] | None = None
         self._has_written = False
         self._address = ""
@@ -147,7 +148,9 @@ class Federation:
             case "ended":
                 federate.ended = True
             case "devices":
-                self._devices, self._release_timeout_s = report["devices"], report["release_timeout_s"]
+                self._devices = report["devices"]
+            case "releasing":
+                self._releasing_at = time.monotonic()
             case "note":
                 self._notes.append(report["text"])
             case "awaiting":
@@ -170,8 +173,10 @@ class Federation:
             federate.wake()
         while running := [federate for federate in self._federates.values() if not federate.ended]:
             for federate in running:
-                allowed_s = _EXIT_GRACE_S + (self._release_timeout_s if federate.name == "bridge" else 0)
-                if time.monotonic() - began > allowed_s:
+                deadline = began + _EXIT_GRACE_S
+                if federate.name == "bridge" and self._devices:
+                    deadline = max(began, self._releasing_at) + _RELEASE_QUIET_S
+                if time.monotonic() > deadline:
                     federate.kill()
                     federate.ended = True
             with suppress(KeyboardInterrupt, queue.Empty):
@@ -196,7 +201,8 @@ class Federation:
 
 def _left_to_timer(device: dict[str, Any]) -> str:
     timer_s = device["revert_s"]
-    then = (
-        f"its revert timer ends that within {timer_s} s" if timer_s else "it has no revert timer, so reset it by hand"
+    then = f"its revert timer ends that within {timer_s} s" if timer_s else "no revert timer ends that"
+    return (
+        f"{device['inverter']} was not released and holds its last setpoint; {then}. "
+        "To put it back as it was found: eem-cosim hil restore --arm"
     )
-    return f"{device['inverter']} was not released and holds its last setpoint; {then}"

@@ -9,7 +9,6 @@ DEADLINE_SHARE = 0.75  # when an exchange returns at the latest
 LONGEST_REVERT_S = 28800  # the most that every known device accepts
 READBACK_LAG_S = 1.5  # SunSpec gives a write 1 s to show; half as much again for a busy device
 POLL_S = 0.25  # while waiting for a register or the output to follow
-RELEASE_QUIET_S = 5.0  # a bench that is releasing shows a sign of life far more often than this
 
 
 @dataclass(frozen=True)
