@@ -21,6 +21,11 @@ class FileSource(Section):
     time_column: Names = Field(
         default=(), description="One column; or date and time; or year, month, day, hour, minute"
     )
+    series: Name | None = Field(default=None, description="In a long table, the column that names each row's series")
+    stamps: Literal["start", "end"] | None = Field(default=None, description="Which end of its interval a time marks")
+    values: Literal["instant", "mean"] | None = Field(
+        default=None, description="Whether a value is a reading at its time, or the mean of its interval"
+    )
     where: dict[Name, Name] = Field(default_factory=dict, description="Keep the rows with these values")
     scale: Number | None = Field(default=None, description="Multiplies every value, after normalize")
     normalize: bool = Field(default=False, description="Divide each column by its peak in the file")

@@ -26,7 +26,8 @@ class UnreadableError(Exception):
         return f"{path}{f', line {self.line}' if self.line else ''}: {self}"
 
 
-def read_bytes(path: Path, most_mb: int) -> bytes:
+def read_bytes(path: Path, most_mb: int, count: int = -1) -> bytes:
+    """All of them, or the first ``count``."""
     try:
         if not path.exists():
             near = closest(path.name, (file.name for file in path.parent.iterdir())) if path.parent.is_dir() else None
@@ -35,23 +36,25 @@ def read_bytes(path: Path, most_mb: int) -> bytes:
             raise UnreadableError("this is not a file; give the path of one")
         if path.stat().st_size > most_mb * 1_000_000:
             raise UnreadableError(f"the file is over the limit of {most_mb} MB; cut it down to what the run needs")
-        return path.read_bytes()
+        with path.open("rb") as file:
+            return file.read(count)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise UnreadableError(f"the file cannot be read ({reason}); check its path and permissions") from None
 
 
-def decode(data: bytes, fallback: str = "utf-8") -> str:
-    """Text with plain line ends. What is not Unicode is read as ``fallback``, with U+FFFD for bytes that do not fit."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    head = data[:400]
+def unicode_encoding(start: bytes) -> str:
+    """By a file's byte order mark, or else by its zero bytes."""
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
+    head = start[:400]
     if encoding == "utf-8-sig" and head.count(0) > len(head) / 3:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode(fallback, errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return encoding
+
+
+def decode(data: bytes) -> str:
+    """Text with plain line ends, and U+FFFD for bytes that are not Unicode."""
+    return data.decode(unicode_encoding(data), errors="replace").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def fold(text: str) -> str:

@@ -3,75 +3,133 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pyarrow as pa
 
 from cosim.scenario.clock import DAY_S
-from cosim.scenario.profiles.data_columns import choose_columns
-from cosim.scenario.profiles.profile import ConstantProfile, Floats, Profile, SampledProfile
-from cosim.scenario.profiles.samples import FileSeries, samples
+from cosim.scenario.profiles import samples
+from cosim.scenario.profiles.data_columns import Choice, choose
+from cosim.scenario.profiles.file_times import FileTimes, file_times
+from cosim.scenario.profiles.known import Format, recognise, with_defaults
+from cosim.scenario.profiles.profile import ConstantProfile, Profile
+from cosim.scenario.profiles.quantities import unit_of
+from cosim.scenario.profiles.records import Records
+from cosim.scenario.profiles.resample import resample
+from cosim.scenario.profiles.samples import Between, FileSeries
 from cosim.scenario.profiles.table import read_table
-from cosim.scenario.profiles.time_columns import file_times
-from cosim.scenario.profiles.timeline import Timeline, line_up
-from cosim.scenario.profiles.units import scaled_values
+from cosim.scenario.profiles.time_columns import time_columns
+from cosim.scenario.profiles.timeline import LineUp
+from cosim.scenario.profiles.units import Units
+from cosim.scenario.profiles.values import read_values, real_range
 from cosim.scenario.sources import FileSource
+from cosim.scenario.text import UnreadableError
 from cosim.scenario.time import TimeSettings
+
+_FEWEST_ROWS_TO_JUDGE = 20  # of a large file's sample
 
 
 def read_profile(source: FileSource, key: str, names: Sequence[str], run: TimeSettings | None) -> Profile:
     """Without the run's times or any names, the file is only checked as far as it can be."""
+    try:
+        return _read(source, key, names, run)
+    except (MemoryError, pa.ArrowCapacityError):
+        raise UnreadableError("there is not enough memory to read it; cut it down to what the run needs") from None
+    except OSError as error:
+        raise UnreadableError(f"the file cannot be read ({error.strerror or error})") from None
+    finally:
+        pa.default_memory_pool().release_unused()
+
+
+def _read(source: FileSource, key: str, names: Sequence[str], run: TimeSettings | None) -> Profile:
     notes: list[str] = []
-    table = read_table(source, notes).keep(source.where)
-    times = file_times(table, source, notes)
+    table = read_table(source, notes)
+    if known := recognise(table):
+        source = with_defaults(source, known, table, key, notes)
+    source = source.model_copy(update={"timezone": source.timezone or (run and run.timezone)})
+    sample = table.keep(source.where)
+    table = sample if len(sample.lines) >= (1 if table.file.is_whole else _FEWEST_ROWS_TO_JUDGE) else table
+    columns = time_columns(table, source)
+    records = Records(table, source, columns)
+    times = file_times(records.times, columns, source, known, source.date or (run.date if run else None), notes)
     if not names:
         return ConstantProfile(0, 0)
-    taken = {*times.columns, *(table.find(name, "where") for name in source.where)}
-    distinct, column_of_name = np.unique(choose_columns(table, taken, source, key, names, notes), return_inverse=True)
-    columns = distinct.tolist()
-    values = scaled_values(table, columns, source, key, notes)
+    choice = choose(records, columns, source, key, names, notes)
     if run is None:
         return ConstantProfile(0, len(names))
-    timeline = line_up(times, table, source, run, notes)
+
+    prices = key.startswith("prices.")
+    between, intervals = _meaning(source, known, times, choice, prices, notes)
+    line_up = LineUp(
+        times, source, run, notes, intervals=intervals, prices=prices, is_typical=bool(known and known.typical)
+    )
+    units = Units(source, key, choice, line_up.interval_s, notes)
+    units.check_sample(sample)
+    timeline, real = line_up.timeline(), real_range(key, source, choice.heading, known is not None)
+    if len(line_up.skipped):
+        filler = np.abs(read_values(records, choice, line_up.skipped, real, whole=False).values)
+        # A night's sun is zero by any clock, and a price of zero is a price.
+        if (real_rows := (filler > 0 if key.startswith("profiles.load") else filler >= 0).any(axis=1)).any():
+            raise line_up.wrong_clock(int(real_rows.argmax()), records.line)
+    samples.check_flaws(records, timeline, run, notes)
+    if timeline.is_tariff:
+        notes.append("read as a tariff: each price holds until the next, and the last until midnight")
+
+    near = samples.near_the_run(timeline, source, run, len(choice.labels))
+    read = read_values(records, choice, near.rows, real, whole=source.normalize)
+    units.scale(read, near.length_s)
+    series = samples.one_row_a_time(FileSeries(records, choice, near, read.values, between, prices), run, notes)
+    samples.check_cover(timeline, records, between, run, notes)
+    used = samples.in_use(series.timeline, between, run)
+    units.check(series.values[used], lambda place: series.line(used.start + place), sample)
     if key == "profiles.pv":
-        values = _sun(values, timeline, run, notes)
-    series = FileSeries(table, columns, values, timeline, held=key.startswith("prices."))
-    times_s, values = samples(series, source, run, notes)
-    profile = SampledProfile(*_resample(times_s, values, timeline.interval_s, series.held, run), column_of_name)
+        _sun(series, used, notes)
+    if not prices:
+        _note_a_running_total(series, notes)
+    samples.fill_gaps(series, source, run, notes)
+    profile = resample(series, run)
     profile.notes = notes
     return profile
 
 
-def _sun(values: Floats, timeline: Timeline, run: TimeSettings, notes: list[str]) -> Floats:
-    """PV with no negative values. A day of sun that is far from noon betrays a file in another time zone."""
-    near = (timeline.elapsed_s > -timeline.interval_s) & (timeline.elapsed_s < run.steps * run.step_s)
-    if negative := int((values[near] < 0).sum()):
-        notes.append(f"{negative} negative reading(s), down to {np.nanmin(values[near]):.2g}, are taken as zero")
-    values = np.maximum(values, 0)
+def _meaning(
+    source: FileSource, known: Format | None, times: FileTimes, choice: Choice, prices: bool, notes: list[str]
+) -> tuple[Between, bool]:
+    """What a row says of the time until the next, and whether it is an interval's."""
+    mark = times.interval_mark or "the values are energies" * (not prices and unit_of(choice.heading).endswith("h"))
+    stated = source.values or ("mean" if source.stamps else known.values if known else None)
+    is_mean = stated == "mean" or (stated is None and bool(mark))
+    side = "ends" if times.marks_end else "starts"
+    if is_mean:
+        meaning = f"each value is {'the price' if prices else 'the mean'} of the interval that {side} at its time"
+    elif times.marks_end:
+        meaning = "each value is a reading, moved back to the start of its interval"
+    else:
+        meaning = "each price holds from its time" if prices else "each value is a reading at its time"
+    if known:
+        notes.insert(0, f"read as {known.name}: {meaning}")
+    elif not (source.stamps or source.values == "instant"):
+        cause = f", as {mark}" if mark else ""
+        notes.append(f"assumed that {meaning}{cause}; if not, set stamps" + " and values" * (not prices))
+    if prices and stated != "mean":
+        return "held", is_mean or times.marks_end
+    return "mean" if is_mean else "interpolated", is_mean or times.marks_end
+
+
+def _sun(series: FileSeries, used: slice, notes: list[str]) -> None:
+    """Takes negative values as zero. A day of sun that is far from noon betrays a file in another time zone."""
+    values, timeline = series.values, series.timeline
+    if negative := int((values[used] < 0).sum()):
+        notes.append(f"{negative} negative reading(s), down to {np.nanmin(values[used]):.2g}, are taken as zero")
+    np.maximum(values, 0, out=values)
     weights = np.nan_to_num(values[:, 0])
     centre = weights @ np.exp(2j * np.pi * (timeline.local_s % DAY_S) / DAY_S)
     hour = float(np.angle(centre)) * 12 / np.pi % 24
     if np.ptp(timeline.local_s) > 10 * 3600 and abs(centre) > weights.sum() / 2 and abs(hour - 12.5) > 3.5:
         fix = "timezone and file_timezone" if timeline.dated else "start"
         notes.append(f"the sun is centred on {round(hour) % 24:02}:00; if the file's clock is not the run's, set {fix}")
-    return values
 
 
-def _resample(
-    times_s: Floats, values: Floats, interval_s: float, held: bool, run: TimeSettings
-) -> tuple[Floats, Floats]:
-    """The rows and positions of a ``SampledProfile``.
-
-    A step takes the mean of the samples in [t, t + step_s). Where the data is coarser, it takes the value at t.
-    """
-    edges_s = np.round(np.arange(run.steps + 1) * run.step_s, 4)
-    bounds = np.searchsorted(times_s, edges_s)
-    counts = np.diff(bounds)
-    averaged = counts >= (2 if interval_s > run.step_s * 1.001 else 1)
-    filled = counts > 0
-    sums = np.add.reduceat(values[: bounds[-1]], bounds[:-1][filled]) if filled.any() else values[:0]
-    means = (sums / counts[filled, None])[averaged[filled]]
-
-    before, fraction = np.divmod(np.interp(edges_s[:-1][~averaged], times_s, np.arange(len(times_s))), 1)
-    kept = np.unique(np.concatenate([before, np.minimum(before + 1, len(times_s) - 1)])).astype(np.intp)
-    positions = np.empty(run.steps)
-    positions[~averaged] = np.searchsorted(kept, before) + (0 if held else fraction)
-    positions[averaged] = len(kept) + np.arange(len(means))
-    return np.concatenate([values[kept], means]), positions
+def _note_a_running_total(series: FileSeries, notes: list[str]) -> None:
+    first = series.values[:, 0]
+    rises = np.diff(first[~np.isnan(first)])
+    if len(rises) >= 20 and (rises >= 0).all() and (rises > 0).mean() > 0.3:
+        notes.append(f"{series.choice.labels[0]} never falls; check that it is power, not a meter's running total")

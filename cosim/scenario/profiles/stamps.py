@@ -3,26 +3,33 @@
 import datetime as dt
 import re
 import unicodedata
-from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from cosim.scenario.clock import DAY_S, time_zone
+from cosim.scenario.clock import DAY_S, midnight_s, time_zone
+from cosim.scenario.profiles.arrays import distinct, take, to_numpy
 from cosim.scenario.profiles.profile import Floats
 from cosim.scenario.text import UnreadableError
 
-EPOCH = dt.date(1970, 1, 1)
+NO_YEAR = 2000  # Stands in for a missing year. It has a 29 February.
 
-_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?")
+_ISO = r"^\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?$"
+_HALVES = r"^(.*?\d),?(?: +|T)(\d\d?:\d\d.*)$"
+_RANGE_END = r"(\d:\d\d)(?: \(\w+\))? - .*\d:\d\d.*$"
 _COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[T :_]?([0-2]\d):?([0-5]\d):?([0-5]\d)?(Z|[-+][\d:]+)?)?")
 _CLOCK = re.compile(
     r"T?(?<![\d:])(?P<hour>\d{1,3})(?::(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d(?:[.,]\d+)?))?|(?= ?[AP]\.?M\b))"
     r"(?: ?(?P<half>[AP])\.?M\b\.?)?(?: ?(?P<zone>(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?|Z\b|UTC\b|[A-Z]{2,3}T\b))?"
 )
-_RANGE = re.compile(r"(.*?\d:\d\d(?: ?[AP]M)?)(?: (?:-|\u2013|TO) |\u2013).*\d:\d\d.*|(\d\d?:\d\d)-\d\d?:\d\d")
+_RANGE = re.compile(
+    r"(.*?\d:\d\d(?: ?[AP]M)?)(?: \(\w+\))?(?:\s(?:-|\u2013|TO)\s|\u2013).*\d:\d\d.*|(\d\d?:\d\d)-\d\d?:\d\d"
+)
 _DOTTED_CLOCK = re.compile(r"(\d+[-/.]\d+[-/.]\d+)[ T](\d\d?(?:\.\d\d){1,2})")
 _DURATION = re.compile(r"(\d+) DAYS?,? (\d\d?)(:.*)")
 _ZONE_HOURS = {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "HST": -10}
@@ -33,6 +40,9 @@ _MONTHS = (
     "JAN|ENE|GEN", "FEB|FEV", "MAR|MRZ|MRT|MAA", "APR|AVR|ABR", "MAY|MAI|MAG|MEI", "JUN|JUIN|GIU",
     "JUL|JUIL|LUG", "AUG|AOU|AGO", "SEP|SET", "OCT|OKT|OTT|OUT", "NOV", "DEC|DEZ|DIC",
 )  # fmt: skip
+_ENGLISH_MONTH = re.compile(
+    r"(JAN|FEB)(R?UARY)?|MAR(CH)?|APR(IL)?|MAY|JUNE?|JULY?|AUG(UST)?|(SEPT?|NOV|DEC)(EMBER)?|OCT(OBER)?"
+)
 _WEEKDAY = re.compile(r"\b(MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*\b|(?<=\d)(ST|ND|RD|TH)\b|\b(AT|DE|OF|UHR)\b")
 
 
@@ -41,6 +51,7 @@ class _Date(NamedTuple):
 
     day_first: int | None
     month_first: int | None
+    has_year: bool
 
 
 class _Stamp(NamedTuple):
@@ -56,11 +67,13 @@ class Stamps:
     days: dict[bool, Floats]
     clock_s: Floats | None
     offset_s: Floats | None = None
+    yearless: bool = False
+    hours_from_one: bool = False  # Each row is then stamped with the end of its hour.
 
 
 def _day_number(year: int, month: int, day: int) -> int | None:
     try:
-        return (dt.date(year + (0 if year > 99 else 2000 if year < 70 else 1900), month, day) - EPOCH).days
+        return midnight_s(dt.date(year + (0 if year > 99 else 2000 if year < 70 else 1900), month, day)) // DAY_S
     except (ValueError, OverflowError):
         return None
 
@@ -70,8 +83,10 @@ def _date(text: str) -> _Date | None:
     text = _WEEKDAY.sub(" ", text).strip(" ,")
     words, digits = re.findall(r"[A-Z]+", text), re.findall(r"\d+", text)
     numbers = list(map(int, digits))
-    if re.fullmatch(r"\d\d?/\d\d?", text):
-        digits, numbers = [*digits, "2000"], [*numbers, 2000]
+    named = len(words) == len(numbers) == 1 and _ENGLISH_MONTH.fullmatch(words[0])
+    yearless = bool(named or re.fullmatch(r"\d\d?/\d\d?|\d\d?\.\d\d?\.", text))
+    if yearless:
+        text, digits, numbers = text.rstrip("."), [*digits, str(NO_YEAR)], [*numbers, NO_YEAR]
     if len(words) == 1 and len(numbers) == 2:
         month = next((number for number, names in enumerate(_MONTHS, 1) if re.match(names, words[0])), 0)
         year, day = numbers if len(digits[0]) == 4 else numbers[::-1]
@@ -86,13 +101,13 @@ def _date(text: str) -> _Date | None:
         readings = [day_first, day_first if "." in text and day_first is not None else _day_number(year, first, second)]
     else:
         return None
-    return None if readings == [None, None] else _Date(*readings)
+    return None if readings == [None, None] else _Date(readings[0], readings[1], not yearless)
 
 
 def _stamp(cell: str) -> _Stamp | None:
     if len(cell) > 80:
         return None
-    text = cell.upper()
+    text = cell.upper().removesuffix(" DST")  # ERCOT marks the hour that comes twice; the order tells that too.
     if not text.isascii():
         letters = unicodedata.normalize("NFKD", text)
         text = unicodedata.normalize("NFC", "".join(letter for letter in letters if not unicodedata.combining(letter)))
@@ -107,6 +122,7 @@ def _stamp(cell: str) -> _Stamp | None:
         text = f"{24 * int(match[1]) + int(match[2])}{match[3]}"
     clock = _CLOCK.search(text)
     rest = f"{text[: clock.start()]} {text[clock.end() :]}".strip() if clock else text
+    rest = rest.replace("-", "/") if clock and re.fullmatch(r"\d\d-\d\d", rest) else rest
     date = _date(rest) if rest else None
     if (rest and date is None) or not text:
         return None
@@ -139,42 +155,55 @@ def stamp_kind(cell: str) -> Literal["date", "clock", "both"] | None:
     return None if stamp is None else "clock" if stamp.date is None else "date" if stamp.clock_s is None else "both"
 
 
-def parse_stamps(cells: Sequence[str], lines: Sequence[int]) -> Stamps:
-    """A column of dates, times of day, or both."""
-    if all(map(_ISO.fullmatch, cells)):
-        try:
-            days, clock_us = np.divmod(np.array(cells, "datetime64[us]").astype(np.int64), DAY_S * 10**6)
+def is_range(cell: str) -> bool:
+    """Whether a cell gives the start and the end of an interval."""
+    return bool(_RANGE.fullmatch(cell.upper()))
+
+
+def time_of_day_s(cell: str) -> float | None:
+    stamp = _stamp(cell)
+    return stamp.clock_s if stamp and stamp.date is None else None
+
+
+def _fields(cells: pa.Array) -> Floats:
+    """For each cell: its day by each reading, whether that has a year, its time of day and its offset; or NaN."""
+    places, texts = distinct(cells)
+    stamps = (_stamp(text) or _Stamp(None, None, None) for text in texts.to_pylist())
+    rows = [(*(stamp.date or (None,) * 3), stamp.clock_s, stamp.offset_s) for stamp in stamps]
+    return np.array(rows, dtype=float).reshape(-1, 5)[places]
+
+
+def _fields_in_halves(cells: pa.Array) -> Floats:
+    """A long column has few distinct dates and few distinct times of day, so those are read apart."""
+    starts = pc.replace_substring_regex(cells, _RANGE_END, r"\1")
+    date, clock = (_fields(pc.replace_substring_regex(starts, _HALVES, half)) for half in (r"\1", r"\2"))
+    whole = np.isnan(date[:, 2]) | ~np.isnan(date[:, 3]) | ~np.isnan(clock[:, 2]) | ~(clock[:, 3] < DAY_S + 3600)
+    date[:, 3:] = clock[:, 3:]
+    date[whole] = _fields(take(cells, np.flatnonzero(whole)))
+    return date
+
+
+def parse_stamps(cells: pa.Array, lines: np.ndarray) -> Stamps:
+    """A column of dates, times of day, or both. A cell that is not like most of the others gives NaN."""
+    if pc.all(pc.match_substring_regex(cells, _ISO)).as_py():
+        with suppress(pa.ArrowInvalid):  # Such as 24:00, or a fault.
+            days, clock_us = np.divmod(to_numpy(cells.cast(pa.timestamp("us")).view(pa.int64())), DAY_S * 10**6)
             return Stamps({True: days.astype(float)}, clock_us / 1e6)
-        except ValueError:
-            pass  # Such as 24:00, or a fault whose line is found below.
-    stamps: list[_Stamp] = []
-    for cell, line in zip(cells, lines, strict=True):
-        stamp = _stamp(cell)
-        if stamp is None or (stamps and (stamp.date is None) != (stamps[0].date is None)):
-            raise UnreadableError(
-                f"{cell!r} is not a time like the others; mend or remove the row", line, "time_column"
-            )
-        stamps.append(stamp)
-    # Spreadsheets leave out the time at midnight.
-    has_clock = any(stamp.clock_s is not None for stamp in stamps)
-    clock_s = np.array([stamp.clock_s or 0.0 for stamp in stamps]) if has_clock else None
-    offset_s = np.array([stamp.offset_s for stamp in stamps], dtype=float)
-    stated = ~np.isnan(offset_s)
-    if stated.any() and not stated.all():
-        row = int(np.argmax(stated != stated[0]))
-        raise UnreadableError("only some of the times state a zone; state it on all or on none", lines[row])
-    dates = [stamp.date for stamp in stamps if stamp.date]
-    return Stamps(_readings(dates, cells, lines) if dates else {}, clock_s, offset_s if stated.all() else None)
-
-
-def _readings(dates: list[_Date], cells: Sequence[str], lines: Sequence[int]) -> dict[bool, Floats]:
-    day_first, month_first = np.array(dates, dtype=float).T
-    if np.array_equal(day_first, month_first):
-        return {True: day_first}
-    possible = {order: days for order, days in ((True, day_first), (False, month_first)) if not np.isnan(days).any()}
-    if not possible:
-        row = int(max(np.isnan(day_first).argmax(), np.isnan(month_first).argmax()))
-        raise UnreadableError(
-            f"{cells[row]!r} has day and month in another order than earlier rows; use one", lines[row]
-        )
-    return possible
+    fields = _fields_in_halves(cells)
+    day_first, month_first, has_year, clock_s, offset_s = fields.T
+    good = ~np.isnan(has_year) | ~np.isnan(clock_s)
+    for trait in (~np.isnan(has_year), has_year == 1, ~np.isnan(offset_s)):
+        good &= trait == (2 * trait[good].sum() > good.sum())
+    fields[~good] = np.nan
+    dated, timed, zoned = (not np.isnan(field).all() for field in (has_year, clock_s, offset_s))
+    clock_s[good & np.isnan(clock_s)] = 0  # Spreadsheets leave out the time at midnight.
+    readings = {True: day_first} if np.array_equal(day_first, month_first, equal_nan=True) else None
+    readings = readings or {
+        order: days for order, days in ((True, day_first), (False, month_first)) if not np.isnan(days[good]).any()
+    }
+    if not readings:
+        row = int(max((np.isnan(days) & good).argmax() for days in (day_first, month_first)))
+        message = f"{cells[row].as_py()!r} has day and month in another order than earlier rows; use one"
+        raise UnreadableError(message, int(lines[row]))
+    clock = clock_s if timed or not dated else None
+    return Stamps(readings if dated else {}, clock, offset_s if zoned else None, yearless=bool((has_year == 0).any()))

@@ -1,15 +1,20 @@
 """The table among a file's rows: its header, and its data without titles, units and totals."""
 
+import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from cosim.scenario.profiles.formats import Row, read_rows
-from cosim.scenario.profiles.numbers import is_empty, is_number, parse_numbers
+from cosim.scenario.profiles.arrays import strings
+from cosim.scenario.profiles.dialect import Row
+from cosim.scenario.profiles.epw import EPW_NAMES, is_epw
+from cosim.scenario.profiles.formats import RawFile, open_file
+from cosim.scenario.profiles.numbers import decimal_mark, is_empty, is_number, parse_numbers
 from cosim.scenario.profiles.profile import Floats
 from cosim.scenario.profiles.stamps import stamp_kind
+from cosim.scenario.profiles.text_file import Block, Body, is_comment
 from cosim.scenario.sources import FileSource
 from cosim.scenario.text import UnreadableError, fold
 from feeders.names import listing, suggestion
@@ -46,14 +51,15 @@ def _kind(cells: Sequence[str]) -> str:
 
 @dataclass(frozen=True)
 class FileTable:
-    """Columns are counted from 0 here, and from 1 for users."""
+    """A file's header, and a sample of its data. Columns are counted from 0 here, and from 1 for users."""
 
     names: list[str]  # Empty where a column has none.
     units: list[str]  # What stands between a column's name and its data.
     columns: list[Sequence[str]]
     lines: Sequence[int]
-    separator: str
     decimal: str | None
+    file: RawFile
+    body: Body
 
     @cached_property
     def kinds(self) -> list[str]:
@@ -65,8 +71,16 @@ class FileTable:
     def heading(self, column: int) -> str:
         return f"{self.names[column]} {self.units[column]}".strip()
 
+    def mark(self, column: int) -> str | None:
+        """The column's decimal mark, if the sample shows it."""
+        return self.decimal or decimal_mark(strings(self.columns[column]), self.lines, self.file.separator)
+
     def numbers(self, column: int) -> Floats:
-        return parse_numbers(self.columns[column], self.lines, self.decimal, self.separator)
+        return parse_numbers(strings(self.columns[column]), self.lines, self.decimal, self.file.separator)
+
+    def blocks(self, columns: Sequence[int], wanted: Container[int] | None = None) -> Iterator[Block]:
+        """All the data of these columns."""
+        return self.file.blocks(self.body, columns, wanted)
 
     @cached_property
     def _by_name(self) -> dict[str, list[int]]:
@@ -93,56 +107,46 @@ class FileTable:
         raise UnreadableError(f"there is no column {wanted!r}; {fix}", key=key)
 
     def keep(self, where: Mapping[str, str]) -> "FileTable":
-        """The rows whose cells have the given values."""
-        table = self
-        for name, wanted in where.items():
-            cells = table.columns[table.find(name, "where")]
-            distinct = dict.fromkeys(cells)
-            matching = {cell for cell in distinct if _same(cell, wanted)}
-            if not matching:
-                raise UnreadableError(f"no row has {name} {wanted!r}; {suggestion(wanted, distinct)}", key="where")
-            rows = [row for row, cell in enumerate(cells) if cell in matching]
-            columns: list[Sequence[str]] = [[column[row] for row in rows] for column in table.columns]
-            table = replace(table, columns=columns, lines=[table.lines[row] for row in rows])
-        return table
+        """The sample's rows whose cells have the given values."""
+        tests = [(self.columns[self.find(name, "where")], wanted) for name, wanted in where.items()]
+        if not tests:
+            return self
+        rows = [row for row in range(len(self.lines)) if all(is_same(cells[row], wanted) for cells, wanted in tests)]
+        columns: list[Sequence[str]] = [[column[row] for row in rows] for column in self.columns]
+        return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
 
 
-def _same(cell: str, wanted: str) -> bool:
+def is_same(cell: str, wanted: str) -> bool:
     """Spreadsheets turn 7 into 7.0, and a date into its midnight."""
     return fold(wanted) in (fold(cell), re.sub(r"[.,]0+$| 00:00:00$", "", cell))
 
 
 def read_table(source: FileSource, notes: list[str]) -> FileTable:
-    rows, separator = read_rows(source.file, source.sheet, notes)
+    file = open_file(source.file, source.sheet, notes)
+    rows, separator = file.sample, file.separator
     if not rows:
         raise UnreadableError("the file is empty; export it again")
-    shape = _Shape([row for row in rows if not _is_comment(row[1])] or rows)
+    shape = _Shape([row for row in rows if not is_comment(row[1])] or rows)
     first = shape.first_data_row(rows)
+    if rows[first][0] > file.head_line:
+        raise UnreadableError(f"the first {file.head_line} lines hold no data; remove what stands above the header")
     last = next(index for index in range(len(rows) - 1, first - 1, -1) if shape.is_data(rows[index][1], ending=True))
-    footer = [row for row in rows[last + 1 :] if any(map(is_number, row[1]))]
-    if footer:
+    last_line = rows[last][0] if rows[last][0] >= file.tail_line else math.inf
+    if footer := [row for row in rows[last + 1 :] if row[0] > last_line and any(map(is_number, row[1]))]:
         notes.append(f"left out what follows the data, from line {footer[0][0]} ({' '.join(footer[0][1])[:40]!r})")
     above = [cells for _, cells in rows[:first][-_PREAMBLE_ROWS:]]
-    names, units = shape.header(rows[:first], separator)
-    # Files that were joined repeat their header.
-    body = [row for row in rows[first : last + 1] if row[1] not in above and not _is_comment(row[1])]
+    names, units = (list(EPW_NAMES[: shape.width]), []) if is_epw(above) else shape.header(rows[:first], separator)
     width = max(shape.width, len(names))
-    for line, cells in body:
-        if len(cells) == width:
-            continue
-        if any(cells[width:]) or (separator == " " and len(cells) < shape.width):
-            raise UnreadableError(f"this row has {len(cells)} cells where the others have {shape.width}; mend it", line)
-        cells[:] = (cells + [""] * width)[:width]
-    columns: list[Sequence[str]] = list(zip(*(cells for _, cells in body), strict=True))
-    if names and separator == "," and any(_kind(cells) == "number" for cells in columns[len(names) :]):
+    body = Body(rows[first][0], last_line, shape.width, width, shape.key, shape.timed, above)
+    data = [row for row in body.tidy(rows, separator) if any(row[1])]
+    if not data:
+        raise next(iter(body.flaws.values()), UnreadableError("there are no rows of data; check the export"))
+    columns: list[Sequence[str]] = list(zip(*(cells for _, cells in data), strict=True))
+    if names and file.splits_at_commas and not is_epw(above) and "number" in map(_kind, columns[len(names) :]):
         fix = "name every column, or put quotes around numbers with a decimal comma"
-        raise UnreadableError(f"the rows have more cells than the header; {fix}", body[0][0])
+        raise UnreadableError(f"the rows have more cells than the header; {fix}", data[0][0])
     names, units = (names + [""] * width)[:width], (units + [""] * width)[:width]
-    return FileTable(names, units, columns, [line for line, _ in body], separator, source.decimal)
-
-
-def _is_comment(cells: list[str]) -> bool:
-    return bool(cells) and cells[0].startswith("#") and not is_empty(cells[0])
+    return FileTable(names, units, columns, [line for line, _ in data], source.decimal, file, body)
 
 
 class _Shape:
@@ -162,17 +166,17 @@ class _Shape:
         if not self._values:
             raise UnreadableError("no column holds numbers; check the separator, and remove units from the cells")
         timed = [column for column in self._values if kinds[column] != "number"]
-        self._key, self._timed = (timed or self._values)[0], bool(timed)
+        self.key, self.timed = (timed or self._values)[0], bool(timed)
 
     def _cell(self, cells: list[str], column: int) -> str:
         return cells[column] if column < len(cells) else ""
 
     def is_data(self, cells: list[str], ending: bool = False) -> bool:
-        key = self._cell(cells, self._key)
-        if _is_comment(cells):
+        key = self._cell(cells, self.key)
+        if is_comment(cells):
             return False
-        if self._timed:
-            return bool(stamp_kind(key)) and (ending or 2 * len(cells) > self.width or self._key == 0 < len(cells) - 1)
+        if self.timed:
+            return bool(stamp_kind(key)) and (ending or 2 * len(cells) > self.width or self.key == 0 < len(cells) - 1)
         if not ending and 2 * len(cells) <= self.width:
             return False
         return is_number(key) or (is_empty(key) and (len(cells) == 1 or (not ending and self._rest_is_data(cells))))
@@ -211,8 +215,11 @@ class _Shape:
                 continue
             if separator == " " and len(cells) != self.width:
                 continue
+            figures = list(filter(is_number, filled))
+            if 2 * len(figures) > len(filled) and any(cell[0] == "-" for cell in figures):  # details of the site
+                continue
             is_units = all(_UNIT.fullmatch(cell) or is_empty(cell) for cell in filled[len(filled) > 1 :])
-            names_time = any(TIME_WORDS.intersection(words(cell)) for cell in filled) and self._timed
+            names_time = any(TIME_WORDS.intersection(words(cell)) for cell in filled) and self.timed
             distinct = 1 if is_units else len(set(named[1:]) - {""}) or 1
             scores[index] = (distinct, names_time and not _UNIT.fullmatch(filled[0]), not is_units, index)
         if not scores:
@@ -222,8 +229,8 @@ class _Shape:
         return rows[best], units
 
     def _without_comment_mark(self, cells: list[str], separator: str) -> list[str]:
-        if _is_comment(cells):
+        if is_comment(cells):
             cells = [cells[0].lstrip("# "), *cells[1:]][cells[0] == "#" and separator == " " :] or [""]
-        if separator == " " and len(cells) == self.width + 1 and self._timed:  # "date time" above one cell
-            return [*cells[: self._key], " ".join(cells[self._key : self._key + 2]), *cells[self._key + 2 :]]
+        if separator == " " and len(cells) == self.width + 1 and self.timed:  # "date time" above one cell
+            return [*cells[: self.key], " ".join(cells[self.key : self.key + 2]), *cells[self.key + 2 :]]
         return cells

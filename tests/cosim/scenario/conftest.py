@@ -13,9 +13,10 @@ class Reader:
         self.folder = folder
         self.notes = ""
 
-    def profile(self, source, key="profiles.load", names=("a",), start="09:00", step_s=60, steps=3, seed=0):
+    def profile(self, source, key="profiles.load", names=("a",), start="09:00", step_s=60, steps=3, seed=0, **calendar):
         base = {"feeder": {"model": "ieee13"}, "inverters": "from_feeder", "seed": seed}
-        scenario = load_scenario(base, {"time": {"start": start, "step_s": step_s, "steps": steps}, key: source})
+        time = {"start": start, "step_s": step_s, "steps": steps, **calendar}
+        scenario = load_scenario(base, {"time": time, key: source})
         profile = build_profile(scenario, key, names)
         self.notes = "\n".join(profile.notes)
         return profile

@@ -7,7 +7,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from cosim.scenario.profiles import formats
+from cosim.scenario.profiles import formats, records, values
 
 VALUES = [0.25, 0.5, 0.75]
 TIMES = [dt.datetime(2024, 1, 31, 9, minute) for minute in range(3)]
@@ -183,7 +183,10 @@ def test_broken_files(read, content, cause):
 
 
 def test_size_limits(read, monkeypatch):
-    monkeypatch.setattr(formats, "MAX_CELLS", 5)
-    assert "limit of 5 cells" in read.refusal(CLEAN)
+    monkeypatch.setattr(values, "MAX_VALUES", 2)
+    assert "limit of 2 values" in read.refusal(CLEAN)
+    monkeypatch.setattr(records, "MAX_TIMES", 2)
+    assert "limit of 2 times" in read.refusal(CLEAN)
+    assert "a line is over the limit" in read.refusal("1," * 4_000_000)
     monkeypatch.setattr(formats, "MAX_FILE_MB", 1)
     assert "limit of 1 MB" in read.refusal(CLEAN * 30_000)

@@ -1,0 +1,10 @@
+"""EnergyPlus weather files name no columns; the format fixes their order."""
+
+EPW_NAMES = (
+    *("Year", "Month", "Day", "Hour ending", "Minute", "Flags", "Dry bulb temperature", "Dew point temperature"),
+    *("Relative humidity", "Pressure", "ETR", "ETRN", "Infrared", "GHI", "DNI", "DHI"),
+)
+
+
+def is_epw(preamble: list[list[str]]) -> bool:
+    return {"LOCATION", "DATA PERIODS"} <= {cells[0].upper() for cells in preamble}
