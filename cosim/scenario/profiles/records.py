@@ -113,6 +113,8 @@ class Records:
         self._parts: dict[int, _Part] = {}
         self.series_column = table.find(source.series, "series") if source.series else None
         self.series: list[str] = []
+        if not (source.where or source.series):
+            check_times(table.file.tail_line - table.body.first_line)  # at once, as each line is a time
         self.times = self._read_wide(columns.read) if self.series_column is None else self._read_long(columns.read)
         self._per_time = len(self._slots.columns) if self._slots else 1
         check_times(self.count)
@@ -180,7 +182,7 @@ class Records:
         """Of every block that holds a row which is ``wanted``, by a flag for each row; or of them all."""
         table, numbers = self.table, None
         if wanted is not None:
-            by_time = wanted.reshape(-1, self._per_time).any(axis=1)
+            by_time = np.asarray(wanted.reshape(-1, self._per_time).any(axis=1))
             numbers = {number for number, part in self._parts.items() if by_time[_indices(part.times)].any()}
         marks = [table.mark(column) for column in columns]
         place_of_series = np.full(len(self.series), -1)

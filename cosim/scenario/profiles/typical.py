@@ -70,7 +70,7 @@ def onto_years(wall_s: Floats, date: dt.date, run_s: float, notes: list[str]) ->
     gaps = np.diff(days, append=days[0] + 366)
     first_s = midnight_s(date)
     if gaps.max() <= _JOIN_DAYS:
-        bounds = -2 * DAY_S, run_s + 3 * DAY_S
+        bounds = -2.0 * DAY_S, run_s + 3 * DAY_S
         years, later = range(date.year - 1, date.year + int(run_s / (365 * DAY_S)) + 2), np.zeros(len(day), dtype=int)
     else:  # Part of a year, which may pass from December to January.
         bounds = -np.inf, np.inf
