@@ -30,6 +30,19 @@ class SimulatedClock:
         self.now_s += seconds
 
 
+class RunClock(SimulatedClock):
+    """For an emulator in an unpaced run. Time that is slept away, as in arming, does not come out of a step."""
+
+    _slept_s = 0.0
+
+    def sleep(self, seconds: float) -> None:
+        super().sleep(seconds)
+        self._slept_s += seconds
+
+    def move_to(self, run_s: float) -> None:
+        self.now_s = self._slept_s + run_s
+
+
 class SkippingClock(SimulatedClock):
     """For an emulator in a paced run. It runs with the wall clock, but nobody has to wait for it to arm or release."""
 

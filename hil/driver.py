@@ -9,7 +9,7 @@ from math import ceil, inf, nan
 from typing import Any
 
 from hil import intake
-from hil.clock import SimulatedClock
+from hil.clock import RunClock
 from hil.errors import BenchError, BenchRefusal, CurveNotTaken, DeviceError, Disconnected, Rejected
 from hil.judge import NEAR_ZERO, Expectation, Judge, Verdict
 from hil.readings import DeviceInfo, DeviceReading, Mode, PlantRating, Quality
@@ -71,7 +71,7 @@ class Driver:
         self.obstacles: list[str] = []
         self._plant, self._timing = plant, rig.timing
         self._settings, self._clock = rig.place(settings, plant)
-        self._is_simulated = self.mode == "emulated" and rig.timing.wall_step_s is None
+        self._is_simulated = isinstance(self._clock, RunClock)
         self._records = None if self.mode == "emulated" else records
         self._session = rig.session(self._settings, self.name, armed=self.mode != "dry_run")
         self._meter = rig.meter(self._settings, self.name)
@@ -345,8 +345,8 @@ class Driver:
     def _settle(self, demand: Demand) -> None:
         chosen_s, step_s = self.device.survey.profile.settle_s, self._timing.device_step_s
         settle_s = SETTLE_SHARE * step_s if chosen_s is None else chosen_s
-        if self._is_simulated and isinstance(self._clock, SimulatedClock):
-            self._clock.now_s = demand.step * self._timing.step_s + settle_s
+        if isinstance(self._clock, RunClock):
+            self._clock.move_to(demand.step * self._timing.step_s + settle_s)
         elif self.mode != "dry_run":
             # A time that the device asks for counts from the last write. The reads must still fit into the step.
             since = demand.began if chosen_s is None else time.monotonic()

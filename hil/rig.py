@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from math import nan
 from typing import Any
 
-from hil.clock import Clock, SimulatedClock, SkippingClock, WallClock
+from hil.clock import Clock, RunClock, SimulatedClock, SkippingClock, WallClock
 from hil.emulator.inverter import EmulatedInverter
 from hil.emulator.server import EmulatorHost
 from hil.meters import Meter, PowerAnalyser, SunSpecMeter
@@ -74,14 +74,14 @@ class Rig(Wiring):
         self._clock = clock or WallClock()
         self._host: EmulatorHost | None = None
         self._step_clock = SimulatedClock()  # faults strike in simulated time at any speed
-        self._device_clocks: list[SimulatedClock] = []
+        self._device_clocks: list[RunClock] = []
 
     def place(self, device: Settings, plant: PlantRating) -> tuple[Settings, Clock]:
         """The device's settings, with the address of its emulator if it is one, and its clock."""
         if device["address"] != "emulated":
             return device, self._clock
-        clock = SkippingClock() if self.timing.wall_step_s else SimulatedClock()
-        if not self.timing.wall_step_s:
+        clock = SkippingClock() if self.timing.wall_step_s else RunClock()
+        if isinstance(clock, RunClock):
             self._device_clocks.append(clock)
         options = dict(device["emulator"])
         options["kva"] = options["kva"] or options["kw"] * plant.kva * plant.overload / plant.kw
@@ -97,8 +97,9 @@ class Rig(Wiring):
 
     def begin_step(self, step: int, v_pu: Mapping[str, float]) -> None:
         """An emulator needs no grid simulator to see the feeder's voltage."""
-        for clock in (self._step_clock, *self._device_clocks):
-            clock.now_s = step * self.timing.step_s
+        self._step_clock.now_s = step * self.timing.step_s
+        for clock in self._device_clocks:
+            clock.move_to(self._step_clock.now_s)
         for name, emulator in self.emulators.items():
             emulator.set_grid(v_pu.get(name, nan))
 
