@@ -14,10 +14,11 @@ from cosim.results.folder import TABLES
 from cosim.results.journal import JournalReader
 from cosim.results.signals import SIGNALS, Axis
 from cosim.scenario.clock import Clock
-from hil.readings import READING_FIELDS, Quality
+from hil.readings import READING_FIELDS, Quality, State
 
 Columns = dict[str, Any]
 
+_DEVICE_LABELS: dict[str, type[IntEnum]] = {"quality": Quality, "state": State}
 _READBACK_NOISE = 1e-5  # of the rating: the power flow's tolerance, not curtailment
 # Released columns keep their places, and later ones follow them.
 _FIRST_COLUMNS = {
@@ -64,7 +65,7 @@ def _long(rows: np.ndarray, names: Sequence[str]) -> Columns:
 
 def _values(values: np.ndarray, labels: type[IntEnum] | None) -> Any:
     flat = values.ravel()
-    return _Labels(flat.astype(np.int32), [member.name.lower() for member in labels]) if labels else flat
+    return _Labels(np.nan_to_num(flat).astype(np.int32), [member.name.lower() for member in labels]) if labels else flat
 
 
 def _element_names(axis: Axis, layout: Mapping[str, Any]) -> list[str]:
@@ -84,9 +85,7 @@ def _derived(table: str, rows: np.ndarray, layout: Mapping[str, Any]) -> Columns
         return _long(rows, _element_names(Axis.INVERTER, layout))
     if table == "devices":
         readings = device_readings(rows, layout).items()
-        return _long(rows, layout["devices"]) | {
-            k: _values(v, Quality if k == "quality" else None) for k, v in readings
-        }
+        return _long(rows, layout["devices"]) | {k: _values(v, _DEVICE_LABELS.get(k)) for k, v in readings}
     if table != "steps":
         return {"step": step}
     clock = Clock.of(layout)

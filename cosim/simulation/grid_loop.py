@@ -9,6 +9,7 @@ import numpy as np
 from cosim.results.signals import GridResult
 from cosim.simulation.case import Case
 from cosim.simulation.failures import BadInput
+from cosim.simulation.lab_readings import LabReadings
 from eem.devices.curves import LocalCurves, VoltVarCurves, settle
 from eem.devices.device import Command
 from eem.devices.standards import IDEAL
@@ -19,13 +20,11 @@ from feeders.opendss.engine import one_at_a_time
 from feeders.opendss.source import set_source_pu
 from feeders.reader.master import open_feeder
 from feeders.simulator import FeederSimulator, Solution
-from hil.readings import READING_FIELDS
 
 _CONTROL_ROUNDS = 10
 _DAMPING, _STEEP_DAMPING = 0.5, 0.2  # 2 / (1 + the loop gain), for the standard's curves and for dispatched ones
 _REPLAY_TOLERANCE_PU = 1e-6
 _UNMOVED_PU = 1e-4  # the change of voltage that an InvControl overlooks by default
-_POWER_COLUMNS = [READING_FIELDS.index("p_kw"), READING_FIELDS.index("q_kvar")]
 
 
 class GridLoop:
@@ -38,7 +37,7 @@ class GridLoop:
         self._protected = set(self._fleet.standards) != {IDEAL}
         commanded = feeder.controls == "dispatched" and case.policy.commands_controls
         self._automatic = feeder.controls != "fixed" and not commanded
-        self._in_lab = np.array(case.device_inverters, dtype=np.intp)
+        self._in_lab = case.device_inverters
         curves = case.scenario.controller.curves
         self._curves = (
             VoltVarCurves(self._fleet, curves.volt_var, curves.volt_watt) if case.policy.follows_curves else None
@@ -48,14 +47,11 @@ class GridLoop:
     @one_at_a_time
     def step(self, actual: StepInputs, command: Command, readings: Floats | None = None) -> GridResult:
         """``readings`` are the lab devices', whose measured output stands in for their inverters'."""
+        lab = LabReadings(self._in_lab, readings)
 
         def solve(v_pu: Floats, move_controls: bool) -> Solution:
             p_kw, q_kvar = self._devices.respond(command, actual.available_kw, v_pu)
-            if readings is not None and len(self._in_lab):
-                powers = readings.reshape(len(self._in_lab), -1)[:, _POWER_COLUMNS]
-                measured = np.isfinite(powers.sum(axis=1))
-                p_kw[self._in_lab[measured]], q_kvar[self._in_lab[measured]] = powers[measured].T
-            return self.simulator.solve(p_kw, q_kvar, move_controls=move_controls)
+            return self.simulator.solve(lab.over(p_kw, "p_kw"), lab.over(q_kvar, "q_kvar"), move_controls=move_controls)
 
         command, v_pu = replace(command, curves=self._curves or command.curves), self._inverter_v_pu
         commanded = self._set_controls(command)
@@ -69,9 +65,8 @@ class GridLoop:
             )
             if solution.flow_status is Flow.UNCONVERGED or not self._protect():
                 break
-        tripped_kw = np.where(
-            self.simulator.cut_off, actual.available_kw, self._devices.tripped_kw(actual.available_kw)
-        )
+        tripped_kw = lab.over(self._devices.tripped_kw(actual.available_kw), "tripped_kw")
+        tripped_kw = np.where(self.simulator.cut_off, actual.available_kw, tripped_kw)
         self._devices.advance(command, solution.p_kw, solution.q_kvar, v_pu)
         p_set_kw, q_set_kvar = command.setpoints(v_pu)
         surplus_kw = self._fleet.surplus_kw(solution.p_kw, actual.load_kw)
@@ -81,8 +76,8 @@ class GridLoop:
             feed_in_price=actual.feed_in_price,
             load_kw=actual.load_kw,
             available_kw=actual.available_kw,
-            p_set_kw=p_set_kw,
-            q_set_kvar=q_set_kvar,
+            p_set_kw=lab.over(p_set_kw, "p_requested_kw"),
+            q_set_kvar=lab.over(q_set_kvar, "q_requested_kvar"),
             tripped_kw=tripped_kw,
             command=command.as_table().ravel(),
             commanded=float(commanded),

@@ -99,9 +99,6 @@ def _check_policy(scenario: Scenario, module_folders: Sequence[str], found: _Fin
     if ":" in policy:
         with found.at():
             check_user_class(policy, module_folders)
-    if policy_spec(policy).follows_curves and scenario.hil.devices:
-        message = "volt_var settles inside the simulated step, so it cannot drive hil.devices; choose another policy"
-        found.append(Problem("controller.policy", message))
 
 
 def _place_inverters(scenario: Scenario, circuit: Circuit, found: _Findings) -> list[Inverter]:

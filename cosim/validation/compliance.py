@@ -115,7 +115,8 @@ class InverterLimits:
 
         sites = self._sites
         short_of_sun = sites.of_inverters(available_kw) < sites.of_loads(block["loads"])
-        due_kw = np.where(short_of_sun, sites.of_inverters(np.minimum(available_kw, self._most_kw)), -np.inf)
+        usable_kw = available_kw - np.nan_to_num(block.get("inverters.tripped_kw", 0.0))
+        due_kw = np.where(short_of_sun, sites.of_inverters(np.minimum(usable_kw, self._most_kw)), -np.inf)
         self._feed_in.add(steps, sites.of_inverters(p_kw), due_kw, np.inf, self._site_tolerance_kw)
         self._short_steps += int(short_of_sun.any(axis=1).sum())
 

@@ -43,6 +43,7 @@ TITLES = {
     "pacing": "Pacing",
     "device_tracking": "Device tracking",
     "device_steps": "Device link",
+    "device_meter": "Device against its meter",
 }
 
 
