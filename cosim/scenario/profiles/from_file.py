@@ -10,6 +10,7 @@ from cosim.scenario.profiles import samples
 from cosim.scenario.profiles.data_columns import Choice, choose
 from cosim.scenario.profiles.file_times import FileTimes, file_times
 from cosim.scenario.profiles.known import Format, recognise, with_defaults
+from cosim.scenario.profiles.nearby import thinner
 from cosim.scenario.profiles.profile import ConstantProfile, Profile
 from cosim.scenario.profiles.quantities import unit_of
 from cosim.scenario.profiles.records import Records
@@ -48,8 +49,9 @@ def _read(source: FileSource, key: str, names: Sequence[str], run: TimeSettings 
     sample = table.keep(source.where)
     table = sample if len(sample.lines) >= (1 if table.file.is_whole else _FEWEST_ROWS_TO_JUDGE) else table
     columns = time_columns(table, source)
-    records = Records(table, source, columns)
-    times = file_times(records.times, columns, source, known, source.date or (run.date if run else None), notes)
+    date, run_s = source.date or (run.date if run else None), run.steps * run.step_s if run else 0
+    records = Records(table, source, columns, thinner(table, columns, date, run_s, source.max_gap_s or 0))
+    times = file_times(records.times, columns, source, known, date, notes)
     if not names:
         return ConstantProfile(0, 0)
     choice = choose(records, columns, source, key, names, notes)

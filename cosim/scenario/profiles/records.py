@@ -4,7 +4,7 @@ One pass over the file reads the times. A second reads the chosen columns, in ju
 A row here is one time: in a long table many lines make one, and a line for a day makes many.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,7 +38,7 @@ class Readings:
     """Of one block. The other arrays broadcast to the shape of ``values``."""
 
     values: Floats
-    rows: np.ndarray
+    rows: np.ndarray  # or -1
     places: np.ndarray  # among the chosen series, or -1
     lines: np.ndarray
 
@@ -48,6 +48,7 @@ class _Part:
     kept: np.ndarray | None  # the block's lines that ``where`` keeps
     times: np.ndarray | range
     series: np.ndarray | None = None
+    timed: np.ndarray | None = None  # of the kept lines, those that have a time, if the others were too far off
 
 
 class _Numbering:
@@ -105,8 +106,14 @@ def _compact(numbers: np.ndarray) -> np.ndarray:
 
 
 class Records:
-    def __init__(self, table: FileTable, source: FileSource, columns: TimeColumns) -> None:
-        self.table, self._slots = table, columns.slots
+    def __init__(
+        self,
+        table: FileTable,
+        source: FileSource,
+        columns: TimeColumns,
+        thin: Callable[[TimeCells], Indices | None] | None,
+    ) -> None:
+        self.table, self._slots, self._thin = table, columns.slots, thin
         self._where = [(table.find(name, "where"), name, wanted) for name, wanted in source.where.items()]
         self._found: list[dict[str, None]] = [{} for _ in self._where]  # some of each column's values, to suggest
         self._matched = 0  # how many of the conditions, in turn, some row has met
@@ -155,11 +162,14 @@ class Records:
         cells: dict[int, list[pa.Array]] = {column: [] for column in columns}
         lines, count = [], 0
         for block, kept in self._kept_blocks(columns):
-            self._parts[block.number] = _Part(kept, range(count, count + len(block.lines)))
+            block = block._replace(cells={column: as_text(block.cells[column]) for column in columns})
+            timed = self._thin(TimeCells(self.table, block.cells, block.lines)) if self._thin else None
+            block = _only(block, timed)
+            self._parts[block.number] = _Part(kept, range(count, count + len(block.lines)), timed=timed)
             check_times(count := count + len(block.lines))
             lines.append(block.lines)
             for column, pieces in cells.items():
-                pieces.append(as_text(block.cells[column]))
+                pieces.append(block.cells[column])
         whole = {column: pa.concat_arrays(pieces) for column, pieces in cells.items()}
         return TimeCells(self.table, whole, np.concatenate(lines))
 
@@ -194,6 +204,9 @@ class Records:
                 parse_numbers(cells[c], lines, m, table.file.separator) for c, m in zip(columns, marks, strict=True)
             ]
             rows = _indices(part.times)[:, None] * self._per_time + np.arange(self._per_time)
+            if part.timed is not None:
+                rows, timed_rows = np.full((len(lines), 1), -1), rows
+                rows[part.timed] = timed_rows
             across = np.arange(1 if self._slots else len(columns))[None]
             places = across if part.series is None else place_of_series[part.series][:, None]
             yield Readings(np.column_stack(found), rows, places, lines[:, None])

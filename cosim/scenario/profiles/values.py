@@ -40,12 +40,12 @@ def read_values(records: Records, choice: Choice, rows: Indices, real: tuple[flo
     if len(rows) * count > MAX_VALUES:
         message = f"the run needs {len(rows):,} rows of {count:,} series, over the limit of {MAX_VALUES:,} values"
         raise UnreadableError(f"{message}; shorten the run, or use fewer series")
-    place_of_row = np.full(records.count, -1)
+    place_of_row = np.full(records.count + 1, -1)  # The last is for row -1.
     place_of_row[rows] = np.arange(len(rows))
     values, (lowest, largest) = np.full((len(rows), count), np.nan), np.zeros((2, count))
     suspects: dict[int, dict[float, int]] = defaultdict(dict)  # by column: each value, and a line that has it
     peak_line = records.line(0)
-    for block in records.readings(choice.columns, choice.series, None if whole else place_of_row >= 0):
+    for block in records.readings(choice.columns, choice.series, None if whole else place_of_row[:-1] >= 0):
         arrays = np.broadcast_arrays(block.values, place_of_row[block.rows], block.places, block.lines)
         chosen = (arrays[2] >= 0) & ~np.isnan(block.values)
         found, to_row, to_column, lines = (array[chosen] for array in arrays)

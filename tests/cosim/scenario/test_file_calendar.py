@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cosim.scenario.profiles import text_file
+from cosim.scenario.profiles import nearby, text_file
 
 PV, PRICE, HOURLY = {"key": "profiles.pv"}, {"key": "prices.grid"}, {"step_s": 3600}
 DENVER = {"timezone": "America/Denver"}
@@ -203,6 +203,19 @@ def test_a_flaw_refuses_the_file_only_within_the_run(read, blocks, flaw):
 )
 def test_untidy_files_in_blocks(read, blocks, change):
     assert read(change(PLAIN), start="00:00", steps=72, **HOURLY) == [n / 100 for n in range(72)]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_very_long_file_is_thinned_far_from_the_run(read, monkeypatch, order):
+    monkeypatch.setattr(nearby, "MANY_LINES", 10)
+    monkeypatch.setattr(text_file, "WHOLE_CHARS", 1000)
+    values = np.arange(1, 8641) % 997
+    values[8000] = 2000
+    lines = table("", lambda t, n: f"{t},{values[n]}", "2024-03-01", 8640, "5min").splitlines(keepends=True)
+    content, run = "time,x\n" + "".join(lines[::order]), {"start": "00:00", "step_s": 300, "steps": 600}
+    assert read(content, {"normalize": True}, **run) == list(values[:600] / 2000)
+    assert read(content, {"normalize": True}, date="2024-03-15", **run) == list(values[4032:4632] / 2000)
+    assert "set file_timezone" in read.refusal(content, {"normalize": True}, date="2024-03-25", **DENVER)
 
 
 def test_a_wrong_unit_shows_outside_the_run_too(read):
