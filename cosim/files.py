@@ -3,10 +3,14 @@
 import hashlib
 import json
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+# Windows replaces no file that is open, and a reader or a virus scanner holds one only for a moment.
+_REPLACE_WAITS_S = (0.01, 0.05, 0.2, 0.5, 1.0)
 
 
 def sync(path: Path) -> None:
@@ -23,6 +27,11 @@ def replacing(path: Path, *, durable: bool = True) -> Iterator[Path]:
         yield partial
         if durable:
             sync(partial)
+        for wait_s in _REPLACE_WAITS_S:
+            with suppress(PermissionError):
+                partial.replace(path)
+                return
+            time.sleep(wait_s)
         partial.replace(path)
     finally:
         with suppress(OSError):

@@ -28,11 +28,19 @@ def write_both(result: Result, folder: Path) -> Validation:
     details = Details(result.layout, result.summary["steps"])
     validation = validate(result, details.add)
     write_validation(validation, folder)
-    write_report(folder / REPORT, result, validation, details)
+    if not is_kept(folder / REPORT, validation):
+        write_report(folder / REPORT, result, validation, details)
     return validation
 
 
+def is_kept(path: Path, validation: Validation) -> bool:
+    """A verdict that was reached with the feeder is worth more than one that had to do without it."""
+    return validation["feeder_files"].figures.get("opened") is False and path.exists()
+
+
 def write_validation(validation: Validation, folder: Path) -> None:
+    if is_kept(folder / VALIDATION, validation):
+        return
     try:
         folder.mkdir(parents=True, exist_ok=True)
         write_json(folder / VALIDATION, validation.as_json())

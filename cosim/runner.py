@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from cosim.errors import RunFailed, RunFolderError, ScenarioError
 from cosim.results import folder as run_folder
@@ -36,17 +36,19 @@ def run(
     *,
     out: str | PathLike[str] | None = None,
     overrides: drafts.Overrides = (),
+    controller: Any = None,
     arm: bool = False,
     overwrite: bool = False,
     report: bool = True,
 ) -> "Result":
     """Run one co-simulation.
 
-    ``scenario`` is a file, a bundled name or a mapping; ``overrides`` maps dotted keys to values. The run folder is
-    ``out``, or a new one under ``runs``. Real devices are written to only with ``arm``.
+    ``scenario`` is a file, a bundled name or a mapping; ``overrides`` maps dotted keys to values. A profile or a
+    price in either may be a DataFrame. ``controller`` is a class or an object, in place of the scenario's policy.
+    The run folder is ``out``, or a new one under ``runs``. Real devices are written to only with ``arm``.
     Raises ScenarioError or RunFolderError for bad input, and RunFailed.
     """
-    return start(drafts.read(scenario, overrides), out, arm=arm, overwrite=overwrite, report=report)
+    return start(drafts.read(scenario, overrides, controller), out, arm=arm, overwrite=overwrite, report=report)
 
 
 def resume(run_dir: str | PathLike[str], *, arm: bool = False, report: bool = True) -> "Result":
@@ -71,7 +73,7 @@ def start(
         case, broker = draft.prepare(), broker or Endpoint.of(draft.scenario.helics)
         folder = run_folder.new_folder(draft.scenario.name) if out is None else Path(out).expanduser().absolute()
         with interrupts.held(raise_after=False), run_folder.claimed(folder, overwrite=overwrite):
-            recording.open_folder(folder, draft.scenario, case)
+            recording.open_folder(folder, draft.scenario, case, draft.tables)
             outcome = engine.run(Job(case, broker, folder, armed=arm), on_progress)
             return _conclude(folder, outcome, report)
 
@@ -84,28 +86,34 @@ def carry_on(
 
 
 def _carry_on(folder: Path, arm: bool, report: bool, on_progress: Callable[[Progress], None]) -> "Result":
+    from cosim.postprocessing import REPORT, VALIDATION, postprocess
+    from cosim.results.moved import module_folders_found, with_inputs_found
     from cosim.results.result import load
     from cosim.supervision import recording
 
     broken = load(folder)
     summary = broken.summary
-    if run_folder.is_running(summary):
+    if run_folder.is_running_elsewhere(summary):
         raise RunFolderError(f"the run in {folder} is still going")
     if summary["status"] == "complete" and summary["tables_written"]:
+        recording.remove_leftovers(folder)
+        if report and not all((folder / name).exists() for name in (VALIDATION, REPORT)):
+            broken.verdict = postprocess(broken)
         return broken
     if summary["steps"] == summary["steps_planned"]:  # only the closing is left, which needs no device
         with interrupts.held(raise_after=False):
             recording.reopen_folder(folder, summary["steps"])
             return _conclude(folder, Outcome(unreleased=summary["unreleased"]), report)
     if why := run_folder.why_not_resumable(summary):
-        raise RunFolderError(why)
+        raise RunFolderError(f"cannot resume, because {why}")
     modes = {device["mode"] for device in summary["devices"]} if summary["steps"] else set()
     if "armed" in modes and not arm:
         raise RunFolderError("this run drove real devices; check the bench, then add --arm to drive them again")
     if "dry_run" in modes and arm:
         raise RunFolderError("this was a dry run, and one run cannot be half armed; start a new run with --arm")
     read = drafts.read(folder / run_folder.SCENARIO)
-    draft = drafts.Draft(read.scenario, read.problems, tuple(summary["module_folders"]))
+    modules = module_folders_found(summary["module_folders"], folder, summary["policy"])
+    draft = drafts.Draft(with_inputs_found(read.scenario, folder, summary["input_hashes"]), read.problems, modules)
     with _engine(draft) as engine:
         case = draft.prepare()
         if case.fingerprint != summary["fingerprint"]:

@@ -14,9 +14,11 @@ from federates.transport.link import FORECAST, MEASUREMENTS, SETPOINTS, command_
 
 
 def run(job: Job, supervisor: SupervisorLink) -> None:
+    del sys.argv[1:]  # a user's code may parse them
     if ":" in job.case.policy.name:
         sys.path += job.import_path
-        import_for_good(job.case.policy.name, job.case.module_folders)
+        if not job.case.controller:
+            import_for_good(job.case.policy.name, job.case.module_folders)
     with joined("controller", job, supervisor, publishes=[SETPOINTS], reads=[FORECAST, MEASUREMENTS]) as link:
         for step in link.steps():
             began = time.perf_counter()

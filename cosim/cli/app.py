@@ -1,5 +1,6 @@
 """The ``eem-cosim`` command line."""
 
+import io
 import os
 import signal
 import sys
@@ -43,6 +44,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if arguments is None else arguments)
     if words and words[0] not in ("hil", "--help", *(command.__name__ for command in _COMMANDS)):
         words.insert(0, "run")
+    for stream in (sys.stdout, sys.stderr):  # a controller may print on import, to a code page that lacks its letters
+        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+            stream.reconfigure(errors="backslashreplace")
     # Starting BLAS threads costs more than they could save on matrices of this size.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Being told to end is like Ctrl-C: devices are released, and the run folder is closed.

@@ -52,4 +52,4 @@ def _show_what_is_kept(result: Any) -> None:
         say(closing_summary(result))
         if result.summary["steps"] and result.summary["status"] != "complete":
             why = why_not_resumable(result.summary)
-            say(f"It cannot be resumed: {why}." if why else f'To carry on: eem-cosim resume "{result.folder}"')
+            say(f"It cannot be resumed, because {why}." if why else f'To carry on: eem-cosim resume "{result.folder}"')

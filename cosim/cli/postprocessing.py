@@ -10,13 +10,14 @@ from cosim.cli.options import RunArgument
 
 VALIDATION_FAILED = 1
 _FINDINGS_SHOWN = 3
+_KEPT = "Without the feeder, {} is left as it was. Choose another folder with --out to write a new one."
 
 Elsewhere = Annotated[Path | None, typer.Option("--out", help="The folder to write; by default the run's own.")]
 
 
 def validate(run_dir: RunArgument, out: Elsewhere = None) -> None:
     """Replay a run in OpenDSS and check its limits. Exits 1 if a check fails."""
-    from cosim.postprocessing import write_validation
+    from cosim.postprocessing import VALIDATION, is_kept, write_validation
     from cosim.results.result import load
     from cosim.validation import verdict
 
@@ -28,20 +29,24 @@ def validate(run_dir: RunArgument, out: Elsewhere = None) -> None:
         for finding in check.findings[1:_FINDINGS_SHOWN]:
             say(f"{'':<33}Also {finding}.")
     say(validation.verdict)
-    write_validation(validation, out.expanduser() if out else result.folder)
+    folder = out.expanduser() if out else result.folder
+    if is_kept(folder / VALIDATION, validation):
+        say(_KEPT.format(folder / VALIDATION))
+    write_validation(validation, folder)
     if not validation.passed:
         raise typer.Exit(VALIDATION_FAILED)
 
 
 def report(run_dir: RunArgument, out: Elsewhere = None) -> None:
     """Validate a run again, and write its report.html."""
-    from cosim.postprocessing import REPORT, write_both
+    from cosim.postprocessing import REPORT, is_kept, write_both
     from cosim.results.result import load
 
     result = load(run_dir)
     folder = out.expanduser() if out else result.folder
-    say(write_both(result, folder).verdict)
-    say(f"Wrote {folder / REPORT}")
+    existed, validation = (folder / REPORT).exists(), write_both(result, folder)
+    say(validation.verdict)
+    say((_KEPT if existed and is_kept(folder / REPORT, validation) else "Wrote {}").format(folder / REPORT))
 
 
 def export(

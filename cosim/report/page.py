@@ -20,6 +20,7 @@ from xml.etree.ElementTree import Element, tostring
 from cosim.errors import RunFolderError
 from cosim.files import replacing
 from cosim.report.charts import Chart, on_calendar
+from cosim.report.private_paths import hiding
 from cosim.scenario.clock import Clock
 
 Tone = Literal["pass", "fail", "warn", "info"]
@@ -86,9 +87,17 @@ class PageSection:
 
 
 def write_page(
-    path: Path, title: str, subtitle: str, sections: Sequence[PageSection], clock: Clock | None = None
+    path: Path,
+    title: str,
+    subtitle: str,
+    sections: Sequence[PageSection],
+    clock: Clock | None = None,
+    private: Sequence[Path] = (),
 ) -> None:
-    """Whole or not at all, without sections that have no parts. Time axes show ``clock``. Raises RunFolderError."""
+    """Whole or not at all, without sections that have no parts. Raises RunFolderError.
+
+    Time axes show ``clock``. No text names the page's own folder, or one of ``private``.
+    """
     charts: list[Chart] = []
     shown = [(f"section-{number}", section) for number, section in enumerate(sections) if section.parts]
     links = [_tag("a", section.title, href=f"#{key}") for key, section in shown if section.title]
@@ -96,6 +105,9 @@ def write_page(
     for key, section in shown:
         heading = [_tag("h2", section.title)] if section.title else []
         main.append(_tag("section", *heading, *(_element(part, charts) for part in section.parts), id=key))
+    hide = hiding([path.parent, *private])
+    for element in main.iter():
+        element.text = element.text and hide(element.text)
     charts = [on_calendar(chart, clock) for chart in charts] if clock and clock.date else charts
     head = _tag(
         "head",

@@ -10,9 +10,12 @@ from cosim.report.details import Details
 from cosim.report.feeder_charts import feeder_charts
 from cosim.report.page import Badge, Banner, Card, Cards, Code, Folded, PageSection, Part, Table, Tone, write_page
 from cosim.report.periods import standard_parts
+from cosim.report.private_paths import folders_of, scenario_text
 from cosim.results.folder import SCENARIO
 from cosim.results.result import Result
 from cosim.scenario.clock import Clock
+from cosim.scenario.loading import load_scenario
+from cosim.scenario.schema import Scenario
 from cosim.validation.hardware import MODES
 from cosim.validation.meters import phase_label
 from cosim.validation.outcome import Check, Status, Validation, amount, clock, counted
@@ -29,6 +32,8 @@ _TONES: dict[Status, Tone] = {
 
 def write_report(path: Path, result: Result, validation: Validation, details: Details) -> None:
     summary = result.summary
+    scenario = load_scenario(result.folder / SCENARIO)
+    private = [result.folder, *folders_of(scenario), *map(Path, summary["module_folders"])]
     plotted = summary["steps"] > 0 and all(check.name != "tables" for check in validation.checks)
     voltages = []
     if plotted:
@@ -38,9 +43,9 @@ def write_report(path: Path, result: Result, validation: Validation, details: De
         PageSection("", [*_verdict(summary, result.layout, validation), *voltages[:1]]),
         PageSection("Checks", _checks(validation)),
         *(_charts(summary, validation, details, voltages[1:]) if plotted else []),
-        PageSection("To repeat the run", _provenance(result, validation)),
+        PageSection("To repeat the run", _provenance(result, validation, scenario)),
     ]
-    write_page(path, summary["name"], _subtitle(summary, result.layout), sections, Clock.of(result.layout))
+    write_page(path, summary["name"], _subtitle(summary, result.layout), sections, Clock.of(result.layout), private)
 
 
 def _subtitle(summary: Mapping[str, Any], layout: Mapping[str, Any]) -> str:
@@ -176,14 +181,14 @@ def _devices(summary: Mapping[str, Any], validation: Validation) -> Table:
     return Table(columns, rows, numeric=range(3, 7))
 
 
-def _provenance(result: Result, validation: Validation) -> list[Part]:
+def _provenance(result: Result, validation: Validation, scenario: Scenario) -> list[Part]:
     summary = result.summary
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
     return [
-        f"Save the scenario below as scenario.yaml, and run: eem-cosim run scenario.yaml. This run began at "
-        f"{summary['started']} and was validated at {validation.validated}.",
+        "Save the scenario below as scenario.yaml, beside any files that it names, and run: eem-cosim run "
+        f"scenario.yaml. This run began at {summary['started']} and was validated at {validation.validated}.",
         f"Versions: {versions}.",
         *(f"Note: {note}" for note in summary["notes"]),
         Table(["Input", "SHA-256"], [*summary["input_hashes"].items()]),
-        Folded("Scenario", [Code((result.folder / SCENARIO).read_text(encoding="utf-8", errors="replace"))]),
+        Folded("Scenario", [Code(scenario_text(scenario))]),
     ]

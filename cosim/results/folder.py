@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import locket
 import psutil
 
 from cosim.errors import RunFolderError
@@ -30,6 +31,7 @@ TABLES = (
 )
 DERIVED = (*(f"{table}.parquet" for table in TABLES), "validation.json", "report.html")
 _RESERVE = "reserve.tmp"
+_LOCK = "eem-cosim-lock"
 _OURS = (SCENARIO, LAYOUT, DEVICES, JOURNAL, CHECKPOINT, TRAFFIC_LOG, _RESERVE, *DERIVED, SUMMARY)
 _OUR_LOGS = tuple(f"{LOGS}/{name}.log" for name in ("player", "controller", "bridge", "grid", "broker"))
 
@@ -55,20 +57,26 @@ def new_folder(name: str) -> Path:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Keeps a second run or resume out, where the file system has locks. The lock dies with its process."""
+    path = folder / _LOCK
     with ExitStack() as stack:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                descriptor = os.open(folder, os.O_RDONLY)
-                stack.callback(os.close, descriptor)
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                stack.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)  # a forked process may share the descriptor
-            except BlockingIOError:
-                raise RunFolderError(f"the run in {folder} is still going") from None
-            except OSError:
-                pass
+        try:
+            lock = locket.lock_file(str(path.resolve()), timeout=0)
+            lock.acquire()
+        except locket.LockError:
+            raise RunFolderError(f"the run in {folder} is still going") from None
+        except OSError:
+            _remove(path)
+        else:
+            if sys.platform == "win32":  # which removes no file that is open, and so never another run's lock
+                stack.callback(_remove, path)
+            stack.callback(lock.release)
+            stack.callback(_remove, path)
         yield
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
 
 
 @contextmanager
@@ -82,7 +90,7 @@ def claimed(folder: Path, *, overwrite: bool) -> Iterator[None]:
                 if not overwrite:
                     raise RunFolderError(f"{folder} already holds a run; choose another folder, or add --overwrite")
                 # It is empty if its run was killed between claiming the folder and opening it.
-                if (folder / SUMMARY).stat().st_size and is_running(read_summary(folder)):
+                if (folder / SUMMARY).stat().st_size and is_running_elsewhere(read_summary(folder)):
                     raise RunFolderError(f"the run in {folder} is still going")
                 clear(folder)
             if taken := [name for name in _OURS if (folder / name).exists()]:
@@ -134,13 +142,12 @@ def read_summary(folder: Path) -> dict[str, Any]:
 def mark_outside_controller(folder: Path) -> None:
     """At once, so that even a run that is killed is not taken for one under the scenario's own policy."""
     knew = "what the scenario's forecast and meters publish, and whatever it found out for itself"
-    with suppress(OSError):
-        write_json(folder / SUMMARY, read_summary(folder) | {"policy": OUTSIDE_POLICY, "controller_knew": knew})
+    write_json(folder / SUMMARY, read_summary(folder) | {"policy": OUTSIDE_POLICY, "controller_knew": knew})
 
 
 def why_not_resumable(summary: dict[str, Any]) -> str | None:
     if summary["policy"] == OUTSIDE_POLICY:
-        return "this run had an outside controller, whose state cannot be brought back"
+        return "the run had an outside controller, whose state cannot be brought back"
     return summary.get("cannot_resume")
 
 
@@ -148,12 +155,17 @@ def this_process() -> dict[str, Any]:
     return {"host": socket.gethostname(), "pid": os.getpid(), "created": psutil.Process().create_time()}
 
 
+def is_running_elsewhere(summary: dict[str, Any]) -> bool:
+    """For whoever holds the lock. It rules out a run in this process, as one that could not close its folder."""
+    return is_running(summary) and summary["owner"]["pid"] != os.getpid()
+
+
 def is_running(summary: dict[str, Any]) -> bool:
     owner = summary.get("owner")
-    if not owner or owner["host"] != socket.gethostname():
+    if not isinstance(owner, dict) or owner.get("host") != socket.gethostname():
         return False
     try:
         process = psutil.Process(owner["pid"])
         return abs(process.create_time() - owner["created"]) < 2 and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.Error:
+    except (psutil.Error, KeyError, TypeError):
         return False

@@ -1,6 +1,7 @@
 """A run folder, opened. Tables are read when they are first asked for."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -11,8 +12,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cosim.errors import RunFolderError
-from cosim.results.folder import DEVICES, LAYOUT, TABLES, is_running, read_json, read_summary
+from cosim.results.contents import CLOSED_SUMMARY, LAYOUT_KEYS, OPEN_SUMMARY, require
+from cosim.results.folder import DEVICES, LAYOUT, SUMMARY, TABLES, is_running, read_json, read_summary
 from cosim.results.journal import JOURNAL, JournalReader
+from cosim.results.notebook import as_html
 from cosim.results.summary import summarise
 from cosim.results.tables import journal_tables
 
@@ -29,7 +32,11 @@ class Result:
         self.layout: dict[str, Any] = read_json(folder / LAYOUT)
         self.verdict: str | None = None  # for the closing summary; validation.json has the lasting one
         self._journal = None
-        if not self.summary["tables_written"]:
+        require(OPEN_SUMMARY, self.summary, folder / SUMMARY)
+        require(LAYOUT_KEYS, self.layout, folder / LAYOUT)
+        if self.summary["tables_written"]:
+            require(CLOSED_SUMMARY, self.summary, folder / SUMMARY)
+        else:
             try:
                 self._journal = JournalReader(folder / JOURNAL)
             except (OSError, ValueError) as error:
@@ -40,6 +47,12 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<Result {self.summary['status']}, {self.summary['steps']} steps, in {self.folder}>"
+
+    def _repr_html_(self) -> str:
+        verdict = self.verdict
+        with suppress(RunFolderError, KeyError, TypeError):
+            verdict = verdict or read_json(self.folder / "validation.json")["verdict"]
+        return as_html(self.summary, self.layout, self.chunks, verdict)
 
     def chunks(self, table: str) -> Iterator[pa.Table]:
         """A table in pieces of consecutive steps, for work whose memory must not grow with the run."""

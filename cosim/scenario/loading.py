@@ -20,7 +20,7 @@ _PATH_KEYS = ("feeder.model", "hil.devices.emulator.dump", *(f"{source}.file" fo
 
 
 def read_scenario(
-    source: str | Path | Mapping[str, Any], overrides: Overrides = ()
+    source: str | Path | Mapping[str, Any], *overrides: Overrides
 ) -> tuple[Scenario | None, list[Problem]]:
     """A scenario and all its problems. No other file is opened.
 
@@ -31,7 +31,8 @@ def read_scenario(
         data, problems = (plain_copy(source), []) if isinstance(source, Mapping) else _read_file(Path(source))
     except UnreadableError as error:
         return None, [Problem("scenario", str(error) if isinstance(source, Mapping) else error.at(source))]
-    problems += apply_overrides(data, overrides)
+    for changes in overrides:
+        problems += apply_overrides(data, changes)
     _resolve_paths(data, Path.cwd())
     # A section with all its lines commented out has its defaults.
     data = {key: value for key, value in data.items() if value is not None or key not in Scenario.model_fields}

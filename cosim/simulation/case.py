@@ -11,6 +11,7 @@ import numpy as np
 from cosim.scenario.profiles.profile import Profile
 from cosim.scenario.schema import Scenario
 from cosim.simulation.coupling import Coupling
+from cosim.simulation.given_controller import GivenController
 from cosim.simulation.inverters import fleet_of
 from eem.devices.fleet import Fleet
 from eem.policies.base import Controls, Setup
@@ -60,6 +61,7 @@ class Case:
     notes: tuple[str, ...]
     coupling: Coupling
     method: str = ""  # how the policy goes about this case
+    controller: GivenController | None = None  # in place of the policy's module
 
     @property
     def steps(self) -> int:

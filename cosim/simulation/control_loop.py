@@ -32,7 +32,11 @@ class ControlLoop(Stateful):
     ) -> None:
         self.setup, self._warn = case.setup(case.fleet(limits)), warn
         self._periods, self._channel = Periods(self.setup), Channel(case, self.setup)
-        self.policy = build_policy(case, self.setup, self._periods)
+        self.policy = (
+            Custom(self.setup, case.controller.build(self.setup), case.policy.name)
+            if case.controller
+            else build_policy(case, self.setup, self._periods)
+        )
         self._result: ControlResult | None = None  # of the last dispatch
         self._source_pu: float | None = None  # of the last step
 

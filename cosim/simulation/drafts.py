@@ -1,7 +1,7 @@
 """Where a scenario comes from: a file, the name of a bundled one, or a mapping."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,8 @@ from feeders.names import suggestion
 if TYPE_CHECKING:
     from cosim.scenario.schema import Scenario
     from cosim.simulation.case import Case
+    from cosim.simulation.given_controller import GivenController
+    from cosim.simulation.given_tables import GivenTables
 
 Source = str | PathLike[str] | Mapping[str, Any]
 Overrides = Sequence[str] | Mapping[str, Any]
@@ -44,19 +46,32 @@ class Draft:
     scenario: "Scenario"
     problems: Sequence[Problem]
     module_folders: tuple[str, ...]
+    controller: "GivenController | None" = None
+    tables: "GivenTables | None" = None
+    notes: tuple[str, ...] = ()
 
     def prepare(self) -> "Case":
+        from cosim.simulation.given_controller import has_module
         from cosim.simulation.prepare import prepare
 
-        return prepare(self.scenario, self.module_folders, self.problems)
+        policy, problems = self.scenario.controller.policy, list(self.problems)
+        if not (self.controller or has_module(policy)):
+            problems.append(
+                Problem("controller.policy", f"{policy} is in no module; give it to cosim.run as controller=")
+            )
+        case = prepare(self.scenario, self.module_folders, problems)
+        return replace(case, controller=self.controller, notes=(*case.notes, *self.notes))
 
 
-def read(source: Source, overrides: Overrides = ()) -> Draft:
-    from cosim.scenario.loading import read_scenario
+def read(source: Source, overrides: Overrides = (), controller: Any = None) -> Draft:
+    """A mapping, and overrides that are one, may hold a controller and DataFrames."""
+    from cosim.simulation.python_values import PythonValues
+    from cosim.simulation.user_class import home_folders
 
     found = source if isinstance(source, Mapping) else locate(source)
-    scenario, problems = read_scenario(found, overrides)
-    if scenario is None:
-        raise ScenarioError(problems)
+    values = PythonValues(found, overrides, controller)
+    policy = values.scenario.controller.policy
     folders = [Path.cwd()] if isinstance(found, Mapping) else [found.parent, Path.cwd()]
-    return Draft(scenario, problems, tuple(dict.fromkeys(map(str, folders))))
+    names = tuple(dict.fromkeys(map(str, folders)))
+    names += home_folders(policy, names) if ":" in policy else ()
+    return Draft(values.scenario, values.problems, names, values.controller, values.tables, tuple(values.notes))

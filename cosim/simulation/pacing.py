@@ -16,7 +16,7 @@ class Pacer:
         """Sleep until the step is due. Gives how late it then is, and whether its setpoints came after it was due."""
         if self._wall_step_s is None:
             return {}
-        now = time.monotonic()
+        now = time.perf_counter()  # on Windows, monotonic() ticks only every 16 ms
         if self._origin is None:
             self._origin = now - step * self._wall_step_s
             return {"pacing_error_ms": 0.0, "overrun": 0.0}
@@ -24,5 +24,5 @@ class Pacer:
         self._mark("pacing", step)
         time.sleep(max(due - now, 0))
         self._mark("working", step)
-        self.late_s = time.monotonic() - due
+        self.late_s = time.perf_counter() - due
         return {"pacing_error_ms": 1000 * self.late_s, "overrun": float(now > due)}

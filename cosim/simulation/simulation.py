@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cosim.results.signals import GridResult, StepTiming
 from cosim.scenario.errors import Problem, ScenarioError
+from cosim.scenario.loading import load_scenario
 from cosim.simulation import drafts
 from cosim.simulation.case import Case
 from cosim.simulation.control_loop import ControlLoop
@@ -61,11 +62,17 @@ class ClosedLoop:
 class Simulation:
     """Steps a scenario from Python, with no process, socket or file. Iterating runs its policy to the end.
 
-    ``scenario`` and ``overrides`` are those of ``cosim.run``. Raises ScenarioError.
+    ``scenario``, ``overrides`` and ``controller`` are those of ``cosim.run``. Raises ScenarioError.
     """
 
-    def __init__(self, scenario: drafts.Source | Case, *, overrides: drafts.Overrides = ()) -> None:
-        self._case = scenario if isinstance(scenario, Case) else drafts.read(scenario, overrides).prepare()
+    def __init__(
+        self, scenario: drafts.Source | Case, *, overrides: drafts.Overrides = (), controller: Any = None
+    ) -> None:
+        if isinstance(scenario, Case):
+            self._case, self._draft = scenario, drafts.Draft(scenario.scenario, (), scenario.module_folders)
+        else:
+            self._draft = drafts.read(scenario, overrides, controller)
+            self._case = self._draft.prepare()
         if self._case.device_inverters:
             raise ScenarioError([Problem("hil", "a Simulation drives no device; use cosim.run, or set hil to null")])
         if self._case.scenario.helics.needs_others:
@@ -80,11 +87,16 @@ class Simulation:
     def done(self) -> bool:
         return self._loop.next_step >= self._case.steps
 
+    @property
+    def is_due(self) -> bool:
+        """Whether the next step has a dispatch."""
+        return self._loop.control.is_due(self._loop.next_step)
+
     def reset(self, seed: int | None = None) -> Observation:
         """Back to before the first step. Another ``seed`` gives other synthetic profiles and other noise."""
         if seed is not None and seed != self._case.scenario.seed:
-            read = drafts.read(self._case.scenario.model_dump(mode="json"), {"seed": seed})
-            self._case = replace(read, module_folders=self._case.module_folders).prepare()
+            scenario = load_scenario(self._case.scenario.model_dump(mode="json"), {"seed": seed})
+            self._case = replace(self._draft, scenario=scenario).prepare()
         self._loop = ClosedLoop(self._case, GridLoop(self._case), ControlLoop(self._case))
         self._overridden = False
         return self.observe()

@@ -5,15 +5,18 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from cosim.packages import PACKAGES
+from cosim.simulation.given_controller import has_module
 from eem.policies.base import Setup
 from eem.types import Measurement, StepInputs
 
 _importing = threading.RLock()  # the import path belongs to all threads
+_INSTALLED = ("site-packages", "dist-packages")
 
 
 class UserClassError(Exception):
@@ -22,7 +25,7 @@ class UserClassError(Exception):
 
 class UserModules:
     """Inside, ``folders`` come first on the import path. Outside, neither they nor their modules are known, so that
-    each run in one process sees its own files, as they are then.
+    each run in one process sees its own files, as they are then. Nor is our command line known inside.
     """
 
     def __init__(self, folders: Sequence[str]) -> None:
@@ -34,10 +37,11 @@ class UserModules:
         with _importing:
             sys.path[:0] = self._folders
             sys.modules.update(self._own)
-            known = len(sys.modules)
+            known, arguments, sys.argv = len(sys.modules), sys.argv, sys.argv[:1]
             try:
                 yield
             finally:
+                sys.argv = arguments
                 self._own |= {name: sys.modules[name] for name in list(sys.modules)[known:] if self._holds(name)}
                 for name in self._own:
                     sys.modules.pop(name, None)
@@ -72,8 +76,22 @@ def import_for_good(reference: str, folders: Sequence[str]) -> None:
 
 
 def check_user_class(reference: str, folders: Sequence[str]) -> None:
-    with UserModules(folders).visible():
-        _load_class(reference, folders)
+    if has_module(reference):
+        with UserModules(folders).visible():
+            _load_class(reference, folders)
+
+
+def home_folders(reference: str, folders: Sequence[str]) -> tuple[str, ...]:
+    """The folder of ``sys.path`` that has the module, unless ``folders`` have it or it is installed."""
+    top = reference.partition(":")[0].partition(".")[0]
+    found = (
+        None
+        if top in PACKAGES or not has_module(reference) or PathFinder.find_spec(top, list(folders))
+        else PathFinder.find_spec(top)
+    )
+    places = (found.submodule_search_locations or [found.origin]) if found else ()
+    homes = [Path(str(place)).absolute().parent for place in places]
+    return tuple(str(home) for home in homes if home.name not in _INSTALLED and home.is_dir())
 
 
 def _load_class(reference: str, folders: Sequence[str]) -> type:
@@ -81,6 +99,10 @@ def _load_class(reference: str, folders: Sequence[str]) -> type:
     importlib.invalidate_caches()
     try:
         module = importlib.import_module(module_name)
+    except SystemExit as error:
+        raise UserClassError(
+            f'importing {module_name} called sys.exit({error.code!r}); put its script under if __name__ == "__main__":'
+        ) from None
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and f"{module_name}.".startswith(f"{error.name}."):
             where = " or ".join(folders)

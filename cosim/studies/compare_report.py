@@ -9,10 +9,10 @@ import numpy as np
 
 from cosim.report.charts import COLOURS, Chart, Dash, Limit, Line, Points, band_limits, colour, time_chart, xy_chart
 from cosim.report.page import Badge, Banner, Code, Folded, PageSection, Part, Table, write_page
+from cosim.report.private_paths import folders_of, scenario_text
 from cosim.report.series import Extremes, RunSeries, run_series
 from cosim.report.thinning import Series, Thinner
 from cosim.results.result import Result, load, numbers
-from cosim.scenario.loading import dump_scenario
 from cosim.studies import measures
 from cosim.studies.compare import COLUMNS, NUMERIC, Entry, remarks
 from cosim.studies.folder import REPORT
@@ -39,7 +39,8 @@ def write_report(entries: Sequence[Entry], folder: Path) -> None:
         subtitle += f" \N{MIDDLE DOT} {counted(steps, 'step')} of {layout['step_s']:g} s, "
         subtitle += f"{clock(layout, 0)} to {clock(layout, steps)} \N{MIDDLE DOT} seed {scenario.seed}"
     sections = [PageSection("", first), *overlays, PageSection("The runs", _provenance(entries))]
-    write_page(folder / REPORT, scenario.name, subtitle, sections, scenario.time.clock)
+    private = [*folders_of(scenario), *map(Path, entries[0].study_run.variant.module_folders)]
+    write_page(folder / REPORT, scenario.name, subtitle, sections, scenario.time.clock, private)
 
 
 def _banners(entries: Sequence[Entry]) -> list[Part]:
@@ -160,10 +161,10 @@ def _provenance(entries: Sequence[Entry]) -> list[Part]:
     rows = [[entry.policy, f"{entry.study_run.folder.name}/", entry.verdict] for entry in entries]
     return [
         Table(["Policy", "Run folder", "Verdict"], rows),
-        f"To repeat them, save the scenario below as scenario.yaml, and run: "
+        f"To repeat them, save the scenario below as scenario.yaml, beside any files that it names, and run: "
         f"eem-cosim compare scenario.yaml --policies {policies}",
         *(f"Versions: {', '.join(map(' '.join, summary['versions'].items()))}." for summary in summaries[:1]),
         *dict.fromkeys(f"Note: {note}" for summary in summaries for note in summary["notes"]),
         Table(["Input", "SHA-256"], [*study_run.variant.input_hashes.items()]),
-        Folded("Scenario", [Code(dump_scenario(study_run.scenario))]),
+        Folded("Scenario", [Code(scenario_text(study_run.scenario))]),
     ]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cosim.report.charts import Chart, Points, plain, xy_chart
 from cosim.report.page import Banner, Code, Folded, PageSection, Part, Table, write_page
-from cosim.scenario.loading import dump_scenario
+from cosim.report.private_paths import folders_of, scenario_text
 from cosim.studies import measures, spread
 from cosim.studies.folder import REPORT
 from cosim.studies.grid import Axis
@@ -49,7 +49,8 @@ def write_report(groups: Sequence[Group], axes: Sequence[Axis], folder: Path) ->
     ]
     cell = groups[0].cell
     subtitle = f"{counted(len(groups), 'variant')} \N{MULTIPLICATION SIGN} {counted(len(cell.seeds), 'seed')}"
-    write_page(folder / REPORT, cell.variant.scenario.name, subtitle, sections)
+    private = [*folders_of(cell.variant.scenario), *map(Path, cell.variant.module_folders)]
+    write_page(folder / REPORT, cell.variant.scenario.name, subtitle, sections, private=private)
 
 
 def _of(measure: measures.Measure) -> Values:
@@ -130,5 +131,5 @@ def _provenance(groups: Sequence[Group], axes: Sequence[Axis]) -> list[Part]:
         *dict.fromkeys(f"Versions: {', '.join(map(' '.join, summary['versions'].items()))}." for summary in summaries),
         *[*dict.fromkeys(f"Note: {note}" for summary in summaries for note in summary["notes"])][:_MOST_FAILURES],
         Table(["Input", "SHA-256"], [*hashes]),
-        Folded("The first variant's scenario", [Code(dump_scenario(groups[0].cell.variant.scenario))]),
+        Folded("The first variant's scenario", [Code(scenario_text(groups[0].cell.variant.scenario))]),
     ]

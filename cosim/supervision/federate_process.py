@@ -84,6 +84,10 @@ class FederateProcess:
         if hasattr(os, "killpg"):
             with suppress(OSError):
                 os.killpg(self.process.pid, signal.SIGKILL)
+        else:
+            with suppress(psutil.Error):
+                for child in psutil.Process(self.process.pid).children(recursive=True):
+                    child.kill()
         self.process.kill()
         self.process.wait()
         self._orders.put(None)

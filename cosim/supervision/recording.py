@@ -20,8 +20,10 @@ from cosim.results.summary import summarise
 from cosim.results.tables import write_tables
 from cosim.scenario.knowledge import knowledge
 from cosim.scenario.loading import dump_scenario
+from cosim.scenario.paths import with_paths
 from cosim.scenario.schema import Scenario
 from cosim.simulation.case import Case
+from cosim.simulation.given_tables import GivenTables
 from cosim.supervision.outcome import Outcome
 
 _LIBRARIES = (
@@ -43,7 +45,7 @@ _UNCLOSED = {
 }
 
 
-def open_folder(folder: Path, scenario: Scenario, case: Case) -> None:
+def open_folder(folder: Path, scenario: Scenario, case: Case, tables: GivenTables | None = None) -> None:
     layout = case.layout
     scenario = scenario.model_copy(update={"limits": case.scenario.limits})  # a standard's, on the feeder's bases
     description = asdict(layout) | {
@@ -73,6 +75,8 @@ def open_folder(folder: Path, scenario: Scenario, case: Case) -> None:
         "module_folders": case.module_folders if ":" in scenario.controller.policy else [],
     }
     try:
+        if tables:
+            scenario = with_paths(scenario, lambda _, path: tables.kept(path, folder))
         (folder / SCENARIO).write_text(dump_scenario(scenario), encoding="utf-8")
         write_json(folder / LAYOUT, description)
         create_journal(folder / JOURNAL, journal_fields(layout, scenario))
@@ -125,16 +129,29 @@ def close_folder(folder: Path, outcome: Outcome) -> None:
         summary |= {"devices": device_list(folder), "unreleased": outcome.unreleased}
         summary["notes"] = list(dict.fromkeys([*summary["notes"], *outcome.notes]))
         run_folder.release_reserve(folder)
-        with suppress(OSError):  # the summary that is already there then says that the run could not close
+        try:
             write_json(folder / SUMMARY, summary)
-    if read_summary(folder)["status"] == "complete" and summary["tables_written"]:
-        for path in (folder / JOURNAL, *folder.glob(f"{CHECKPOINT}*")):
-            path.unlink(missing_ok=True)
+        except OSError as error:  # the summary that is there says that the run could not close, and resume closes it
+            unclosed = f"{SUMMARY} could not be replaced: {error.strerror}"
+            outcome.cause = f"{outcome.cause}; and {unclosed}" if outcome.cause else f"every step ran, but {unclosed}"
+            outcome.status = "failed" if outcome.status == "complete" else outcome.status
+    if outcome.status == "complete":
+        remove_leftovers(folder)
+
+
+def remove_leftovers(folder: Path) -> None:
+    """Of a complete run. On Windows a file that somebody is reading stays, which does no harm."""
+    partials = (path for name in (SUMMARY, *DERIVED) for path in folder.glob(f"{name}.*.partial"))
+    for path in (folder / JOURNAL, *folder.glob(f"{CHECKPOINT}*"), *partials):
+        with suppress(OSError):
+            path.unlink()
 
 
 def _why_not_resumable(case: Case) -> str | None:
     if case.coupling.inputs:
-        return "guests drove this run, and their state cannot be brought back"
+        return "guests drove the run, and their state cannot be brought back"
+    if case.controller and not case.controller.can_be_imported:
+        return "its controller was an object, or a class that is in no module, and is gone"
     return None
 
 

@@ -8,6 +8,7 @@ from cosim.packages import ROOT
 
 # The matrices are small, and more threads would only fight the other processes for the cores.
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+_ANY_TEXT = {"PYTHONIOENCODING": "utf-8:backslashreplace"}  # on Windows a pipe gets the code page, which lacks most
 
 
 def spawn(module: str, *arguments: str, stderr: int) -> "subprocess.Popen[bytes]":
@@ -18,7 +19,9 @@ def spawn(module: str, *arguments: str, stderr: int) -> "subprocess.Popen[bytes]
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=stderr,
-        env={key: value for key, value in os.environ.items() if not key.startswith("HELICS_")} | _ONE_THREAD,
+        env={key: value for key, value in os.environ.items() if not key.startswith("HELICS_")}
+        | _ONE_THREAD
+        | _ANY_TEXT,
         # Ctrl-C goes to the parent alone, which then stops the others in order. On Windows the child has a console
         # of its own, so that a bridge outlives the closing of the user's.
         start_new_session=True,

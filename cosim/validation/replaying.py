@@ -70,7 +70,7 @@ class Replaying:
         try:
             feeder = open_feeder(scenario.feeder.model, scenario.feeder.commands)
         except FeederError as error:
-            self._files = Check("feeder_files", "failed", f"The feeder cannot be opened: {error}.")
+            self._files = Check("feeder_files", "failed", f"The feeder cannot be opened: {error}.", {"opened": False})
             self._obstacle = Check("replay", "not_checked", "There is no feeder to replay on.")
             return
         self._files = _feeder_files(feeder, hashes)

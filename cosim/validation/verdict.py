@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.errors import RunFolderError, ScenarioError
 from cosim.results.folder import SCENARIO
+from cosim.results.moved import with_inputs_found
 from cosim.results.result import Result
 from cosim.results.windows import windows_of
 from cosim.scenario.loading import load_scenario
@@ -40,7 +41,7 @@ class _Auditor(Protocol):
 @one_at_a_time
 def validate(result: Result, on_block: Callable[[Block], None] = lambda _: None) -> Validation:
     """Nothing is written. ``on_block`` sees each block of steps once it has been checked."""
-    summary, layout, scenario = result.summary, result.layout, _scenario(result)
+    summary, layout, scenario = result.summary, result.layout, scenario_of(result)
     steps, hashes = summary["steps"], summary["input_hashes"]
     device_tolerance = {device.inverter.lower(): device.tolerance_pct / 100 for device in scenario.hil.devices}
     auditors: list[_Auditor] = [
@@ -75,7 +76,7 @@ def validate(result: Result, on_block: Callable[[Block], None] = lambda _: None)
     return Validation(tuple(checks), hardware_label(layout, summary), time.strftime("%Y-%m-%dT%H:%M:%S%z"))
 
 
-def _scenario(result: Result) -> Scenario:
+def scenario_of(result: Result) -> Scenario:
     path = result.folder / SCENARIO
     try:
         scenario = load_scenario(path)
@@ -87,4 +88,4 @@ def _scenario(result: Result) -> Scenario:
         raise RunFolderError(
             f"the voltage limits in {path} are not those that the run had; run it again to change them"
         )
-    return scenario
+    return with_inputs_found(scenario, result.folder, result.summary["input_hashes"])

@@ -5,6 +5,7 @@ thread, never calls it, and work that a user may start from threads goes through
 """
 
 import importlib
+import os
 import sys
 import threading
 import weakref
@@ -23,10 +24,26 @@ _turn = threading.RLock()
 _THREAD_NAME = "eem-cosim-opendss"
 _lasting_thread = ThreadPoolExecutor(1, _THREAD_NAME)
 _abandoned: deque[Any] = deque()
+# These belong to the process, not to an engine. Even creating one may change the working directory.
+_SWITCHES = ("AllowChangeDir", "AllowEditor", "AllowDOScmd")
+_users_switches: list[dict[str, bool]] = []  # for each call that has its turn
+
+
+def _after_fork() -> None:
+    """No thread lives on in the child, so none would do the work or give the turn back."""
+    global _turn, _lasting_thread
+    _turn, _lasting_thread = threading.RLock(), ThreadPoolExecutor(1, _THREAD_NAME)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def one_at_a_time(work: Callable[_Arguments, _Answer]) -> Callable[_Arguments, _Answer]:
-    """Runs in the main thread if called there, and otherwise in one thread that lasts as long as the process."""
+    """Runs in the main thread if called there, and otherwise in one thread that lasts as long as the process.
+
+    Afterwards the user's own OpenDSS session has the settings that it had before.
+    """
 
     @wraps(work)
     def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Answer:
@@ -34,9 +51,13 @@ def one_at_a_time(work: Callable[_Arguments, _Answer]) -> Callable[_Arguments, _
         if thread is not threading.main_thread() and not thread.name.startswith(_THREAD_NAME):
             return _lasting_thread.submit(call, *arguments, **options).result()
         with _turn:
+            _users_switches.append({})
             try:
                 return work(*arguments, **options)
             finally:
+                switches = _users_switches.pop()
+                for name, value in switches.items():
+                    getattr(library().Basic, name)(value)
                 _free_abandoned()
 
     return call
@@ -72,10 +93,11 @@ def new_engine() -> Any:
     """An empty engine that shares no circuit or setting with any other."""
     package = library()
     _free_abandoned()
-    # These switches belong to the process, not to an engine. Even creating one may change the working directory.
-    package.Basic.AllowChangeDir(False)
-    package.Basic.AllowEditor(False)
-    package.Basic.AllowDOScmd(False)
+    for name in _SWITCHES:
+        switch = getattr(package.Basic, name)
+        if _users_switches:
+            _users_switches[0].setdefault(name, switch())
+        switch(False)
     dss = package.NewContext()
     _make_collectable(dss)
     return dss
