@@ -43,7 +43,7 @@ class EemCosimEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
         self.penalty = float(_PENALTY_PER_PU * value * setup.step_s / 3600) if penalty is None else penalty
         self._begin()
         self.action_space = gymnasium.spaces.Box(-1, 1, (2 * len(setup.inverters.names),), np.float32)
-        self.observation_space = gymnasium.spaces.Dict(
+        self.observation_space: gymnasium.Space[Any] = gymnasium.spaces.Dict(
             {name: gymnasium.spaces.Box(-_BOUND, _BOUND, part.shape) for name, part in self._observe().items()}
         )
 

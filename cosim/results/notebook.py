@@ -16,7 +16,7 @@ Chunks = Callable[[str], Iterable[pa.Table]]
 
 
 def as_html(summary: Mapping[str, Any], layout: Mapping[str, Any], chunks: Chunks, verdict: str | None) -> str:
-    rows = {"Run": "{name}: {policy}, {status}, {steps} of {steps_planned} steps".format(**summary)}
+    rows: dict[str, Any] = {"Run": "{name}: {policy}, {status}, {steps} of {steps_planned} steps".format(**summary)}
     rows |= {"Cause": summary["cause"], "It knew": summary.get("controller_knew"), "Verdict": verdict}
     plots = []
     if summary["v_min_pu"] is not None:

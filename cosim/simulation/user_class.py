@@ -89,8 +89,8 @@ def home_folders(reference: str, folders: Sequence[str]) -> tuple[str, ...]:
         if top in PACKAGES or not has_module(reference) or PathFinder.find_spec(top, list(folders))
         else PathFinder.find_spec(top)
     )
-    places = (found.submodule_search_locations or [found.origin]) if found else ()
-    homes = [Path(str(place)).absolute().parent for place in places]
+    places = (found.submodule_search_locations or [str(found.origin)]) if found else ()
+    homes = [Path(place).absolute().parent for place in places]
     return tuple(str(home) for home in homes if home.name not in _INSTALLED and home.is_dir())
 
 

@@ -102,7 +102,7 @@ class Replaying:
         steps, p_kw, solved = block["step"], block["inverters.p_kw"], block["steps.flow_status"] != "unconverged"
         q_kvar, elements = block["inverters.q_kvar"], block.get("elements", np.zeros((len(steps), 0)))
         inputs = zip(block["loads"], p_kw, q_kvar, block["controls"], elements, strict=True)
-        found = []
+        found: list[Replayed | None] = []
         for wanted, row, v_pu in zip(solved, inputs, block["voltages"], strict=True):
             if "steps.source_pu" in block:
                 self._replay.set_source(block["steps.source_pu"][len(found)])

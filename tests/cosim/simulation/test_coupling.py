@@ -13,17 +13,18 @@ def test_every_problem_of_the_section_is_named():
         {"topic": "a", "target": "load_kw", "element": "6711"},
         {"topic": "b", "target": "source_pu", "default": 2400},
         {"topic": "c", "target": "source_pu"},
-        {"topic": "grid/measurements", "target": "grid_price"},
     ]
     publish = [{"topic": "a", "quantity": "inverter_power"}, {"topic": "v", "quantity": "voltage", "element": "9"}]
     with pytest.raises(cosim.ScenarioError) as of_keys:
         prepared(guests=["grid"], broker="no:where", subscribe=subscribe, publish=publish)
     with pytest.raises(cosim.ScenarioError, match="did you mean '671'") as of_feeder:
-        prepared(subscribe=subscribe[:3], publish=[publish[0] | {"topic": "s"}, publish[1]])
+        prepared(subscribe=subscribe, publish=[publish[0] | {"topic": "s"}, publish[1]])
+    with pytest.raises(cosim.ScenarioError, match="the run's own federates"):
+        prepared(subscribe=[{"topic": "grid/measurements", "target": "grid_price"}])
     problems = (*of_keys.value.problems, *of_feeder.value.problems)
     assert {problem.key.removeprefix("helics.") for problem in problems} == {
         *("broker", "guests[0]", "subscribe[0].topic", "subscribe[0].element", "subscribe[1].default"),
-        *("subscribe[2].target", "subscribe[3].topic", "publish[0].element", "publish[1].element"),
+        *("subscribe[2].target", "publish[0].element", "publish[1].element"),
     }
 
 
