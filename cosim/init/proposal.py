@@ -10,18 +10,23 @@ import numpy as np
 from cosim.init.bases import open_with_bases
 from cosim.init.screening import Envelope, Screening
 from cosim.scenario.loading import load_scenario
+from cosim.scenario.schema import Scenario
+from cosim.simulation.own_model import OWN, own_load_share
 from feeders.errors import FeederError
 from feeders.layout import Inverter, Layout
-from feeders.reader.master import open_feeder
+from feeders.reader.master import Feeder, open_feeder
 from feeders.topology.buses import supply_buses
 from feeders.topology.circuit import Circuit
 from feeders.topology.siting import weak_sites
 
 STANDARD_PU = (0.95, 1.05)
+WIDEST_PU = (0.90, 1.10)  # no supply standard allows more for long
 START, STEP_S, WINDOW_S = "11:30", 30, 600
 OVERLOAD = 1.1
 NOON_LOAD = 0.5  # of the rating, in the homes profile
 MOST_PV_PER_LOAD = 1.5  # at noon, the reverse flow is then about the rated load
+LEAST_PV_PER_LOAD = 0.1  # less would not show in the feeder's load
+_MOST_RISE_PU = 0.07  # from that least, at any one site: the usual room, and the overshoot
 _PLANTS = 3
 _LARGE_NODES = 2000
 _LOAD_SCALES = (1.0, 0.8, 0.6, 0.4, 0.2)
@@ -44,9 +49,19 @@ class Setting:
     settling: tuple[str, ...] = ()  # commands that bring its taps and capacitors to the run's load
     heaviest_scale: float = _LOAD_SCALES[0]
     automatic: bool = False
+    own_load: bool = False  # the loads play the model's own shapes
+    own_sun: bool = False
+
+    def feeder(self) -> Feeder:
+        return open_feeder(self.model, self.bases + self.settling)
 
     def open(self) -> Circuit:
-        return Circuit(open_feeder(self.model, self.bases + self.settling), takes_over_pv=True)
+        return Circuit(self.feeder(), takes_over_pv=True)
+
+    def scenario(self, steps: int) -> Scenario:
+        profiles = {key: OWN for key, own in (("load", self.own_load), ("pv", self.own_sun)) if own}
+        time = {"start": START, "step_s": STEP_S, "steps": steps}
+        return load_scenario({"feeder": {"model": self.model}, "inverters": OWN, "time": time, "profiles": profiles})
 
 
 @dataclass(frozen=True)
@@ -64,6 +79,7 @@ class Proposal:
     average_pu: Band
     supply_buses: tuple[str, ...]  # these two kinds are not monitored
     baseless_buses: tuple[str, ...]
+    faults: tuple[str, ...]  # the voltages that no limit may be widened to hold
 
     @property
     def needs_control(self) -> bool:
@@ -72,7 +88,8 @@ class Proposal:
 
     @property
     def instant_pu(self) -> Band:
-        return round(self.average_pu[0] - _INSTANT_ROOM_PU, 3), round(self.average_pu[1] + _INSTANT_ROOM_PU, 3)
+        low, high = round(self.average_pu[0] - _INSTANT_ROOM_PU, 3), round(self.average_pu[1] + _INSTANT_ROOM_PU, 3)
+        return max(low, WIDEST_PU[0]), min(high, WIDEST_PU[1])
 
 
 class _Unsolved(FeederError):
@@ -82,21 +99,31 @@ class _Unsolved(FeederError):
 def propose(model: str, keeps_limits: Callable[[Proposal], bool]) -> Proposal:
     """Controls act only where a closed-loop check shows that the limits are then kept. Raises FeederError."""
     circuit, bases = open_with_bases(model)
+    own_sun = any(f"pvsystem.{pv.name}" in circuit.shapes for pv in circuit.controllable_pv())
+    setting = Setting(model, bases, own_sun=own_sun)
+    if any(name.startswith("load.") for name in circuit.shapes):
+        with suppress(_Unsolved):
+            return _controlled(circuit, replace(setting, own_load=True), keeps_limits)
+    return _controlled(circuit, setting, keeps_limits)
+
+
+def _controlled(circuit: Circuit, setting: Setting, keeps_limits: Callable[[Proposal], bool]) -> Proposal:
     if not circuit.voltage_controls():
-        return _sited(circuit, Setting(model, bases))
-    load_mult, heaviest = circuit.load_mult, _LOAD_SCALES[0]
+        return _sited(circuit, setting)
+    heaviest = _LOAD_SCALES[0]
     if not _is_large(circuit):
         with suppress(_Unsolved):
-            proposal = _sited(circuit, Setting(model, bases, automatic=True))
+            proposal = _sited(circuit, replace(setting, automatic=True))
             if keeps_limits(proposal):
                 return proposal
             heaviest = proposal.load_scale
+    share = own_load_share(setting.scenario(1), circuit) if setting.own_load else NOON_LOAD * heaviest
     settling = (
-        f"Set ControlMode=Static MaxControlIter=100 MaxIterations=100 LoadMult={NOON_LOAD * heaviest * load_mult:.4g}",
+        f"Set ControlMode=Static MaxControlIter=100 MaxIterations=100 LoadMult={share * circuit.load_mult:.4g}",
         "Solve",
-        f"Set LoadMult={load_mult:.12g}",
+        f"Set LoadMult={circuit.load_mult:.12g}",
     )
-    held = Setting(model, bases, settling, heaviest)
+    held = replace(setting, settling=settling, heaviest_scale=heaviest)
     return _sited(held.open(), held)
 
 
@@ -109,7 +136,7 @@ def _sited(circuit: Circuit, setting: Setting) -> Proposal:
     proposal = _propose(circuit, setting, laterals=False)
     if proposal.from_feeder or proposal.needs_control:
         return proposal
-    on_laterals = _propose(setting.open(), setting, laterals=True)
+    on_laterals = _propose(circuit, setting, laterals=True)
     return on_laterals if on_laterals.needs_control else proposal
 
 
@@ -117,7 +144,10 @@ def _propose(circuit: Circuit, setting: Setting, *, laterals: bool) -> Proposal:
     own = [pv.inverter(circuit.connect(pv.bus)) for pv in circuit.controllable_pv()]
     monitored = circuit.default_buses(own)
     baseless = circuit.wrong_bases(voltage for name in monitored for voltage in circuit.buses[name].voltages())
-    sites = {} if own else weak_sites(circuit, monitored - set(baseless), _PLANTS, laterals=laterals)
+    load_kw, sites = sum(max(load.kw, 0) for load in circuit.loads), {}
+    if not own:
+        weakest = _MOST_RISE_PU / (LEAST_PV_PER_LOAD * load_kw) if load_kw else math.inf
+        sites = weak_sites(circuit, monitored - set(baseless), _PLANTS, laterals=laterals, weakest_pu_per_kw=weakest)
     inverters = own or [Inverter(f"pv_{bus}", bus, 1, 1, OVERLOAD, circuit.connect(bus)) for bus in sites]
     if not inverters:
         circuit.voltages(monitored)  # names a wrong base, if that is the cause
@@ -127,10 +157,7 @@ def _propose(circuit: Circuit, setting: Setting, *, laterals: bool) -> Proposal:
     watched = np.array([voltage.bus not in supply for voltage in layout.voltages])
 
     steps = (2 if _is_large(circuit) else 6) * WINDOW_S // STEP_S
-    time = {"start": START, "step_s": STEP_S, "steps": steps}
-    screening = Screening(
-        circuit, layout, load_scenario({"feeder": {"model": setting.model}, "inverters": "from_feeder", "time": time})
-    )
+    screening = Screening(circuit, layout, setting.scenario(steps), lambda: setting.feeder().dss)
     load_scale, unlit = _load_level(screening, layout, watched, setting)
     unlit_pu = unlit.of(watched)
     low, high = _band_around(unlit_pu)
@@ -139,7 +166,6 @@ def _propose(circuit: Circuit, setting: Setting, *, laterals: bool) -> Proposal:
         envelope = screening.envelope(load_scale, kw, kva, automatic=setting.automatic)
         return envelope.of(watched) if envelope else None
 
-    load_kw = sum(max(load.kw, 0) for load in layout.loads)
     if own:
         uncontrolled_pu = uncontrolled(*_ratings(own))
     else:
@@ -165,6 +191,7 @@ def _propose(circuit: Circuit, setting: Setting, *, laterals: bool) -> Proposal:
         average_pu=(low, high),
         supply_buses=tuple(sorted(supply)) if supply_is_beyond else (),
         baseless_buses=tuple(sorted(baseless)),
+        faults=_faults(layout, unlit, watched),
     )
 
 
@@ -175,7 +202,9 @@ def _ratings(inverters: list[Inverter]) -> tuple[np.ndarray, np.ndarray]:
 def _load_level(screening: Screening, layout: Layout, watched: np.ndarray, setting: Setting) -> tuple[float, Envelope]:
     """The heaviest load at which no voltage is low with no PV, or else about the least far out."""
     dark, tried = np.zeros(len(layout.inverters)), []
-    for scale in (scale for scale in _LOAD_SCALES if scale <= setting.heaviest_scale):
+    for scale in (
+        scale for scale in _LOAD_SCALES[: 1 if setting.own_load else None] if scale <= setting.heaviest_scale
+    ):
         envelope = screening.envelope(scale, dark, dark, automatic=setting.automatic)
         if envelope is None:
             continue
@@ -195,9 +224,27 @@ def _load_level(screening: Screening, layout: Layout, watched: np.ndarray, setti
 
 
 def _band_around(v_pu: Band) -> Band:
-    """The standard band, widened in hundredths where the feeder needs it."""
+    """The standard band, widened in hundredths where the feeder needs it, but never beyond the widest."""
     low, high = math.floor(100 * (v_pu[0] - _MARGIN_PU)) / 100, math.ceil(100 * (v_pu[1] + _MARGIN_PU)) / 100
-    return min(low, STANDARD_PU[0]), max(high, STANDARD_PU[1])
+    return max(min(low, STANDARD_PU[0]), WIDEST_PU[0]), min(max(high, STANDARD_PU[1]), WIDEST_PU[1])
+
+
+def _faults(layout: Layout, unlit: Envelope, watched: np.ndarray) -> tuple[str, ...]:
+    faults = []
+    for side, v_pu, limit, causes in (
+        (-1, unlit.low_pu, WIDEST_PU[0], "the loads' kW and kV, the line lengths and the bus's voltage base"),
+        (1, unlit.high_pu, WIDEST_PU[1], "the source's pu, the taps, the capacitors and the bus's voltage base"),
+    ):
+        beyond = np.where(watched, side * (v_pu - limit), 0)
+        if count := int((beyond > 0).sum()):
+            worst = layout.voltages[beyond.argmax()]
+            reached_pu = v_pu[beyond.argmax()]
+            faults.append(
+                f"With no PV, {count} voltages are {'above' if side > 0 else 'below'} {limit:.2f} pu; the worst is "
+                f"{worst.name}, at {reached_pu:.3f} pu ({reached_pu * worst.base_v:,.0f} V). No limit is widened that "
+                f"far, so expect the run to fail validation. Check {causes}."
+            )
+    return tuple(faults)
 
 
 def _binding(high: float, least_pu: Band, uncontrolled_pu: Band | None) -> float:
@@ -217,9 +264,11 @@ def _sizes(
 ) -> tuple[np.ndarray, Band | None]:
     """Larger plants on stronger buses, scaled together by bisection until they overshoot ``high``."""
     shares = rise_pu_per_kw**-0.5 / (rise_pu_per_kw**-0.5).sum()
-    estimate_kw = (room_pu + _OVERSHOOT_PU) / (shares * rise_pu_per_kw).max()  # leaves out what the plants share
+    estimate_kw = (max(room_pu, 0) + _OVERSHOOT_PU) / (
+        shares * rise_pu_per_kw
+    ).max()  # leaves out what the plants share
     least_kw, most_kw = 0.0, MOST_PV_PER_LOAD * load_kw or estimate_kw
-    total_kw, best = most_kw, None
+    total_kw, floor_kw, best = most_kw, LEAST_PV_PER_LOAD * load_kw, None
     for attempt in range(4 * _SIZINGS):
         sizes_kw = np.array([float(f"{kw:.2g}") for kw in total_kw * shares])
         reached_pu = uncontrolled(sizes_kw, sizes_kw)
@@ -227,7 +276,9 @@ def _sizes(
         if reached_pu and (best is None or abs(overshoot_pu - _OVERSHOOT_PU) < best[0]):
             best = abs(overshoot_pu - _OVERSHOOT_PU), sizes_kw, reached_pu
         least_kw, most_kw = (total_kw, most_kw) if overshoot_pu < _OVERSHOOT_PU else (least_kw, total_kw)
-        if least_kw == most_kw or (best and (best[0] < _OVERSHOOT_PU / 4 or attempt > _SIZINGS)):
+        small = best is not None and total_kw <= floor_kw and overshoot_pu >= _OVERSHOOT_PU
+        if least_kw == most_kw or small or (best and (best[0] < _OVERSHOOT_PU / 4 or attempt > _SIZINGS)):
             break
         total_kw = (least_kw + most_kw) / 2 if least_kw else min(most_kw / 2, estimate_kw)
+        total_kw = max(total_kw, floor_kw) if most_kw > floor_kw else total_kw  # less only if that has no solution
     return best[1:] if best else (sizes_kw, None)

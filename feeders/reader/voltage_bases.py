@@ -9,6 +9,7 @@ from feeders.errors import FeederError
 # With no load, a live bus lies in this range of a base that suits it. Bases in use are further apart than this.
 _PLAUSIBLE_PU = (0.75, 1.25)
 _LIVE_VOLTS = 20.0
+_DEFAULT_LEVELS_KV = (0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0)
 
 
 class VoltageBases:
@@ -34,9 +35,10 @@ class VoltageBases:
         bases_kv = self._bases_kv()
         if missing := [bus for bus, base in bases_kv.items() if not base > 0]:
             if not self.listed:
+                levels = " ".join(f"{level:g}" for level in rated_levels_kv(self._dss))
                 raise FeederError(
                     f"there is no voltage base at {_some(missing)}, so per-unit voltages are unknown. Add "
-                    f'"Set VoltageBases=[{self._rated_kv()}]" (every line-to-line kV in the model) and then '
+                    f'"Set VoltageBases=[{levels}]" (every line-to-line kV in the model) and then '
                     '"CalcVoltageBases" to the end of the master file, or to feeder.commands'
                 )
             bases_kv = self._fill_in(bases_kv)
@@ -66,18 +68,23 @@ class VoltageBases:
                 self._dss.Text.Command(f'setkvbase bus="{bus}" kvln={before_kv[bus]!r}')
         return self._bases_kv()
 
-    def _rated_kv(self) -> str:
-        """The levels that the sources and transformer windings are rated for, as a suggestion."""
-        dss = self._dss
-        levels = [source.BasekV() * (1 if source.Phases() > 1 else np.sqrt(3)) for source in dss.Vsources]
-        for transformer in dss.Transformers:
-            for winding in range(transformer.NumWindings()):
-                transformer.Wdg(winding + 1)
-                between_phases = dss.CktElement.NumPhases() > 1 or transformer.IsDelta()
-                level = transformer.kV() * (1 if between_phases else np.sqrt(3))
-                if all(abs(level - known) > 0.06 * known for known in levels):
-                    levels.append(level)
-        return " ".join(f"{level:.4g}" for level in sorted(set(levels), reverse=True))
+
+def rated_levels_kv(dss: Any) -> list[float]:
+    """The line-to-line levels that the sources and transformer windings are rated for, highest first."""
+    levels = [source.BasekV() * (1 if source.Phases() > 1 else np.sqrt(3)) for source in dss.Vsources]
+    for transformer in dss.Transformers:
+        for winding in range(transformer.NumWindings()):
+            transformer.Wdg(winding + 1)
+            between_phases = dss.CktElement.NumPhases() > 1 or transformer.IsDelta()
+            level = transformer.kV() * (1 if between_phases else np.sqrt(3))
+            if all(abs(level - known) > 0.06 * known for known in levels):
+                levels.append(level)
+    return sorted({float(f"{level:.4g}") for level in levels}, reverse=True)
+
+
+def lists_bases(dss: Any) -> bool:
+    """Whether the model has its own list, instead of the one that OpenDSS starts with."""
+    return tuple(dss.Settings.VoltageBases()) != _DEFAULT_LEVELS_KV
 
 
 def _some(buses: list[str]) -> str:

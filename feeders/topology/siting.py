@@ -1,6 +1,8 @@
 """Where on a feeder an inverter would move the voltage most."""
 
+import math
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.sparse import coo_array, diags_array
@@ -17,17 +19,26 @@ _DISTINCT = 0.05  # of the first site's sensitivity, which a further site must h
 _LEAK = 1e-10  # keeps a zone with no ground from making the matrix singular
 
 
-def weak_sites(circuit: Circuit, allowed: set[str], most: int, *, laterals: bool) -> dict[str, float]:
+def weak_sites(
+    circuit: Circuit, allowed: set[str], most: int, *, laterals: bool, weakest_pu_per_kw: float = math.inf
+) -> dict[str, float]:
     """Buses at the ends of different branches, weakest first, each with its rise in pu for a kW injected there.
 
     After the weakest, each is the one whose voltage the plants so far leave most to itself. Only with
-    ``laterals`` may a site have fewer phases than the main feeder.
+    ``laterals`` may a site have fewer phases than the main feeder. A bus that rises by more than
+    ``weakest_pu_per_kw`` is passed over, unless all do.
     """
     live = [bus for name, bus in circuit.buses.items() if name in allowed and bus.voltages()]
-    candidates = _candidates(live, laterals)
-    if not candidates:
+    tried = []
+    for candidates in _candidates(live, laterals):
+        tried.append((candidates, rise := _rise_pu_per_kw(circuit, candidates)))
+        if rise.diagonal().min() <= weakest_pu_per_kw:
+            break
+    if not tried:
         return {}
-    rise = _rise_pu_per_kw(circuit, candidates)
+    candidates, rise = min(tried, key=lambda level: level[1].diagonal().min())
+    strong = np.flatnonzero(rise.diagonal() <= max(weakest_pu_per_kw, rise.diagonal().min()))
+    candidates, rise = [candidates[number] for number in strong], rise[np.ix_(strong, strong)]
     own = rise.diagonal()
     chosen = [int(own.argmax())]
     while len(chosen) < most:
@@ -38,17 +49,20 @@ def weak_sites(circuit: Circuit, allowed: set[str], most: int, *, laterals: bool
     return {candidates[number].name: max(float(own[number]), 1e-12) for number in chosen}
 
 
-def _candidates(buses: list[Bus], laterals: bool) -> list[Bus]:
-    """Those on the feeder's main level: neither its supply nor its services."""
+def _candidates(buses: list[Bus], laterals: bool) -> Iterator[list[Bus]]:
+    """Those on the feeder's main level, which is neither its supply nor its services; then each higher level."""
     if not buses:
-        return []
+        return
     counts = Counter(round(bus.base_v) for bus in buses)
     enough = min(max(_MAIN_LEVEL_SHARE * len(buses), 2), max(counts.values()))
-    level = max(base_v for base_v, count in counts.items() if count >= enough)
-    main = [bus for bus in buses[1:] if round(bus.base_v) == level] or buses[1:] or buses  # the first is the source
-    legs = max(len(bus.voltages()) for bus in main)
-    full = [bus for bus in main if laterals or len(bus.voltages()) == legs]
-    return full[:: -(-len(full) // _MOST_CANDIDATES)]
+    main_v = max(base_v for base_v, count in counts.items() if count >= enough)
+    for level in sorted(base_v for base_v in counts if base_v >= main_v):
+        found = [bus for bus in buses[1:] if round(bus.base_v) == level]  # the first is the source
+        if level == main_v:
+            found = found or buses[1:] or buses
+        legs = max((len(bus.voltages()) for bus in found), default=0)
+        if full := [bus for bus in found if laterals or len(bus.voltages()) == legs]:
+            yield full[:: -(-len(full) // _MOST_CANDIDATES)]
 
 
 def _rise_pu_per_kw(circuit: Circuit, buses: list[Bus]) -> np.ndarray:
