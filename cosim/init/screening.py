@@ -1,4 +1,4 @@
-"""Trial power flows through the steps that the scenario will have, with no controller."""
+"""Screening power flows through the steps that the scenario will have, with no controller."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from feeders.layout import Layout
 from feeders.simulator import FeederSimulator
 from feeders.topology.circuit import Circuit
 
-_NODE_SOLUTIONS = 50_000  # in one trial: a large feeder is tried at fewer steps
+_NODE_SOLUTIONS = 50_000  # in one screening: a large feeder is tried at fewer steps
 _FEWEST_STEPS = 6
 
 
@@ -56,8 +56,7 @@ class Screening:
     def envelope(
         self, load_scale: float, kw: np.ndarray, kva: np.ndarray, *, automatic: bool, export: bool = True
     ) -> Envelope | None:
-        """With plants of these sizes at unity power factor. None if a step has no settled solution, or a plant trips
-        a fuse or relay.
+        """With plants of these sizes at unity power factor. None if a step has no settled solution, or they blow a fuse.
 
         Without ``export``, each site only covers its own load, as the feed-in rule makes it do at the least.
         """

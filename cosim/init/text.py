@@ -5,12 +5,23 @@ import textwrap
 
 import yaml
 
-from cosim.init.proposal import MOST_PV_PER_LOAD, OVERLOAD, STANDARD_PU, START, STEP_S, WINDOW_S, Band, Proposal
+from cosim.init.proposal import (
+    LEAST_PV_PER_LOAD,
+    MOST_PV_PER_LOAD,
+    OVERLOAD,
+    STANDARD_PU,
+    START,
+    STEP_S,
+    WINDOW_S,
+    Band,
+    Proposal,
+)
 
 
 def scenario_text(proposal: Proposal, name: str, model: str) -> str:
+    setting = proposal.setting
     lines = [
-        *_comment("A first scenario for this feeder, from screening power flows. The load and the sun are synthetic."),
+        *_comment("A first scenario for this feeder, from screening power flows."),
         f"name: {_quoted(name)}",
         "seed: 0",
         f'time: {{start: "{START}", step_s: {STEP_S}, steps: {proposal.steps}}} # about noon, when PV matters most',
@@ -21,8 +32,8 @@ def scenario_text(proposal: Proposal, name: str, model: str) -> str:
         "",
         "profiles: # multiples of each load's or inverter's rated kW; {file: data.csv} plays your own",
         *_comment(_why_load(proposal), indent=2),
-        f"  load: {{synthetic: homes, scale: {proposal.load_scale:g}}}",
-        "  pv: {synthetic: clouds}",
+        "  load: from_feeder" if setting.own_load else f"  load: {{synthetic: homes, scale: {proposal.load_scale:g}}}",
+        "  pv: from_feeder # the PVSystems' own shapes" if setting.own_sun else "  pv: {synthetic: clouds}",
         "",
         "prices: {grid: 0.30, feed_in: 0.15} # per kWh",
         "",
@@ -77,9 +88,9 @@ def _inverters(proposal: Proposal) -> list[str]:
             "inverters: from_feeder",
         ]
     why = (
-        f"The model has no PVSystem to take over, so these are proposed: {share}. They stand at the weakest ends of "
-        "the feeder, and are sized to take the voltage beyond its limit, but to no more than about "
-        f"{MOST_PV_PER_LOAD:g} times the rated load. Line and transformer ratings were not considered."
+        f"The model has no PVSystem to take over, so these are proposed: {share}. They stand at the weakest ends "
+        "that can take them, and are sized to take the voltage beyond its limit, but to about "
+        f"{LEAST_PV_PER_LOAD:g}-{MOST_PV_PER_LOAD:g} times the rated load. Line and transformer ratings were not considered."
     )
     return [
         *_comment(why),
@@ -95,16 +106,18 @@ def _inverters(proposal: Proposal) -> list[str]:
 def _why_load(proposal: Proposal) -> str:
     if not proposal.load_kw:
         return "The model has no load that draws active power."
+    if proposal.setting.own_load:
+        return f"The loads are rated {_figure(proposal.load_kw)} kW, and follow the model's own shapes."
     rated = f"The loads are rated {_figure(proposal.load_kw)} kW, and homes draw about half their rating at noon."
     return rated + " It is scaled down, as more leaves the voltage low or unsettled." * (proposal.load_scale < 1)
 
 
 def _limits(proposal: Proposal) -> list[str]:
     low, high = proposal.average_pu
-    why = [need_for_control(proposal)]
+    why = [need_for_control(proposal), *proposal.faults]
     if low < STANDARD_PU[0] or high > STANDARD_PU[1]:
         why.append(
-            "The usual band of {:g}-{:g} pu is widened to hold the voltages that no curtailment could avoid.".format(
+            "The usual band of {:g}-{:g} pu is widened towards the voltages that no curtailment could avoid.".format(
                 *STANDARD_PU
             )
         )

@@ -41,6 +41,7 @@ def write_scenario(feeder: str, out: Path) -> list[str]:
         f"Inverters: {len(proposal.inverters)} ({origin}), {total_kw:,.6g} kW in all. "
         f"Controls: {case.scenario.feeder.controls}. Limits: {low:g}-{high:g} pu.",
         need_for_control(proposal),
+        *(f"Warning: {fault}" for fault in proposal.faults),
         *(mended if proposal.setting.bases else []),
         *(f"Note: {note}" for note in case.notes),
     ]

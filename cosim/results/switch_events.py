@@ -12,7 +12,8 @@ _MOST = 100  # the elements table has them all
 
 
 def switch_events(journal: JournalReader, layout: Mapping[str, Any]) -> list[str]:
-    switches, events = layout.get("switches", ()), []
+    switches = layout.get("switches", ())
+    events: list[str] = []
     column = {name: place for place, name in enumerate(layout.get("element_columns", ()))}
     columns = [column[f"{switch['control']}.open"] for switch in switches]
     last = np.array([[switch["open_at_start"] for switch in switches]])

@@ -102,6 +102,8 @@ def _kind(value: Any) -> str | None:
         value = dict(value)
     if isinstance(value, Mapping):
         return f"<{value['synthetic']}>" if "synthetic" in value else "<file>"
+    if isinstance(value, str) and value == "from_feeder":
+        return "<word>"
     try:
         float(value)
     except (TypeError, ValueError, OverflowError):
@@ -111,6 +113,7 @@ def _kind(value: Any) -> str | None:
 
 def _one_of(*synthetic: str) -> Discriminator:
     forms = "a number or {file: PATH}" + (f" or {{synthetic: {' / '.join(synthetic)}}}" if synthetic else "")
+    forms += " or from_feeder" * bool(synthetic)
     return Discriminator(_kind, custom_error_type="form", custom_error_message=f"give {forms}")
 
 
@@ -125,28 +128,36 @@ def _per_unit(most: float) -> BeforeValidator:
 
 _File = Annotated[FileSource, Tag("<file>")]
 _Gaussian = Annotated[Gaussian, Tag("<gaussian>")]
+_Homes = Annotated[Homes, Tag("<homes>")]
+_Own = Annotated[Literal["from_feeder"], Tag("<word>")]
 LoadSource = Annotated[
-    Annotated[Number, _per_unit(MAX_LOAD_PU), Tag("<constant>")] | _File | _Gaussian | Annotated[Homes, Tag("<homes>")],
+    Annotated[Number, _per_unit(MAX_LOAD_PU), Tag("<constant>")] | _File | _Gaussian | _Homes | _Own,
     _one_of("gaussian", "homes"),
 ]
+_Signed = Annotated[Number, Field(ge=-MAX_LOAD_PU, le=MAX_LOAD_PU), Tag("<constant>")]
+ReactiveSource = Annotated[_Signed | _File | _Gaussian | _Homes | _Own, _one_of("gaussian", "homes")]
 PvSource = Annotated[
     Annotated[Number, _per_unit(MAX_PV_PU), Tag("<constant>")]
     | _File
     | _Gaussian
     | Annotated[Clear, Tag("<clear>")]
-    | Annotated[Clouds, Tag("<clouds>")],
+    | Annotated[Clouds, Tag("<clouds>")]
+    | _Own,
     _one_of("gaussian", "clear", "clouds"),
 ]
 PriceSource = Annotated[Annotated[Number, Tag("<constant>")] | _File, _one_of()]
-Source = float | FileSource | Gaussian | Homes | Clear | Clouds
-SOURCE_KEYS = ("profiles.load", "profiles.pv", "prices.grid", "prices.feed_in")
+Source = float | FileSource | Gaussian | Homes | Clear | Clouds | str | None
+SOURCE_KEYS = ("profiles.load", "profiles.pv", "prices.grid", "prices.feed_in", "profiles.load_q")  # seeds go by place
 
 
 class Profiles(Section):
-    """Multiples of each load's or inverter's rated kW."""
+    """Multiples of each load's or inverter's rated kW, or the model's own shapes."""
 
     load: LoadSource = Homes(synthetic="homes")
     pv: PvSource = Clouds(synthetic="clouds")
+    load_q: ReactiveSource | None = Field(
+        default=None, description="Multiples of each load's rated kvar; by default each keeps its power factor"
+    )
 
 
 class Prices(Section):

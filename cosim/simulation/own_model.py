@@ -11,6 +11,7 @@ from cosim.scenario.clock import DAY_S, midnight_s, standard_time
 from cosim.scenario.feeder import BUNDLED_FEEDERS
 from cosim.scenario.profiles.profile import ConstantProfile, Profile
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sources import FileSource
 from cosim.simulation.case import InputSeries
 from cosim.simulation.own_profiles import LoadKvar, MeanSun, OwnArrays, OwnLoads
 from feeders.errors import FeederError
@@ -54,10 +55,30 @@ def with_own_model(
     return layout, InputSeries(load, pv, *prices, load_kw, pv_kw, load_kvar if reactive.any() else None)
 
 
+def own_load_share(scenario: Scenario, circuit: Circuit) -> float:
+    """What the loads draw in the first step on their own shapes, of their rating."""
+    schedule = _schedule(scenario, circuit, _shaped_elements(scenario, circuit)[0])
+    rated_kw = np.abs([load.kw for load in circuit.loads])
+    shares = LoadShapes(circuit.dss, circuit.loads, circuit.shapes, schedule, circuit.load_mult).shares(0)
+    return float(shares @ rated_kw / rated_kw.sum()) if rated_kw.any() else 1.0
+
+
+def with_pq_columns(scenario: Scenario, circuit: Circuit) -> Scenario:
+    """A load profile that is one of the model's own PQCSVFiles has P in one column and Q in the next, not two of P."""
+    load = scenario.profiles.load
+    if not (isinstance(load, FileSource) and not load.columns and load.file.resolve() in circuit.pq_files):
+        return scenario
+    circuit.notes.append(f"profiles.load: {load.file.name} is a P,Q shape of the model, so its columns are P and Q.")
+    p, q = (load.model_copy(update={"columns": (column,)}) for column in "12")
+    given_q = scenario.profiles.load_q
+    profiles = scenario.profiles.model_copy(update={"load": p, "load_q": q if given_q is None else given_q})
+    return scenario.model_copy(update={"profiles": profiles})
+
+
 def _shaped_elements(scenario: Scenario, circuit: Circuit) -> tuple[list[str], list[str]]:
     """Those that keep their shapes, and those that the scenario's profiles take over."""
     taken: set[str] = set()
-    if OWN not in (scenario.profiles.load, getattr(scenario.profiles, "load_q", None)):
+    if OWN not in (scenario.profiles.load, scenario.profiles.load_q):
         taken |= {f"load.{load.name}" for load in circuit.loads if load.status == "variable"}
     if circuit.takes_over_pv and scenario.profiles.pv != OWN:
         taken |= {f"pvsystem.{pv.name}" for pv in circuit.pv_systems}
@@ -66,7 +87,7 @@ def _shaped_elements(scenario: Scenario, circuit: Circuit) -> tuple[list[str], l
 
 def _schedule(scenario: Scenario, circuit: Circuit, played: list[str]) -> Schedule:
     """One mode for the whole circuit, as in OpenDSS: the model's own, or else the one that plays the most shapes."""
-    time, kind = scenario.time, scenario.feeder.shapes
+    time, kind = scenario.time, str(scenario.feeder.shapes)
     if kind == "auto":
         counts = Counter(mode for name in played for mode in circuit.shapes[name])
         counts.update(mode for pv in circuit.pv_systems for mode in pv.t_shapes)
@@ -85,7 +106,7 @@ def _loads(
     scenario: Scenario, circuit: Circuit, schedule: Schedule, profiles: Mapping[str, Profile]
 ) -> tuple[Profile, Profile, list[str]]:
     """Multiples of the rated kW; kvar; and the loads whose actual kW cannot be a multiple of anything."""
-    loads, own_p, load_q = circuit.loads, scenario.profiles.load == OWN, getattr(scenario.profiles, "load_q", None)
+    loads, own_p, load_q = circuit.loads, scenario.profiles.load == OWN, scenario.profiles.load_q
     exempt = np.array([load.status != "variable" for load in loads], dtype=bool)
     if exempt.any() and not own_p:
         names = listing(load.name for load in loads if load.status != "variable")
@@ -113,7 +134,7 @@ def _pv(
     scenario: Scenario, circuit: Circuit, layout: Layout, schedule: Schedule, profiles: Mapping[str, Profile]
 ) -> Profile:
     systems = circuit.controllable_pv()
-    if scenario.profiles.pv != OWN and not circuit.takes_over_pv:
+    if scenario.profiles.pv != OWN and not (circuit.takes_over_pv and systems):
         return profiles["profiles.pv"]
     if not systems:
         raise FeederError("the feeder has no PVSystem whose sun to take; give a number or a file", "profiles.pv")

@@ -102,10 +102,10 @@ class Trips:
             under_s[row] = self._under_s = (self._under_s + self._layout["step_s"]) * is_low
         over = high_pu > self._highest_pu + self._tolerance_pu
         ran = (over | (low_pu < self._lowest_pu) | (under_s >= self._low_s)) & (kva > self._idle_kva) & self._simulated
-        for unit in np.flatnonzero(ran.any(axis=0)):
+        for unit in np.flatnonzero(ran.any(axis=0)).tolist():
             row = int(ran[:, unit].argmax())
             self._first_run.setdefault(unit, (steps[row], (high_pu if over[row, unit] else low_pu)[row, unit]))
-        for unit in np.flatnonzero((tripped_kw > 0).any(axis=0)):
+        for unit in np.flatnonzero((tripped_kw > 0).any(axis=0)).tolist():
             self._first_trip.setdefault(unit, steps[(tripped_kw[:, unit] > 0).argmax()])
         self._lost_kwh += np.nansum(tripped_kw, axis=0) * self._layout["step_s"] / 3600
 

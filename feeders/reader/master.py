@@ -21,6 +21,7 @@ class Feeder:
     files: dict[str, Path]  # every file that was read, by a name that is the same on any host
     notes: list[str]  # what was skipped or changed
     paths: list[WrittenPath]
+    pq_files: set[Path]  # shapes with a column of P and one of Q
     mode: str  # the last time-series mode that the model asks for, as written
     timed_edits: list[str]  # where it changes the circuit between two time-series solutions
 
@@ -49,7 +50,7 @@ def open_feeder(model: str, commands: Sequence[str] = ()) -> Feeder:
             notes = reader.notes + reader.bases.complete()
         except library().DSSException as error:
             raise FeederError(f"OpenDSS cannot build the circuit: {' '.join(error.args[1].split())}") from None
-    return Feeder(dss, reader.files, notes, reader.paths, reader.mode, reader.timed_edits)
+    return Feeder(dss, reader.files, notes, reader.paths, reader.pq_files, reader.mode, reader.timed_edits)
 
 
 def _master_file(model: str) -> Place:

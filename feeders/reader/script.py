@@ -36,6 +36,7 @@ class ScriptReader:
         self.folder = folder
         self.files: dict[str, Path] = {}
         self.paths: list[WrittenPath] = []
+        self.pq_files: set[Path] = set()
         self.mode = ""  # the last time-series mode that the model asked for
         self.timed_edits: list[str] = []  # where it changes the circuit between two time-series solutions
         self.bases = VoltageBases(dss)
@@ -211,7 +212,9 @@ class ScriptReader:
             elif name == "action" and value[0].lower() in rules.WRITING_ACTIONS.get(kind, ""):
                 self._note("Skipped an Action that writes a file")
             elif name in rules.TEXT_FILE_PROPERTIES | rules.BINARY_FILE_PROPERTIES:
-                kept.append(Parameter(name, self._data_path(self._need(value), name in rules.TEXT_FILE_PROPERTIES)))
+                file = self._need(value)
+                kept.append(Parameter(name, self._data_path(file, name in rules.TEXT_FILE_PROPERTIES)))
+                self.pq_files |= {file.path.resolve()} if name == "pqcsvfile" else set()
             else:
                 kept.append(Parameter(name, self._array(value)))
         return None if kept == named else kept

@@ -1,7 +1,6 @@
 """A model's loads: their ratings after LoadMult and growth, and their own shapes."""
 
 import json
-from collections import Counter
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -39,7 +38,7 @@ def growth_factor(dss: Any, shape: str, year: int) -> float:
         return (1 + dss.Solution.PctGrowth() / 100) ** (year - 1) if year else 1.0
     select(dss, "GrowthShape", shape)
     years, rates = numbers(dss, "year"), numbers(dss, "mult")
-    passed = np.arange(years[0], year) if len(years) else []
+    passed = np.arange(years[0] if len(years) else year, year)
     return float(rates[np.searchsorted(years, passed, side="right") - 1].prod())
 
 
@@ -61,7 +60,7 @@ class LoadShapes:
         self, dss: Any, loads: Sequence[Load], assigned: Assigned, schedule: Schedule, load_mult: float
     ) -> None:
         named = [assigned.get(f"load.{load.name}", {}).get(schedule.shapes, "") for load in loads]
-        read = {name: load_shape(dss, name) if name else FLAT for name in Counter(named)}
+        read = {name: load_shape(dss, name) if name else FLAT for name in dict.fromkeys(named)}
         shapes = [read[name] for name in named]
         self._table = ShapeTable(shapes, schedule)
         self._actual = np.array([shape.actual for shape in shapes], dtype=bool)

@@ -54,7 +54,7 @@ class SourceShapes:
 
 def converter_powers(dss: Any, layout: Layout) -> list[float]:
     """In the order of their columns. Positive is injected."""
-    values = []
+    values: list[float] = []
     for converter in layout.converters:
         dss.Circuit.SetActiveElement(converter.name)
         chosen = list(converter.conductors)

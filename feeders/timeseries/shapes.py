@@ -139,5 +139,5 @@ def _at_hour(shape: Shape, hour: float) -> complex:
     if hours[0] > 0:
         hours, values = np.append(0, hours), np.append(0, values)
     if shape.holds:
-        return values[max(np.searchsorted(hours, hour + _ROUNDING, side="right") - 1, 0)]
+        return values[max(int(np.searchsorted(hours, hour + _ROUNDING, side="right")) - 1, 0)]
     return complex(np.interp(hour, hours, values))

@@ -79,7 +79,7 @@ class Circuit:
         self.takes_over_pv = takes_over_pv
         self.notes = list(feeder.notes)
         self.loads, self.load_mult = read_loads(dss), dss.Solution.LoadMult()
-        self.pv_systems = read_pv_systems(dss)
+        self.pv_systems, self.pq_files = read_pv_systems(dss), feeder.pq_files
         self.shapes, self.stated_mode = load_assignments(dss) | assigned_shapes(dss), stated_mode(feeder)
         self.omissions, self.controls_off = omissions(feeder), dss.Solution.ControlMode() == OFF
         self.displaced_controls = make_ready(dss, takes_over_pv)

@@ -20,8 +20,8 @@ def find_neutrals(
 
     Where a bus has wye loads, it is the node that they return to. Elsewhere it is the wire that leads to most of them.
     """
-    wires = [
-        (kind, *pair)
+    wires: list[tuple[str, int, int]] = [
+        (kind, pair[0], pair[1])
         for element in elements
         if (kind := element.kind) in _EARTHS and len(element.buses) == 2
         for pair in element.nodes.reshape(2, -1).T.tolist()

@@ -25,6 +25,8 @@ _FIRST_STREAM = 0x50524F46  # Far from the small numbers that other users of the
 def build_profile(scenario: Scenario, key: str, names: Sequence[str]) -> Profile:
     """The profile at ``key``, such as ``profiles.pv``, for these loads or inverters. A price takes one name."""
     source = scenario.source(key)
+    if source is None or isinstance(source, str):
+        raise ValueError(f"{key} comes from the feeder")
     if isinstance(source, int | float):
         return ConstantProfile(source, len(names))
     if isinstance(source, FileSource):
