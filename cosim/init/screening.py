@@ -56,7 +56,7 @@ class Screening:
     def envelope(
         self, load_scale: float, kw: np.ndarray, kva: np.ndarray, *, automatic: bool, export: bool = True
     ) -> Envelope | None:
-        """With plants of these sizes at unity power factor. None if a step has no settled solution, or they blow a fuse.
+        """With plants of these sizes at unity power factor. None if a step does not settle, or they blow a fuse.
 
         Without ``export``, each site only covers its own load, as the feed-in rule makes it do at the least.
         """

@@ -90,7 +90,8 @@ def _inverters(proposal: Proposal) -> list[str]:
     why = (
         f"The model has no PVSystem to take over, so these are proposed: {share}. They stand at the weakest ends "
         "that can take them, and are sized to take the voltage beyond its limit, but to about "
-        f"{LEAST_PV_PER_LOAD:g}-{MOST_PV_PER_LOAD:g} times the rated load. Line and transformer ratings were not considered."
+        f"{LEAST_PV_PER_LOAD:g}-{MOST_PV_PER_LOAD:g} times the rated load. Line and transformer ratings "
+        "were not considered."
     )
     return [
         *_comment(why),

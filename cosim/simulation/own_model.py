@@ -17,6 +17,7 @@ from cosim.simulation.own_profiles import LoadKvar, MeanSun, OwnArrays, OwnLoads
 from feeders.errors import FeederError
 from feeders.layout import Layout, Schedule
 from feeders.names import listing
+from feeders.reader.files import decode
 from feeders.timeseries.loads import LoadShapes
 from feeders.timeseries.pv import Arrays, Weather
 from feeders.timeseries.shapes import KINDS
@@ -68,6 +69,8 @@ def with_pq_columns(scenario: Scenario, circuit: Circuit) -> Scenario:
     load = scenario.profiles.load
     if not (isinstance(load, FileSource) and not load.columns and load.file.resolve() in circuit.pq_files):
         return scenario
+    if len(decode(load.file.read_bytes()).strip().partition("\n")[0].replace(",", " ").split()) != 2:
+        return scenario  # it has a column of hours too
     circuit.notes.append(f"profiles.load: {load.file.name} is a P,Q shape of the model, so its columns are P and Q.")
     p, q = (load.model_copy(update={"columns": (column,)}) for column in "12")
     given_q = scenario.profiles.load_q

@@ -17,7 +17,7 @@ from cosim.simulation.case import Case
 from cosim.simulation.controller_model import model_arrays_of
 from cosim.simulation.coupling import couple
 from cosim.simulation.inverters import listed_inverter
-from cosim.simulation.own_model import with_own_model
+from cosim.simulation.own_model import with_own_model, with_pq_columns
 from cosim.simulation.standard_limits import with_standard_limits
 from cosim.simulation.user_class import UserClassError, check_user_class
 from eem.policies.registry import policy_spec
@@ -28,6 +28,7 @@ from feeders.opendss.engine import one_at_a_time
 from feeders.opendss.source import source_base_v
 from feeders.reader.master import open_feeder
 from feeders.topology.circuit import Circuit, holds_voltage
+from feeders.topology.pv_systems import PvSystem
 
 _BUNDLED_SCENARIOS = ROOT / "configs"
 
@@ -65,13 +66,14 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
     meters = _meters(scenario, circuit, found)
     _check_other_equipment(scenario, circuit, found)
     listed = scenario.inverters if isinstance(scenario.inverters, tuple) else inverters
-    profiles = _build_profiles(scenario, [load.name for load in circuit.loads], [unit.name for unit in listed], found)
+    played = with_pq_columns(scenario, circuit)
+    profiles = _build_profiles(played, [load.name for load in circuit.loads], [unit.name for unit in listed], found)
     if found:
         raise ScenarioError(found)
 
     with found.at():
         layout = replace(circuit.layout(inverters, voltages), meters=meters)
-        layout, inputs = with_own_model(scenario, circuit, layout, profiles)
+        layout, inputs = with_own_model(played, circuit, layout, profiles)
         circuit.solve_at(inputs.at(0).load_kw, inputs.kvar_at(0))
         model_arrays = model_arrays_of(scenario, circuit, layout)
         coupling = couple(scenario.helics, layout, source_base_v(circuit.dss))
@@ -102,7 +104,9 @@ def _check_policy(scenario: Scenario, module_folders: Sequence[str], found: _Fin
 
 
 def _place_inverters(scenario: Scenario, circuit: Circuit, found: _Findings) -> list[Inverter]:
-    specs = scenario.inverters if isinstance(scenario.inverters, tuple) else circuit.controllable_pv()
+    specs: Sequence[InverterSpec | PvSystem] = (
+        scenario.inverters if isinstance(scenario.inverters, tuple) else circuit.controllable_pv()
+    )
     if not specs and not scenario.is_guessed("inverters"):
         cause = "the feeder has no enabled PVSystem" if circuit.takes_over_pv else "there is none"
         found.append(Problem("inverters", f'{cause}; list at least one, such as {{name: pv1, bus: "19", kw: 500}}'))
@@ -183,7 +187,7 @@ def _build_profiles(
     """By key, but for those that come from the feeder."""
     profiles = {}
     names = {"profiles.load": loads, "profiles.pv": inverters, "prices.grid": ["price"], "prices.feed_in": ["price"]}
-    for key, receivers in names.items():
+    for key, receivers in (names | {"profiles.load_q": loads}).items():
         source = scenario.source(key)
         if source is None or isinstance(source, str):
             continue
