@@ -3,10 +3,12 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, Literal
 
 from cosim.scenario.profiles.epw import is_epw
 from cosim.scenario.profiles.nem12 import NAMES as NEM12_NAMES
+from cosim.scenario.profiles.numbers import is_number
 from cosim.scenario.profiles.table import FileTable
 from cosim.scenario.sources import FileSource
 from cosim.scenario.text import UnreadableError, fold
@@ -47,20 +49,29 @@ def _offset(hours: float | None) -> str:
     return "{}{:02}:{:02}".format("-" if hours < 0 else "+", *divmod(round(abs(hours) * 60), 60))
 
 
-def _site_zone(row: int, place: int) -> Callable[[FileTable], str]:
-    """From the hours ahead of UTC in one cell above the header."""
-
-    def zone(table: FileTable) -> str:
-        try:
-            return _offset(float(table.body.above[row][place].replace(",", ".")))
-        except (IndexError, ValueError):
-            return STANDARD_TIME
-
-    return zone
+def _zone_in(cells: list[str], place: int) -> str:
+    """From the hours ahead of UTC in one cell."""
+    try:
+        return _offset(float(cells[place].replace(",", ".")))
+    except (IndexError, ValueError):
+        return STANDARD_TIME
 
 
-def _nsrdb_details(table: FileTable) -> list[str]:
-    return [fold(cell) for cells in table.body.above[:1] for cell in cells]
+def _tmy3_zone(table: FileTable) -> str:
+    """The site's row has its number, name, state, zone, latitude, longitude and height."""
+    return _zone_in(next((row for row in table.body.above if sum(map(is_number, row[3:7])) == 4), []), 3)
+
+
+def _epw_zone(table: FileTable) -> str:
+    return _zone_in(next(row for row in table.body.above if row[0].upper() == "LOCATION"), 8)
+
+
+def _nsrdb_zone(table: FileTable) -> str | None:
+    """The site's details have a row of names and a row of values."""
+    for names, values in pairwise([*map(fold, row)] for row in table.body.above):
+        if {"source", "time zone"} <= set(names):
+            return _zone_in(values, names.index("time zone"))
+    return None
 
 
 def _per_rated_watt(pattern: str) -> Callable[[FileTable], float | None]:
@@ -79,7 +90,7 @@ FORMATS = (
         "TMY3",
         marks=(r"date \(mm/dd/yyyy\)", r"time \(hh:mm\)", r"ghi \(w/m\^2\)"),
         stamps="end",
-        zone=_site_zone(0, 3),
+        zone=_tmy3_zone,
         typical=True,
         data={"pv": {r"ghi \(w/m\^2\)": _PER_KILO}},
     ),
@@ -89,7 +100,7 @@ FORMATS = (
         confirm=lambda table: is_epw(table.body.above),
         time=("month", "day", "hour ending", "minute"),
         stamps="end",
-        zone=_site_zone(0, 8),
+        zone=_epw_zone,
         data={"pv": {"ghi": _PER_KILO}},
     ),
     Format(
@@ -103,9 +114,9 @@ FORMATS = (
     Format(
         "NSRDB",
         marks=("year", "month", "day", "hour"),
-        confirm=lambda table: {"source", "time zone"} <= set(_nsrdb_details(table)),
+        confirm=_nsrdb_zone,
         values="instant",
-        zone=lambda table: _site_zone(1, _nsrdb_details(table).index("time zone"))(table),
+        zone=_nsrdb_zone,
         data={"pv": {"ghi": _PER_KILO}},
     ),
     Format(

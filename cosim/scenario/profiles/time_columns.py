@@ -131,7 +131,8 @@ def _detect(table: FileTable, data: set[int]) -> list[int]:
     if dates or (calendar and not any(counted(TimeCells.of(table, [c]), c) for c in counts)):
         return (dates or calendar) + counts[:1]
     unnamed = [column for column in numeric if not table.names[column] and len(table.columns) > 1]
-    for column in counts + unnamed[:1] + unnamed[1:][-1:]:
+    starts = [column for column in numeric if fold(table.names[column]) in ("start", "begin", "from")]
+    for column in counts + starts + unnamed[:1] + unnamed[1:][-1:]:
         if counted(TimeCells.of(table, [column]), column) is not None:
             return [column]
     return [c for c in counts if "date" in words(table.names[c]) and len(data) >= _SLOTS_IN_A_DAY[0]][:1]

@@ -56,7 +56,9 @@ def test_typical_years_in_local_standard_time(read, name):
     content = TYPICAL[name]()
     assert read(content, date="2023-06-21", **HOURLY, **PV) == codes("2023-06-21 09:00", 3)
     assert f"read as {name}" in read.notes
-    assert read(content, date="2023-06-21", timezone="America/Denver", **HOURLY, **PV) == codes("2023-06-21 08:00", 3)
+    zone = "America/Denver" if name == "PVWatts" else "-06:00"  # The others state their own.
+    titled = "Our site\n\n" + content
+    assert read(titled, date="2023-06-21", timezone=zone, **HOURLY, **PV) == codes("2023-06-21 08:00", 3)
     assert read(content, {"date": "1990-12-31"}, start="23:00", **HOURLY, **PV) == codes("1990-12-31 23:00", 3)
     leap = read(content, date="2024-02-28", start="00:00", steps=72, **HOURLY, **PV)
     assert leap[24:] == codes("2023-02-28", 48)
