@@ -9,6 +9,7 @@ from eem.types import Complexes, Floats, Ints
 
 MOST_GROUPS = 16  # a plan's time grows with the cube of their number, and here is four times a step's
 _SAMPLED_VOLTAGES = 48  # enough to tell that many groups apart
+_TWINS_APART = 0.05  # of a typical effect
 
 
 def alike(linear: Linearisation, kva: Floats, most: int = MOST_GROUPS) -> Ints:
@@ -18,10 +19,13 @@ def alike(linear: Linearisation, kva: Floats, most: int = MOST_GROUPS) -> Ints:
         return np.arange(count)
     rows = np.unique(np.linspace(0, len(linear.v2) - 1, _SAMPLED_VOLTAGES).astype(np.intp))
     slopes = linear.v2_slopes(rows).T.reshape(2, count, -1).transpose(1, 0, 2).reshape(count, -1)
-    distances = [np.linalg.norm(slopes - slopes[kva.argmax()], axis=1)]
-    for _ in range(most - 1):
-        distances.append(np.linalg.norm(slopes - slopes[(kva * np.min(distances, axis=0)).argmax()], axis=1))
-    return np.unique(np.argmin(distances, axis=0), return_inverse=True)[1]
+    # Even twins differ in their sun and their site's load, so a large twin comes before a tiny stranger.
+    apart = _TWINS_APART * np.linalg.norm(slopes, axis=1).mean() + 1e-300
+    distances, seed = [], kva.argmax()
+    for _ in range(most):
+        distances.append((np.linalg.norm(slopes - slopes[seed], axis=1) + apart) * (np.arange(count) != seed))
+        seed = (kva * np.min(distances, axis=0)).argmax()
+    return np.argmin(distances, axis=0)
 
 
 class GroupedStep:

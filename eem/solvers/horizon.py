@@ -51,6 +51,7 @@ class Plan:
     v2_price: Floats
     s2_price: Floats
     limits: Ints  # those that bind, or nearly: pairs of a step or, counting on, a future, and a limit
+    merged: np.ndarray | bool = False  # the inverters that were planned only as members of a group
 
 
 class _Program(ConeProgram):
@@ -92,7 +93,7 @@ def plan_by_groups(
     if (found := _plan(linearise, grouped, start_kw, limits, settled_move, rounds)) is None:
         return None
     x_kw = np.array([step.spread(x) for step, x in zip(steps, found.x_kw, strict=True)])
-    return replace(found, x_kw=x_kw, s2_price=(found.s2_price * kva)[group] / horizon.kva)
+    return replace(found, x_kw=x_kw, s2_price=(found.s2_price * kva)[group] / horizon.kva, merged=np.bincount(group)[group] > 1)
 
 
 def _plan(

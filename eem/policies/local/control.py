@@ -22,6 +22,7 @@ _MARGIN_PRICE = (
 _SETTLED_PU = 2e-4  # for the curves on a linearised feeder, whose own error is larger
 _CEILING_TRIALS = 4  # each is a power flow; the secant method seldom needs more
 _SETTLED_SHARE = 0.02  # of the rise to full sun; the step that is then taken leaves a far smaller error
+_POWER_FLOWS, _SMALL_CHANGE = 3, 0.04  # until the curves move by less than this share of the fleet, which is linear
 _PUSHING = 0.1  # of the strongest effect on a broken limit: inverters with less are not held back for it
 _TOLERANCE = 2e-4  # in squared voltage
 _LOADING_WEIGHT = 0.1  # a current moves about ten times as far as a squared voltage
@@ -136,10 +137,13 @@ class LocalControl(Stateful):
             settle(respond, around_pu, _SETTLED_PU / 8, damping=1.0)
             return powers
 
-        first = on_linearised(v_pu, result.p_kw, result.q_kvar)
-        voltage = state.voltage_nearby(load_kw, *first)
-        second = on_linearised(state.flow.terminal_pu(voltage) + state.terminal_correction, *first)
-        change_mw = (np.concatenate(second) - np.concatenate(first)) / KW_PER_MW
+        powers = on_linearised(v_pu, result.p_kw, result.q_kvar)
+        for _ in range(_POWER_FLOWS):
+            voltage, solved = state.voltage_nearby(load_kw, *powers), np.concatenate(powers)
+            powers = on_linearised(state.flow.terminal_pu(voltage) + state.terminal_correction, *powers)
+            change_mw = (np.concatenate(powers) - solved) / KW_PER_MW
+            if np.abs(change_mw).sum() * KW_PER_MW < _SMALL_CHANGE * self._setup.inverters.kva.sum():
+                break
         if state.flow.jacobian:
             voltage = voltage + state.flow.voltage_change(state.flow.jacobian, change_mw[None])[0]
         v2 = (state.squared_readings(voltage) + state.v2_correction)[: state.monitored]

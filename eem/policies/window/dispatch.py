@@ -57,6 +57,9 @@ class WindowDispatcher(Stateful):
         """
         excess = self._budget.excess(plan.v2, *np.hsplit(plan.x_kw, 2))
         allowed = self.slack - (counts[:, now + 1 :] @ excess[now + 1 :]).max(axis=0)
+        ratings = slice(-len(plan.s2_price), None)
+        own = np.maximum(self.slack, self.slack / self.steps_left)[ratings]  # a group's plan is not each member's
+        allowed[ratings] = np.where(plan.merged, np.maximum(allowed[ratings], own), allowed[ratings])
         if len(counts) > 1:  # then the plan may save more than any one future forces it to
             prices = np.append(plan.v2_price, -plan.v2_price)
             priced = np.flatnonzero(prices > _NEGLIGIBLE_PRICE * prices.max())
