@@ -7,6 +7,7 @@ import numpy as np
 
 from eem.devices.device import Command
 from eem.models.unbalanced.model import UnbalancedModel
+from eem.models.unbalanced.steering import Steering
 from eem.policies.base import Conditions, Decision, Setup, safe_decision
 from eem.policies.local.control import LocalControl
 from eem.policies.switching import Switching
@@ -49,7 +50,7 @@ def step_problem(setup: Setup, forecast: StepInputs, band_pu: tuple[float, float
 class Dispatcher(Stateful):
     """A grid model, as the policies use it."""
 
-    STATE = ("_model", "_uncertainty", "_local", "_switching")
+    STATE = ("_model", "_uncertainty", "_local", "_switching", "_steering")
 
     def __init__(self, setup: Setup, model: GridModel, conditions: Conditions) -> None:
         self._setup, self._model = setup, model
@@ -58,8 +59,10 @@ class Dispatcher(Stateful):
         self._uncertainty = Uncertainty(setup, model, 1 + conditions.delay_steps) if guarded else None
         self._local: LocalControl | None = None
         self._switching: Switching | None = None
+        self._steering: Steering | None = None
         if isinstance(model, UnbalancedModel):
             self._local = LocalControl(setup, model, conditions) if conditions.local_control else None
+            self._steering = model.steering() if conditions.local_control else None
             if setup.controls.dispatched and len(model.state.flow.positions):
                 self._switching = Switching(setup, model, conditions.move_price)
 
@@ -78,6 +81,9 @@ class Dispatcher(Stateful):
             self._local.note(forecast)
         if self._switching:
             self._switching.open()
+        if self._steering:
+            with contextlib.suppress(SolverError):
+                self._steering.steer(self._with_margins(self.tight_problem(forecast)))
         return forecast, measurement
 
     def band_v2(self, band_pu: tuple[float, float]) -> tuple[Floats | float, Floats | float]:

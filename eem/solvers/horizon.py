@@ -93,7 +93,9 @@ def plan_by_groups(
     if (found := _plan(linearise, grouped, start_kw, limits, settled_move, rounds)) is None:
         return None
     x_kw = np.array([step.spread(x) for step, x in zip(steps, found.x_kw, strict=True)])
-    return replace(found, x_kw=x_kw, s2_price=(found.s2_price * kva)[group] / horizon.kva, merged=np.bincount(group)[group] > 1)
+    return replace(
+        found, x_kw=x_kw, s2_price=(found.s2_price * kva)[group] / horizon.kva, merged=np.bincount(group)[group] > 1
+    )
 
 
 def _plan(

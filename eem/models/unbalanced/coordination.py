@@ -17,6 +17,7 @@ from eem.solvers.working_set import excess_over_limits
 from eem.state import Stateful
 from eem.types import KW_PER_MW, Floats, Status
 
+_WORTH_LEAVING = 2e-4  # of the fleet's whole output, for a tap step: twice the tolerance of the cost
 _MAX_MOVES = 30  # about a regulator's whole travel, one step at a time
 _TOLERATED_EXCESS = 1e-3  # in squared voltage: 0.0005 pu, the tolerance of a window
 # Shares of the value of the fleet's whole output in one step.
@@ -27,7 +28,7 @@ _RESOLVE_TURNS = (True, False, True, False, True)  # each is a solve; see _solve
 
 
 @dataclass(frozen=True)
-class _Outcome:
+class Outcome:
     dispatch: Dispatch  # with the voltages at which the controls come to rest
     positions: Floats
     readings: Floats
@@ -37,46 +38,69 @@ class _Outcome:
 
 
 class Coordinator(Stateful):
-    STATE = ("_measured", "_relays", "_wait")
+    STATE = ("measured", "reading_price", "_relays", "_wait")
 
     def __init__(self, state: NetworkState, relays: Relays, solver: SequentialSolver) -> None:
         self._state, self._relays, self._solver = state, relays, solver
-        self._measured = state.flow.positions
+        self.measured = state.flow.positions
         self._wait = 0
+        # Set by Steering: where to lead the regulators in this step, and the long-run price of each squared reading.
+        self.target: Floats | None = None
+        self.reading_price = np.zeros(relays.count)
 
     def observe(self, readings: Floats | None) -> None:
         """The model stands at the measured positions. A relay at rest where its model would move is only followed."""
-        self._measured = self._state.flow.positions
+        self.measured = self._state.flow.positions
         self._wait = max(self._wait - 1, 0)
         if readings is not None:
-            self._relays.trusted = self._relays.wanted_steps(readings, self._measured) == 0
+            self._relays.trusted = self._relays.wanted_steps(readings, self.measured) == 0
 
     def solve(self, problem: StepProblem) -> Dispatch:
+        if self.target is not None:
+            relays, target = self._relays, self.target
+            best = self._attempt(problem, target, *relays.band_after(target, relays.direction(self.measured, target)))
+        else:
+            best = self.hold(problem)
+        self._state.set_positions(best.positions)
+        return best.dispatch
+
+    def hold(self, problem: StepProblem) -> Outcome:
+        """The best dispatch that leaves the controls where they are, or moves them one step."""
         state, relays = self._state, self._relays
-        state.set_positions(self._measured)
+        state.set_positions(self.measured)
         start_kw = self._solver.start_kw(problem)
         start = state.at(problem.load_kw, *start_kw.reshape(2, -1))
         to_uncontrolled = (np.append(problem.p_max_kw, np.zeros(len(problem.site))) - start_kw) / KW_PER_MW
         uncontrolled = _root((start.v2 + start.v2_change(to_uncontrolled))[state.monitored :])
-        low, high = relays.quiet_band(self._measured)
-        best = self._attempt(problem, self._measured, np.minimum(low, uncontrolled), np.maximum(high, uncontrolled))
+        low, high = relays.quiet_band(self.measured)
+        low, high = np.minimum(low, uncontrolled), np.maximum(high, uncontrolled)
+        gain = -2 * self.reading_price * relays.step / problem.fleet_value  # of a tap step down
+        low, high = low - relays.step * (gain < -_WORTH_LEAVING), high + relays.step * (gain > _WORTH_LEAVING)
+        best = self._attempt(problem, self.measured, low, high)
 
         if best.excess > _TOLERATED_EXCESS or self._curtails(problem, best):
-            if relays.direction(self._measured, best.positions).any():
+            if relays.direction(self.measured, best.positions).any():
                 best = self._solve_where_they_stop(problem, best)
             elif not self._wait:
                 best = self._try_one_step(problem, best, uncontrolled)
-        state.set_positions(best.positions)
-        return best.dispatch
+        return best
 
-    def _solve_where_they_stop(self, problem: StepProblem, best: _Outcome) -> _Outcome:
+    def settled_at(self, problem: StepProblem, positions: Floats) -> Outcome:
+        """The best dispatch, were the controls there already."""
+        measured, self.measured = self.measured, positions
+        try:
+            return self._attempt(problem, positions, *self._relays.quiet_band(positions))
+        finally:
+            self.measured = measured
+
+    def _solve_where_they_stop(self, problem: StepProblem, best: Outcome) -> Outcome:
         """New setpoints may stop them elsewhere. So try by turns with and without keeping what made them move."""
         relays, latest = self._relays, best
         for keep_cause in _RESOLVE_TURNS:
             positions, readings = latest.positions, latest.readings
             low, high = relays.quiet_band(positions)
             if keep_cause:
-                moved = relays.direction(self._measured, positions)
+                moved = relays.direction(self.measured, positions)
                 low = np.where(moved < 0, readings - MARGIN / 2, np.minimum(low, readings))
                 high = np.where(moved > 0, readings + MARGIN / 2, np.maximum(high, readings))
             latest = self._attempt(problem, positions, low, high)
@@ -86,14 +110,14 @@ class Coordinator(Stateful):
                 break
         return best
 
-    def _try_one_step(self, problem: StepProblem, best: _Outcome, uncontrolled: Floats) -> _Outcome:
+    def _try_one_step(self, problem: StepProblem, best: Outcome, uncontrolled: Floats) -> Outcome:
         """Either where the dispatch is holding a regulator back, or where a regulator is holding the dispatch back."""
         relays = self._relays
-        held_back = np.sign(relays.wanted_steps(uncontrolled, self._measured))
+        held_back = np.sign(relays.wanted_steps(uncontrolled, self.measured))
         pressing = np.abs(best.pressure) > max(0.1 * np.abs(best.pressure).max(), 1e-6 * problem.prices.scale)
         for direction in (held_back, -np.sign(best.pressure) * pressing):
-            positions = relays.shifted(self._measured, direction * (relays.trusted & relays.is_regulator))
-            moved = relays.direction(self._measured, positions)
+            positions = relays.shifted(self.measured, direction * (relays.trusted & relays.is_regulator))
+            moved = relays.direction(self.measured, positions)
             if moved.any():
                 outcome = self._attempt(problem, positions, *relays.band_after(positions, moved))
                 if outcome.score < best.score - _TAP_MOVE_PRICE:
@@ -101,7 +125,7 @@ class Coordinator(Stateful):
                 self._wait = _RETRY_STEPS
         return best
 
-    def _attempt(self, problem: StepProblem, positions: Floats, low: Floats, high: Floats) -> _Outcome:
+    def _attempt(self, problem: StepProblem, positions: Floats, low: Floats, high: Floats) -> Outcome:
         state, monitored = self._state, self._state.monitored
         state.set_positions(positions)
         planned = self._solver.solve(
@@ -109,7 +133,7 @@ class Coordinator(Stateful):
                 problem,
                 v2_min=np.append(problem.v2_min, np.where(low > 0, low**2, -99.0)),
                 v2_max=np.append(problem.v2_max, high**2),
-                v2_price=np.append(problem.v2_price, np.zeros(len(low))),
+                v2_price=np.append(problem.v2_price, self.reading_price),
                 v2_margin=None if problem.v2_margin is None else np.pad(problem.v2_margin, ((0, 0), (0, len(low)))),
             )
         )
@@ -130,12 +154,12 @@ class Coordinator(Stateful):
             excess - _TOLERATED_EXCESS / 2, 0.0
         )
         readings, pressure = _root(rest.v2[monitored:]), planned.v2_multiplier[monitored:]
-        return _Outcome(dispatch, state.flow.positions, readings, pressure, excess, score)
+        return Outcome(dispatch, state.flow.positions, readings, pressure, excess, score)
 
     def let_controls_act(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> None:
         """From the measured positions, leave the model where they would come to rest."""
         state = self._state
-        positions: Floats | None = self._measured
+        positions: Floats | None = self.measured
         for _ in range(_MAX_MOVES):
             if positions is None:
                 break
@@ -144,7 +168,7 @@ class Coordinator(Stateful):
             positions = self._relays.next_move(_root(squared[state.monitored :]), positions)
 
     @staticmethod
-    def _curtails(problem: StepProblem, outcome: _Outcome) -> bool:
+    def _curtails(problem: StepProblem, outcome: Outcome) -> bool:
         return bool((problem.p_max_kw - outcome.dispatch.p_kw).sum() > 2 * _TAP_MOVE_PRICE * problem.s_max_kva.sum())
 
 
@@ -152,5 +176,5 @@ def _root(squares: Floats) -> Floats:
     return np.sqrt(np.maximum(squares, 0.0))
 
 
-def _score(outcome: _Outcome) -> float:
+def _score(outcome: Outcome) -> float:
     return outcome.score

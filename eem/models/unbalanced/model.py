@@ -14,6 +14,7 @@ from eem.models.unbalanced.network import Network
 from eem.models.unbalanced.network_state import NetworkState, OperatingPoint
 from eem.models.unbalanced.relays import Relays
 from eem.models.unbalanced.responses import Responses
+from eem.models.unbalanced.steering import Steering
 from eem.problem import Dispatch, GridModel, StepProblem
 from eem.solvers.sequential import SequentialSolver, Tolerances
 from eem.solvers.working_set import WorkingSet
@@ -46,6 +47,7 @@ class UnbalancedModel(GridModel):
         self._solver = SequentialSolver(state.at, working, tolerances)
         self.relays = Relays(network)
         self._coordinator = Coordinator(state, self.relays, self._solver) if state.flow.relays else None
+        self._tolerances = tolerances
         self._estimator = StateEstimator(state, quality) if sparse else None
         self._gain = _NOISY_CORRECTION_GAIN if quality.voltage_noise_pu or quality.power_noise else 1.0
         self._powers, self._load_kw = np.zeros((2, len(rating_kva))), network.start_load_kw  # the last that were read
@@ -54,6 +56,12 @@ class UnbalancedModel(GridModel):
     @cached_property
     def responses(self) -> Responses:
         return Responses(self.state.flow.network)
+
+    def steering(self) -> Steering | None:
+        """Where regulators move by themselves."""
+        if self._coordinator is None or not self.relays.is_regulator.any():
+            return None
+        return Steering(self.state, self.relays, self.responses, self._coordinator, self._tolerances)
 
     @property
     def v2_std(self) -> Floats | float:

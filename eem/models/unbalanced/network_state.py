@@ -61,6 +61,8 @@ class OperatingPoint:
         gradient = demand_price * (2 * self.loss_current + loads)
         if v2_price.any():
             gradient += flow.meters_to_nodes @ (2 * v2_price[: len(self.metered)] * self.metered)
+        if flow.relays and v2_price[len(self.metered) :].any():
+            gradient += (v2_price[len(self.metered) :] @ flow.relays.gradients(self.voltage)).conj()
         return flow.slopes(self.jacobian, gradient[None], u)[0]
 
     def loss_curvature(self) -> tuple[Floats, Floats]:

@@ -41,7 +41,7 @@ class Relays(Stateful):
 
     def __init__(self, network: Network) -> None:
         self.position = network.relay_position
-        self.half_band, self._step, self._lowest, self._highest, self._most, self._delay_s = network.relay_settings.T
+        self.half_band, self.step, self._lowest, self._highest, self._most, self._delay_s = network.relay_settings.T
         self.count = len(self.position)
         self.is_regulator = self.position < len(network.taps)
         self.trusted = np.ones(self.count, dtype=np.bool_)
@@ -56,16 +56,16 @@ class Relays(Stateful):
     def _room(self, positions: Floats) -> tuple[Floats, Floats]:
         """The steps that are left down (negative) and up."""
         position = positions[self.position]
-        return np.rint((self._lowest - position) / self._step), np.rint((self._highest - position) / self._step)
+        return np.rint((self._lowest - position) / self.step), np.rint((self._highest - position) / self.step)
 
     def wanted_steps(self, readings: Floats, positions: Floats) -> Floats:
         error = np.where(np.abs(1 - readings) > self.half_band, 1 - readings, 0)
-        return np.clip(np.where(self.is_regulator, np.rint(error / self._step), np.sign(error)), *self._room(positions))
+        return np.clip(np.where(self.is_regulator, np.rint(error / self.step), np.sign(error)), *self._room(positions))
 
     def shifted(self, positions: Floats, steps: Floats) -> Floats:
         moved = positions.copy()
         acting = steps != 0
-        moved[self.position[acting]] += (np.clip(steps, *self._room(positions)) * self._step)[acting]
+        moved[self.position[acting]] += (np.clip(steps, *self._room(positions)) * self.step)[acting]
         return moved
 
     def next_move(self, readings: Floats, positions: Floats) -> Floats | None:
@@ -87,7 +87,7 @@ class Relays(Stateful):
     def band_after(self, positions: Floats, direction: Floats) -> tuple[Floats, Floats]:
         """The quiet band, narrowed for regulators that have just moved to where one step back would be out of it."""
         low, high = self.quiet_band(positions)
-        inner = self.half_band - self._step + MARGIN
+        inner = self.half_band - self.step + MARGIN
         return (
             np.where(self.is_regulator & (direction < 0), np.minimum(1 + inner, high - MARGIN), low),
             np.where(self.is_regulator & (direction > 0), np.maximum(1 - inner, low + MARGIN), high),
@@ -95,7 +95,7 @@ class Relays(Stateful):
 
     def direction(self, before: Floats, after: Floats) -> NDArray[np.float64]:
         """For each relay: 1 where its position rose, -1 where it fell."""
-        return np.sign(np.rint((after - before)[self.position] / self._step))
+        return np.sign(np.rint((after - before)[self.position] / self.step))
 
 
 def _sensed_voltages(network: Network) -> Ints:

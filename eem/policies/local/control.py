@@ -23,6 +23,7 @@ _SETTLED_PU = 2e-4  # for the curves on a linearised feeder, whose own error is 
 _CEILING_TRIALS = 4  # each is a power flow; the secant method seldom needs more
 _SETTLED_SHARE = 0.02  # of the rise to full sun; the step that is then taken leaves a far smaller error
 _POWER_FLOWS, _SMALL_CHANGE = 3, 0.04  # until the curves move by less than this share of the fleet, which is linear
+_TAP_RELIEF = 0.7  # of the tap steps that the relays call for: the curves undo some of them
 _PUSHING = 0.1  # of the strongest effect on a broken limit: inverters with less are not held back for it
 _TOLERANCE = 2e-4  # in squared voltage
 _LOADING_WEIGHT = 0.1  # a current moves about ten times as far as a squared voltage
@@ -122,7 +123,7 @@ class LocalControl(Stateful):
     def _settled(
         self, command: Command, load_kw: Floats, sun_kw: Floats, result: Dispatch, v_pu: Floats
     ) -> tuple[Floats, Floats]:
-        """The squared voltages and the loading under this sun, once the curves have answered it."""
+        """The squared voltages and the loading under this sun, once the curves and regulators have answered it."""
         design, state, devices = self.design, self._model.state, PvInverters(self._setup.inverters)
 
         def on_linearised(around_pu: Floats, p_kw: Floats, q_kvar: Floats) -> tuple[Floats, Floats]:
@@ -146,5 +147,12 @@ class LocalControl(Stateful):
                 break
         if state.flow.jacobian:
             voltage = voltage + state.flow.voltage_change(state.flow.jacobian, change_mw[None])[0]
-        v2 = (state.squared_readings(voltage) + state.v2_correction)[: state.monitored]
+        v2, readings2 = np.split(state.squared_readings(voltage) + state.v2_correction, [state.monitored])
+        if len(readings2):
+            relays, slopes = self._model.relays, self._model.responses.to_positions[0][:, : state.monitored]
+            steps = relays.wanted_steps(np.sqrt(np.maximum(readings2, 0)), state.flow.positions)
+            v2 = (
+                v2
+                + _TAP_RELIEF * (steps * relays.step * relays.trusted * relays.is_regulator) @ slopes[relays.position]
+            )
         return v2, np.abs(state.loading.phasors(voltage))
