@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from cosim.results.journal import JOURNAL, Fields, JournalReader, JournalWriter
+from cosim.results.journal import JOURNAL, Fields, JournalWriter
 from cosim.results.signals import ControlResult, StepTiming, journal_fields
 from cosim.simulation.case import DEVICE_LIMITS, METERED, Case
 from cosim.simulation.driven_source import at_source
 from cosim.simulation.failures import BadInput, Failure
+from cosim.simulation.grid_checkpoint import GridCheckpoints
 from cosim.simulation.grid_loop import GridLoop
 from cosim.simulation.pacing import Pacer
 from cosim.simulation.step_result import StepResult
@@ -31,9 +32,8 @@ vocabulary()  # starts OpenDSS while the supervisor is still preparing the job
 
 def run(job: Job, supervisor: SupervisorLink) -> None:
     case, bridged = job.case, bool(job.case.device_inverters)
-    loop, sizes = GridLoop(case), journal_fields(case.layout, case.scenario)
-    recorded = JournalReader(job.folder / JOURNAL).rows(0, job.first_step)
-    last = loop.catch_up(recorded, lambda step: supervisor.mark("working", step))
+    checkpoints, sizes = GridCheckpoints(job.folder), journal_fields(case.layout, case.scenario)
+    loop, last = checkpoints.catch_up(case, job.first_step, lambda step: supervisor.mark("working", step))
     unmeasured = {name: np.full(sizes[name][1], np.nan) for name in METERED}
     unmeasured |= {"taps": loop.simulator.taps, "capacitors": loop.simulator.capacitors}
     topic, pacer = (
@@ -67,6 +67,7 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
                 supervisor.report("note", text=text)
             if step % ACKNOWLEDGE_EVERY == 0 and step + ACKNOWLEDGE_EVERY < case.steps:
                 link.tell("player", str(step))
+            checkpoints.save_if_due(loop, step + 1)
         journal.close()
         if bridged and job.broker.across_hosts:
             _hear_of_release(link, job, supervisor)

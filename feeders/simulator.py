@@ -1,6 +1,6 @@
 """The simulated feeder: set loads and inverter powers, solve in OpenDSS, and read back what happened."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from feeders.layout import GROUND, Layout, Voltage
 from feeders.opendss.batch import Batch, LoadBatch
 from feeders.opendss.taps import read_tap, set_tap
 from feeders.opendss.voltages import forget_solution, node_volts
+from feeders.timeseries.capacitors import capacitor_switches, dead_time_s, set_capacitor_switches
 from feeders.timeseries.clock import EngineClock
 from feeders.timeseries.controls import OFF, Controls
 from feeders.timeseries.recorder import SourceShapes, converter_powers, stored_kwh
@@ -24,6 +25,7 @@ Floats = NDArray[np.float64]
 _TOLERANCE_PU = 1e-7
 # Some load models jump at the edge of their voltage band, so no tight solution exists. This is OpenDSS's default.
 _LOOSE_TOLERANCE_PU = 1e-4
+_MATRIX_POWERS = ("load_kw", "load_kvar", "p_kw", "q_kvar")
 
 
 @dataclass(frozen=True)
@@ -79,10 +81,13 @@ class FeederSimulator:
         self._meter, self._leg_meter = _Meter(list(layout.voltages), places), _Meter(legs, places)
         self._listed_meter = _Meter(list(layout.meters), places)
         self._has_current_source = bool(dss.Isource.Count())
-        self._diverged = False
+        self._diverged = self._rebuilt = False
         self._holds_voltage = bool(holds_voltage(dss))
         self.taps, self.capacitors = self._read_controls()
         self._step, self._load_kvar = 0, np.zeros(0)
+        self._set_loads: tuple[Floats, Floats | None] = np.zeros(0), None
+        self._matrix_powers: dict[str, Floats] = {}  # those that the admittance matrix was last built with
+        self._quiet_from_s = 0.0  # until then, a control may remember what it did
         reactive = set(layout.reactive_loads)
         self._reactive = np.array([load.name in reactive for load in layout.loads], dtype=bool)
 
@@ -113,6 +118,7 @@ class FeederSimulator:
     def set_loads(self, load_kw: Floats, load_kvar: Floats | None = None) -> None:
         """``load_kvar`` is NaN for a load that keeps its power factor."""
         self._loads.set_kw(load_kw, load_kvar)
+        self._set_loads = load_kw, load_kvar
         if load_kvar is not None:
             self._load_kvar = load_kvar[self._reactive]
 
@@ -127,10 +133,15 @@ class FeederSimulator:
         self.taps, self.capacitors = np.array(taps), np.array(capacitors)
 
     def solve(self, p_kw: Floats, q_kvar: Floats, *, move_controls: bool = False) -> Solution:
-        self._switches.set_legs(-(p_kw / self._leg_count)[self._owner], -(q_kvar / self._leg_count)[self._owner])
+        self._set_inverters(p_kw, q_kvar)
+        self._rebuilt = self.dss.YMatrix.SystemYChanged() or not self._matrix_powers
         flow = self._solve(move_controls)
         if move_controls:
-            self.taps, self.capacitors = self._read_controls()
+            self._follow_controls(flow)
+        if self._rebuilt:
+            load_kw, load_kvar = self._set_loads
+            powers = load_kw, np.nan * load_kw if load_kvar is None else load_kvar, p_kw, q_kvar
+            self._matrix_powers = dict(zip(_MATRIX_POWERS, map(np.array, powers), strict=True))
         volts = node_volts(self.dss, self._node_count)
         self._diverged = flow is Flow.UNCONVERGED or not np.isfinite(volts.sum())
         if self._diverged:
@@ -153,6 +164,44 @@ class FeederSimulator:
             taps=self.taps,
             capacitors=self.capacitors,
         )
+
+    def _set_inverters(self, p_kw: Floats, q_kvar: Floats) -> None:
+        self._switches.set_legs(-(p_kw / self._leg_count)[self._owner], -(q_kvar / self._leg_count)[self._owner])
+
+    def _follow_controls(self, flow: Flow) -> None:
+        taps, capacitors = self._read_controls()
+        switched = not np.array_equal(capacitors, self.capacitors)
+        self._rebuilt |= switched or not np.array_equal(taps, self.taps)
+        self.taps, self.capacitors = taps, capacitors
+        if flow is not Flow.CONVERGED:  # A control that was stopped halfway stays armed.
+            self._quiet_from_s = np.inf
+        elif switched:
+            self._quiet_from_s = max(
+                self._quiet_from_s, self._layout.schedule.end_s(self._step) + dead_time_s(self.dss)
+            )
+
+    @property
+    def can_snapshot(self) -> bool:
+        quiet = self._layout.schedule.end_s(self._step) >= self._quiet_from_s
+        return self.is_restorable and quiet and not self._diverged
+
+    def snapshot(self) -> dict[str, np.ndarray]:
+        """A solution's last digits depend on the voltages that it starts from, and on the powers in the matrix."""
+        volts, switches = node_volts(self.dss, self._node_count).copy(), capacitor_switches(self.dss, self._layout)
+        return self._matrix_powers | {"volts": volts, "taps": self.taps, "capacitor_switches": switches}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        """After a first solution."""
+        load_kw, load_kvar, p_kw, q_kvar = (state[name] for name in _MATRIX_POWERS)
+        self._loads.set_kw(load_kw, load_kvar)
+        self._set_inverters(p_kw, q_kvar)
+        self.set_controls(state["taps"], self.capacitors)
+        set_capacitor_switches(self.dss, self._layout, state["capacitor_switches"])
+        if any(not np.array_equal(state[name], self._matrix_powers[name], equal_nan=True) for name in _MATRIX_POWERS):
+            rebuild(self.dss)
+        node_volts(self.dss, self._node_count)[:] = state["volts"]
+        self._matrix_powers = {name: state[name] for name in _MATRIX_POWERS}
+        self.taps, self.capacitors = self._read_controls()
 
     def terminal_range_pu(self) -> tuple[Floats, Floats]:
         """Each inverter's lowest and highest phase in the last solution."""
@@ -179,6 +228,7 @@ class FeederSimulator:
         # The iteration can fail only because its matrix holds loads far from the present ones, so start afresh.
         forget_solution(self.dss, self._node_count)
         rebuild(self.dss)
+        self._rebuilt = True
         return self._tight_or_loose(move_controls)
 
     def _tight_or_loose(self, move_controls: bool) -> Flow:

@@ -17,6 +17,7 @@ from cosim.files import replacing
 
 JOURNAL = "journal.bin"
 CHECKPOINT = "checkpoint.npz"
+GRID_CHECKPOINT = f"{CHECKPOINT}.grid"
 DEVICES = "devices.json"
 _SYNC_S = 0.5
 _CHUNK_BYTES = 4 << 20

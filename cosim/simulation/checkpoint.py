@@ -19,30 +19,47 @@ from cosim.results.journal import CHECKPOINT, JOURNAL, JournalReader
 from cosim.simulation.case import Case
 from cosim.simulation.control_loop import ControlLoop
 from eem.policies.custom import Custom
+from eem.state import State
 
-_INTERVAL_S = 2.0
+INTERVAL_S = 2.0
 
 
 @cache
 def _code_version() -> str:
     """A state is only good for the code that wrote it."""
     return "".join(
-        sha256(path)[:8] for room in ("eem", "cosim/simulation") for path in sorted((ROOT / room).rglob("*.py"))
+        sha256(path)[:8]
+        for room in ("eem", "feeders", "cosim/simulation")
+        for path in sorted((ROOT / room).rglob("*.py"))
     )
+
+
+def write_state(path: Path, next_step: int, state: State) -> None:
+    # The journal reports a full disk, and a missing checkpoint loses nothing.
+    with suppress(OSError), replacing(path, durable=False) as partial, partial.open("wb") as file:
+        np.savez(file, allow_pickle=False, next_step=next_step, code=_code_version(), **state)
+
+
+def read_state(path: Path, latest_step: int) -> State | None:
+    """None unless it is whole, of this code, and from no later than the start of ``latest_step``."""
+    try:
+        with np.load(path) as file:
+            state = dict(file)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        return None
+    return state if str(state.get("code")) == _code_version() and int(state["next_step"]) <= latest_step else None
 
 
 class Checkpoints:
     def __init__(self, folder: Path, loop: ControlLoop) -> None:
         self._path, self._loop = folder / CHECKPOINT, loop
-        self._due = time.monotonic() + _INTERVAL_S
+        self._due = time.monotonic() + INTERVAL_S
 
     def save_if_due(self, next_step: int) -> None:
         if time.monotonic() < self._due or isinstance(self._loop.policy, Custom) or not self._loop.is_due(next_step):
             return
-        # The grid reports a full disk, and a missing checkpoint loses nothing.
-        with suppress(OSError), replacing(self._path, durable=False) as partial, partial.open("wb") as file:
-            np.savez(file, allow_pickle=False, next_step=next_step, code=_code_version(), **self._loop.snapshot())
-        self._due = time.monotonic() + _INTERVAL_S
+        write_state(self._path, next_step, self._loop.snapshot())
+        self._due = time.monotonic() + INTERVAL_S
 
     def catch_up(self, case: Case, first_step: int, on_step: Callable[[int], None]) -> None:
         if not first_step:
@@ -57,12 +74,7 @@ class Checkpoints:
             self._loop.step(case.forecast(case.inputs.at(step)), case.metered(row))
 
     def _restore(self, first_step: int) -> int:
-        try:
-            with np.load(self._path) as file:
-                state = dict(file)
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-            return 0
-        if str(state.get("code")) != _code_version() or int(state["next_step"]) > first_step:
+        if (state := read_state(self._path, first_step)) is None:
             return 0
         self._loop.restore(state)
         return int(state["next_step"])

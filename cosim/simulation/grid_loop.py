@@ -1,6 +1,6 @@
 """The grid's half of a step: devices answer their command, OpenDSS solves, and the step is priced."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,12 +8,12 @@ import numpy as np
 
 from cosim.results.signals import GridResult
 from cosim.simulation.case import Case
-from cosim.simulation.failures import BadInput
 from cosim.simulation.lab_readings import LabReadings
 from eem.devices.curves import LocalCurves, VoltVarCurves, settle
 from eem.devices.device import Command
 from eem.devices.standards import IDEAL
 from eem.objective import cost_per_hour
+from eem.state import State, Stateful
 from eem.types import Floats, StepInputs
 from feeders.flow import Flow
 from feeders.opendss.engine import one_at_a_time
@@ -23,11 +23,12 @@ from feeders.simulator import FeederSimulator, Solution
 
 _CONTROL_ROUNDS = 10
 _DAMPING, _STEEP_DAMPING = 0.5, 0.2  # 2 / (1 + the loop gain), for the standard's curves and for dispatched ones
-_REPLAY_TOLERANCE_PU = 1e-6
 _UNMOVED_PU = 1e-4  # the change of voltage that an InvControl overlooks by default
 
 
-class GridLoop:
+class GridLoop(Stateful):
+    STATE = ("_devices", "_inverter_v_pu")
+
     @one_at_a_time
     def __init__(self, case: Case) -> None:
         feeder, self._case = case.scenario.feeder, case
@@ -124,15 +125,18 @@ class GridLoop:
             solution = replace(solution, flow_status=Flow.CONTROLS_UNSETTLED)
         return solution, v_pu
 
-    def catch_up(self, rows: Iterable[Mapping[str, Any]], on_step: Callable[[int], None]) -> GridResult | None:
-        """Solve a journal's steps again, which leaves OpenDSS exactly as it was. Gives the last of them."""
-        result = None
-        for step, row in enumerate(rows):
-            on_step(step)
-            result = self.step(self._case.inputs.at(step), _command_of(row), row["devices"])
-            if not np.allclose(result.v_pu, row["v_pu"], rtol=0, atol=_REPLAY_TOLERANCE_PU, equal_nan=True):
-                raise BadInput(f"cannot resume, because step {step} no longer solves to its recorded voltages")
-        return result
+    def solve_again(self, step: int, row: Mapping[str, Any]) -> GridResult:
+        """A step of a journal."""
+        return self.step(self._case.inputs.at(step), _command_of(row), row["devices"])
+
+    @one_at_a_time
+    def snapshot(self) -> State:
+        return super().snapshot() | self.simulator.snapshot()
+
+    @one_at_a_time
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.simulator.restore(state)
 
 
 def _command_of(row: Mapping[str, Any]) -> Command:

@@ -11,11 +11,11 @@ from typing import IO, Any
 
 from threadpoolctl import threadpool_limits
 
-from cosim.results.journal import JOURNAL, JournalReader, JournalWriter
+from cosim.results.journal import JOURNAL, JournalWriter
 from cosim.simulation.checkpoint import Checkpoints
 from cosim.simulation.control_loop import ControlLoop
 from cosim.simulation.failures import BadInput, describe
-from cosim.simulation.grid_loop import GridLoop
+from cosim.simulation.grid_checkpoint import GridCheckpoints
 from cosim.simulation.pacing import Pacer
 from cosim.simulation.simulation import ClosedLoop
 from cosim.supervision import interrupts
@@ -51,8 +51,8 @@ class LocalEngine:
 
     def _run_steps(self, cleanups: ExitStack) -> None:
         job, case, bridge = self._job, self._job.case, None
-        grid = GridLoop(case)
-        last = grid.catch_up(JournalReader(job.folder / JOURNAL).rows(0, job.first_step), self._working)
+        grid_checkpoints = GridCheckpoints(job.folder)
+        grid, last = grid_checkpoints.catch_up(case, job.first_step, self._working)
         journal = cleanups.enter_context(closing(JournalWriter(job.folder / JOURNAL)))
         if case.device_inverters:
             from cosim.simulation.bridge_loop import BridgeLoop
@@ -82,6 +82,7 @@ class LocalEngine:
                 raise KeyboardInterrupt
             self._working(step)
             checkpoints.save_if_due(step)
+            grid_checkpoints.save_if_due(grid, step)
             result = loop.step()
             with job.writing():
                 journal.append(result.as_fields())

@@ -100,7 +100,7 @@ def test_a_controller_comes_back_exactly_with_or_without_a_checkpoint(site, monk
     """Without HELICS, so that every way back can be tried from one run."""
     place = site(time={"steps": 22}, channel=IMPERFECT["channel"], controller={"policy": policy, "forecast": "noisy"})
     case, folder = drafts.read(place.scenario).prepare(), place.folder
-    monkeypatch.setattr(checkpoint, "_INTERVAL_S", 0)
+    monkeypatch.setattr(checkpoint, "INTERVAL_S", 0)
     create_journal(folder / JOURNAL, journal_fields(case.layout, case.scenario))
     journal, run, rows = JournalWriter(folder / JOURNAL), ClosedLoop(case, GridLoop(case), ControlLoop(case)), []
     for step in range(case.steps):
