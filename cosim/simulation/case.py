@@ -61,6 +61,7 @@ class Case:
     notes: tuple[str, ...]
     coupling: Coupling
     method: str = ""  # how the policy goes about this case
+    self_switching: bool = False  # regulators or capacitors that the controller knows of switch by themselves
     controller: GivenController | None = None  # in place of the policy's module
 
     @property

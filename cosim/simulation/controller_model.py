@@ -6,7 +6,8 @@ import numpy as np
 
 from cosim.scenario.schema import Scenario
 from cosim.simulation.case import Stream, random_stream
-from eem.policies.registry import policy_spec
+from cosim.simulation.method import controls_are_automatic
+from eem.policies.registry import POLICIES, policy_spec
 from feeders.errors import FeederError
 from feeders.export.network import LoadingLimits, network_arrays
 from feeders.export.radial import reduce_to_single_phase
@@ -23,16 +24,17 @@ def model_arrays_of(scenario: Scenario, circuit: Circuit, layout: Layout) -> dic
     """``circuit`` is the true one, solved at the first step's load. Raises FeederError."""
     limits, line_amps = scenario.limits, scenario.limits.line_amps
     percents = limits.line_loading_percent, limits.transformer_loading_percent, limits.unbalance_percent
-    if not policy_spec(scenario.controller.policy).needs_model:
+    is_users = scenario.controller.policy not in POLICIES
+    if not (is_users or policy_spec(scenario.controller.policy).needs_model):
         return {}
     if scenario.has_wrong_model or scenario.meters != "all":
         load_kw, circuit = circuit.load_kw, Circuit(_believed(scenario), takes_over_pv=circuit.takes_over_pv)
         layout = _same_equipment(circuit, layout)
         # Unmetered loads start from their ratings, lowered as far as a weak feeder needs to have a solution.
         _solve_near(circuit, load_kw if scenario.meters == "all" else np.array([load.kw for load in layout.loads]))
-    if scenario.controller.model == "unbalanced":
+    if is_users or scenario.controller.model == "unbalanced":
         return network_arrays(
-            circuit, layout, LoadingLimits(line_amps, *percents), automatic=scenario.feeder.controls == "auto"
+            circuit, layout, LoadingLimits(line_amps, *percents), automatic=controls_are_automatic(scenario)
         )
     # The circuit's own engine has had its loads changed by now, and the reduction reads the loads' ratings.
     dss = _believed(scenario).dss

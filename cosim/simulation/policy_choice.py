@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from pkgutil import resolve_name
+from typing import Any, cast
 
 from cosim.simulation.case import Case
 from cosim.simulation.period import Periods
@@ -16,7 +17,7 @@ from eem.types import StepInputs
 
 def build_model(case: Case, setup: Setup) -> GridModel:
     name, channel, fleet = case.scenario.controller.model, case.scenario.channel, setup.inverters
-    if name == "unbalanced":
+    if name == "unbalanced" or not case.policy.needs_model:
         from eem.models.unbalanced.estimator import MeterQuality
         from eem.models.unbalanced.model import UnbalancedModel
         from eem.models.unbalanced.network import Network
@@ -34,22 +35,23 @@ def build_model(case: Case, setup: Setup) -> GridModel:
     return model(RadialFeeder(**case.model_arrays), fleet.site)
 
 
-def _switches_by_itself(case: Case) -> bool:
-    """Only the unbalanced model lists the relays."""
-    relays = case.model_arrays.get("relay_position")
-    return case.scenario.feeder.controls == "auto" and (relays is None or len(relays) > 0)
+def _users_model(case: Case, setup: Setup) -> Any:
+    from eem.models.unbalanced.feeder_model import FeederModel
+
+    return FeederModel(cast(Any, build_model(case, setup)))
 
 
 def build_policy(case: Case, setup: Setup, periods: Periods) -> Policy:
     settings, channel = case.scenario.controller, case.scenario.channel
     if settings.policy not in POLICIES:
-        return Custom(setup, UserController(settings.policy, case.module_folders, setup), settings.policy)
+        told = replace(setup, build_model=partial(_users_model, case, setup))
+        return Custom(setup, UserController(settings.policy, case.module_folders, told), settings.policy)
     conditions = Conditions(
         model_feedback=settings.feedback == "model",
         uncertain=case.scenario.is_uncertain,
         delay_steps=round(channel.delay_steps / setup.period_steps),
         voltage_noise_pu=channel.voltage_noise_pu,
-        self_switching=_switches_by_itself(case),
+        self_switching=case.self_switching,
         lag_steps=1 + -(-channel.delay_steps // setup.period_steps) + bool(channel.loss),
         sparse_meters=case.scenario.meters != "all",
         local_control=case.scenario.has_local_control,

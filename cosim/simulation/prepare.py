@@ -17,6 +17,7 @@ from cosim.simulation.case import Case
 from cosim.simulation.controller_model import model_arrays_of
 from cosim.simulation.coupling import couple
 from cosim.simulation.inverters import listed_inverter
+from cosim.simulation.method import controller_notes, method_of, switches_by_itself
 from cosim.simulation.own_model import with_own_model, with_pq_columns
 from cosim.simulation.standard_limits import with_standard_limits
 from cosim.simulation.user_class import UserClassError, check_user_class
@@ -77,6 +78,8 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
         circuit.solve_at(inputs.at(0).load_kw, inputs.kvar_at(0))
         model_arrays = model_arrays_of(scenario, circuit, layout)
         coupling = couple(scenario.helics, layout, source_base_v(circuit.dss))
+        self_switching = switches_by_itself(scenario, circuit, model_arrays)
+        circuit.notes += controller_notes(scenario, circuit, layout)
     if found:
         raise ScenarioError(found)
 
@@ -89,6 +92,8 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
         inputs=inputs,
         coupling=coupling,
         model_arrays=model_arrays,
+        self_switching=self_switching,
+        method=method_of(scenario, layout, self_switching),
         module_folders=tuple(module_folders),
         input_hashes=hashes,
         fingerprint=fingerprint(scenario, hashes),

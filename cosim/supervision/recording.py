@@ -61,7 +61,7 @@ def open_folder(folder: Path, scenario: Scenario, case: Case, tables: GivenTable
         "format_version": FORMAT_VERSION,
         "name": scenario.name,
         "policy": scenario.controller.policy,
-        "model": scenario.controller.model if case.model_arrays else None,
+        "model": scenario.controller.model if case.policy.needs_model else None,
         "controller_knew": knowledge(scenario),
         "method": case.method,
         "steps_planned": case.steps,

@@ -52,6 +52,14 @@ class Setup:
     period_steps: int = 1  # from one dispatch to the next
     meter_names: tuple[str, ...] = ()
     controls: Controls = field(default_factory=Controls)
+    build_model: Callable[[], Any] | None = field(default=None, repr=False)
+
+    @cached_property
+    def model(self) -> Any:
+        """For a user's controller: its FeederModel, built when it is first asked for."""
+        if self.build_model is None:
+            raise AttributeError("only a module:Class controller's setup has a model")
+        return self.build_model()
 
     def window_of(self, step: int) -> range:
         """The steps of this step's window. The first window may begin before step 0, and the last end after the run."""

@@ -1,12 +1,14 @@
 """The policies that a scenario can name. A new one is a file in this package and a row here."""
 
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
 class PolicySpec:
     name: str
     builder: str  # a class that takes a PolicyContext; named as text, so that no run imports another policy's solvers
+    method: str = ""  # for the summary
     needs_model: bool = False
     follows_curves: bool = False  # the inverters follow controller.curves by themselves
     takes_local_control: bool = False  # its setpoints can carry curves
@@ -16,25 +18,21 @@ class PolicySpec:
     causal: bool = True  # it uses no true value of a later step
 
 
-_OPF = {"needs_model": True, "takes_local_control": True, "commands_controls": True}
-POLICIES = {
-    spec.name: spec
-    for spec in (
-        PolicySpec("none", "eem.policies.uncontrolled:Uncontrolled"),
-        PolicySpec("volt_var", "eem.policies.uncontrolled:Uncontrolled", follows_curves=True),
-        PolicySpec("dem", "eem.policies.deterministic:Deterministic", **_OPF),
-        PolicySpec("eem", "eem.policies.ergodic:Ergodic", **_OPF),
-        PolicySpec("eem_window", "eem.policies.window.mpc:Windowed", **_OPF, prefers_local_control=True),
-        PolicySpec("primal_dual", "eem.policies.primal_dual:PrimalDual", needs_model=True, uses_forecast=False),
-        PolicySpec(
-            "hindsight",
-            "eem.policies.window.hindsight:Hindsight",
-            needs_model=True,
-            commands_controls=True,
-            causal=False,
-        ),
-    )
-}
+_OPF: dict[str, Any] = {"needs_model": True, "commands_controls": True, "takes_local_control": True}
+# fmt: off
+POLICIES = {spec.name: spec for spec in (
+    PolicySpec("none", "eem.policies.uncontrolled:Uncontrolled"),
+    PolicySpec("volt_var", "eem.policies.uncontrolled:Uncontrolled", follows_curves=True),
+    PolicySpec("dem", "eem.policies.deterministic:Deterministic", "an OPF for each step", **_OPF),
+    PolicySpec("eem", "eem.policies.ergodic:Ergodic", "an OPF for each step, with dual prices", **_OPF),
+    PolicySpec("eem_window", "eem.policies.window.mpc:Windowed", "scenario-based MPC over each window", **_OPF,
+               prefers_local_control=True),
+    PolicySpec("primal_dual", "eem.policies.primal_dual:PrimalDual", "online feedback optimisation",
+               needs_model=True, uses_forecast=False),
+    PolicySpec("hindsight", "eem.policies.window.hindsight:Hindsight", "one OPF over each whole window",
+               needs_model=True, commands_controls=True, causal=False),
+)}
+# fmt: on
 
 
 def policy_spec(name: str) -> PolicySpec:

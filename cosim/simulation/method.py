@@ -1,0 +1,82 @@
+"""What a run says of its controller: the method that it uses on this case, and what it cannot do there."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cosim.results.windows import WINDOW_TOLERANCE_PU
+from cosim.scenario.schema import Scenario
+from eem.policies.registry import POLICIES, policy_spec
+from eem.solvers.grouping import MOST_GROUPS
+from feeders.layout import Layout
+from feeders.names import listing
+from feeders.topology.circuit import Circuit
+from feeders.topology.regulated import has_switching_controls, regulated_voltages
+
+_LOADING_KEYS = ("line_loading_percent", "transformer_loading_percent", "unbalance_percent")
+
+
+def controls_are_automatic(scenario: Scenario) -> bool:
+    controls = scenario.feeder.controls
+    return controls == "auto" or (
+        controls == "dispatched" and not policy_spec(scenario.controller.policy).commands_controls
+    )
+
+
+def switches_by_itself(scenario: Scenario, circuit: Circuit, model_arrays: dict[str, np.ndarray]) -> bool:
+    """As the controller sees it. Only the unbalanced model lists the relays that it can follow."""
+    relays = model_arrays.get("relay_position")
+    return controls_are_automatic(scenario) and (has_switching_controls(circuit) if relays is None else len(relays) > 0)
+
+
+def method_of(scenario: Scenario, layout: Layout, self_switching: bool) -> str:
+    spec, local = policy_spec(scenario.controller.policy), scenario.has_local_control
+    parts = [spec.method]
+    if spec.name == "eem_window" and (local or self_switching):
+        parts = ["an OPF for each step, within the slack that its window has earned"]
+    elif spec.name == "eem_window" and len(layout.inverters) > MOST_GROUPS:
+        parts = [f"{spec.method}, planned for {MOST_GROUPS} groups of inverters"]
+    parts += ["local volt-var curves"] * local
+    parts += ["state estimation"] * (spec.needs_model and scenario.meters != "all")
+    parts += ["commanded taps and capacitors"] * (spec.commands_controls and scenario.feeder.controls == "dispatched")
+    return "; ".join(filter(None, parts))
+
+
+def controller_notes(scenario: Scenario, circuit: Circuit, layout: Layout) -> Iterator[str]:
+    """The circuit, solved at the first step's load, is of no further use afterwards."""
+    controller, limits, spec = scenario.controller, scenario.limits, policy_spec(scenario.controller.policy)
+    enforces = spec.commands_controls and controller.model == "unbalanced"
+    if (
+        (given := [f"limits.{key}" for key in _LOADING_KEYS if getattr(limits, key)])
+        and spec.needs_model
+        and not enforces
+    ):
+        yield f"Only validation checks {listing(given)}: enforcing needs an OPF policy on the unbalanced model."
+    if controller.local_control and not spec.takes_local_control:
+        yield f"controller.local_control has no effect under {spec.name}."
+    if spec.prefers_local_control and controller.model != "unbalanced" and scenario.is_uncertain:
+        yield f"The setpoints carry no local curves, which need the unbalanced model and not {controller.model}."
+    if scenario.feeder.controls == "dispatched" and not spec.commands_controls:
+        until = "" if spec.name in POLICIES else " until it commands them"
+        yield f"Under {spec.name}, taps and capacitors switch by themselves{until}."
+    if controls_are_automatic(scenario) and layout.regulators:
+        yield from _out_of_reach(scenario, circuit, layout)
+
+
+def _out_of_reach(scenario: Scenario, circuit: Circuit, layout: Layout) -> Iterator[str]:
+    low, high = scenario.limits.average
+    worst: dict[str, tuple[float, str]] = {}
+    outputs, all_pu = regulated_voltages(circuit, layout)
+    for regulator, voltage in outputs:
+        v_pu = all_pu[voltage]
+        beyond = max(v_pu - high, low - v_pu)
+        if beyond > max(WINDOW_TOLERANCE_PU, worst.get(regulator, (0.0, ""))[0]):
+            worst[regulator] = beyond, f"{regulator} holds {voltage.name} at {v_pu:.3f} pu"
+    if worst:
+        held = listing((text for _, text in sorted(worst.values(), reverse=True)), 3)
+        farthest = max(all_pu, key=lambda voltage: max(all_pu[voltage] - high, low - all_pu[voltage]))
+        held += f"; the farthest out is {farthest.name}, at {all_pu[farthest]:.3f} pu"
+        yield (
+            f"limits.average, {low:g}-{high:g} pu, is out of reach: with no PV at the first step, regulator {held}. "
+            "Widen the limits, change the regulators' vreg in feeder.commands, or set feeder.controls to dispatched."
+        )
