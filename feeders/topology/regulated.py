@@ -4,12 +4,13 @@ import numpy as np
 
 from feeders.layout import GROUND, Layout, Voltage
 from feeders.opendss.engine import library
+from feeders.opendss.properties import each_enabled
 from feeders.topology.circuit import Circuit
-from feeders.topology.elements import as_complex, enabled_names, node_order
+from feeders.topology.elements import as_complex, node_order
 
 
 def has_switching_controls(circuit: Circuit) -> bool:
-    return any(enabled_names(circuit.dss, kind) for kind in ("RegControl", "CapControl"))
+    return any(True for kind in ("RegControl", "CapControl") for _ in each_enabled(circuit.dss, kind))
 
 
 def regulated_voltages(circuit: Circuit, layout: Layout) -> tuple[list[tuple[str, Voltage]], dict[Voltage, float]]:
