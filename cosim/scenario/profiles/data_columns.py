@@ -8,9 +8,17 @@ import numpy as np
 
 from cosim.scenario.profiles.numbers import markers
 from cosim.scenario.profiles.profile import Indices
-from cosim.scenario.profiles.quantities import REACTIVE_KEY, is_other_quantity, is_reactive, may_be_other, unit_of
+from cosim.scenario.profiles.quantities import (
+    REACTIVE_KEY,
+    is_named_as_wanted,
+    is_other_quantity,
+    is_reactive,
+    may_be_other,
+    unit_of,
+)
 from cosim.scenario.profiles.records import Records
 from cosim.scenario.profiles.row_times import part_of_time
+from cosim.scenario.profiles.stamps import stamp_kind
 from cosim.scenario.profiles.table import FileTable, words
 from cosim.scenario.profiles.time_columns import TimeColumns, names_a_time
 from cosim.scenario.sources import MAX_PV_PU, FileSource
@@ -199,6 +207,8 @@ def _are_alike(table: FileTable, columns: list[int], key: str) -> bool:
     headings = list(map(table.heading, columns))
     if any(is_other_quantity(heading, key) for heading in headings) or len(set(map(unit_of, headings)) - {""}) > 1:
         return False
+    if all(stamp_kind(table.names[column]) and not table.names[column].isdecimal() for column in columns):
+        return False  # days or times, not homes
     if len(columns) >= _HOURS_OF_A_DAY and "date" in table.kinds and not {"both", "clock"} & set(table.kinds):
         has_hours = any(part_of_time(name) == "hour" or "time" in words(name) for name in table.names)
         if not has_hours:  # With a row for each day, they are more likely its times than as many homes.
@@ -209,6 +219,7 @@ def _are_alike(table: FileTable, columns: list[int], key: str) -> bool:
             )
     if len({_family(table.names[column]) for column in columns}) == 1 and all(table.names[c] for c in columns):
         return True
-    if any(may_be_other(heading, key) for heading in headings):
+    named = {is_named_as_wanted(heading, key) for heading in headings}
+    if len(named) > 1 or any(may_be_other(heading, key) for heading in headings):
         return False
     return not any((np.abs(values[~markers(values)]) > MAX_PV_PU).any() for values in map(table.numbers, columns))

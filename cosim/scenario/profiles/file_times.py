@@ -13,10 +13,9 @@ from cosim.scenario.fields import clock_seconds
 from cosim.scenario.profiles.arrays import to_numpy
 from cosim.scenario.profiles.known import Format
 from cosim.scenario.profiles.profile import Floats
-from cosim.scenario.profiles.row_times import TimeCells, past_midnight, read_stamps
+from cosim.scenario.profiles.row_times import TimeCells, part_of_time, past_midnight, read_stamps
 from cosim.scenario.profiles.stamps import NO_YEAR, Stamps, is_range
-from cosim.scenario.profiles.table import words
-from cosim.scenario.profiles.time_columns import STARTS, TimeColumns
+from cosim.scenario.profiles.time_columns import STARTS, TimeColumns, names_an_end
 from cosim.scenario.sources import FileSource
 from cosim.scenario.text import UnreadableError
 
@@ -65,7 +64,7 @@ def file_times(
         table.body.flaws.setdefault(int(times.lines[row]), times.not_a_time(parts, row))
     if 2 * len(unreadable) > len(wall_s):
         raise table.body.flaws[int(times.lines[unreadable[0]])]
-    marks_end, mark = _meaning(stamps, columns, heading, first_cell, table.kinds[parts[-1]] == "number")
+    marks_end, mark = _meaning(stamps, columns, heading, first_cell, part_of_time(table.names[parts[-1]]) == "minute")
     if source.start is not None:
         first_s = clock_seconds(source.start) + 3600 * (stamps.hours_from_one and source.stamps is None)
         wall_s = wall_s - np.nanmin(wall_s) + first_s
@@ -98,13 +97,13 @@ def _zone(heading: str, first_cell: str) -> str | None:
     return named[0] if named else next(european, "UTC" if first_cell.endswith("(UTC)") else None)
 
 
-def _meaning(stamps: Stamps, columns: TimeColumns, heading: str, first_cell: str, counts: bool) -> tuple[bool, str]:
+def _meaning(stamps: Stamps, columns: TimeColumns, heading: str, first_cell: str, by_minute: bool) -> tuple[bool, str]:
     """Whether the times are the ends of intervals, and what shows that they are intervals at all."""
     if columns.slots:
         return columns.slots.marks_end, "the file has a row for each day"
     if stamps.hours_from_one:
         return True, "the hours count from 1"
-    if not counts and {"end", "ending"} & set(words(heading)):
+    if not by_minute and names_an_end(heading):
         return True, "the times are named as ends"
     if is_range(first_cell) or columns.end is not None:
         return False, "the times give both ends"

@@ -134,7 +134,7 @@ FORMATS = (
     ),
     Format(
         "AEMO",
-        marks=("settlementdate|interval_datetime", "region|regionid|duid|rrp"),
+        marks=("settlementdate|interval_datetime", "region|regionid|duid|rrp|totaldemand|scadavalue"),
         time=("settlementdate|interval_datetime",),
         stamps="end",
         zone="+10:00",

@@ -9,7 +9,7 @@ REACTIVE_KEY = "profiles.load_q"
 _REACTIVE = re.compile(r"q|q(load|mult|gen|pu|set)|[km]?var(h|s)?|kvah?|mvah?|.*(reactiv|blind).*")
 _NOT_POWER = re.compile(
     r"temp.*|wind|windspeed|humidity|rh|pressure|volt.*|vrms|current|amps?|irms|freq.*|hz|pf|cos|cosphi|flag|status"
-    r"|quality|error|soc|albedo|thd|angle|zenith|azimuth|rain.*|precip.*|gas|water|heat|cumulative"
+    r"|quality|error|soc|albedo|thd|angle|zenith|azimuth|rain.*|precip.*|gas|cumulative"
 )
 _KINDS = {
     "pv": {"pv", "solar", "sun", "ghi", "dni", "dhi", "poa", "irradiance", "generation"},
@@ -35,7 +35,13 @@ def is_other_quantity(heading: str, key: str) -> bool:
         return True
     if key == REACTIVE_KEY and not is_reactive(heading) and {"p", "pload", "kw", "active"}.intersection(found):
         return True
-    return may_be_other(heading, key, doubtful=False) and not _KINDS[_kind(key)].intersection(found)
+    if unit_of(heading):  # as in "Current power (kW)"
+        heading = " ".join(word for word in found if word in ("wind", "gas") or not _NOT_POWER.fullmatch(word))
+    return may_be_other(heading, key, doubtful=False) and not is_named_as_wanted(heading, key)
+
+
+def is_named_as_wanted(heading: str, key: str) -> bool:
+    return bool(_KINDS[_kind(key)].intersection(words(heading)))
 
 
 def may_be_other(heading: str, key: str, doubtful: bool = True) -> bool:

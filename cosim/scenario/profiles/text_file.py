@@ -95,7 +95,7 @@ class TextFile:
         line = 1
         with io.TextIOWrapper(self._open(), self._encoding, self._errors) as file:
             while text := file.read(BLOCK_CHARS):
-                for _ in range(MAX_CELL_LINES):
+                for _ in range(MAX_CELL_LINES + 2):
                     text += (more := file.readline(MAX_LINE_CHARS))
                     if len(more) == MAX_LINE_CHARS:
                         raise UnreadableError(f"a line is over the limit of {MAX_LINE_CHARS:,} characters; check it")

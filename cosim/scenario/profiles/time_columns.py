@@ -17,7 +17,7 @@ from feeders.names import listing
 _FILLERS = {"of", "day", "since", "midnight", "start", "ending", "end", "beginning", "opr", "local", "stamp", "in"}
 _STAMP_KINDS = ("both", "date", "clock")
 STARTS = re.compile(r"(?i)start|begin|from|\bvon\b")
-_ENDS = re.compile(r"(?i)end|stop|\b(to|until|bis)\b")
+_END = re.compile(r"(interval|period|hour|time|date)?end(ing|s|e|time|date)*|stop|until|bis|fin")
 _SLOT = re.compile(r"(?:h[erh]?|hour|hour ending|int|interval|period|p|t|v|kwh|value)?[ _]?(\d+(?:[.,]\d+)?)(?: ?h)?")
 _SLOTS_IN_A_DAY = (24, 48, 96, 144, 288, 1440)
 
@@ -51,14 +51,22 @@ def time_columns(table: FileTable, source: FileSource) -> TimeColumns:
     if not parts:
         if source.series:
             raise UnreadableError("a long table needs a column of times; name it in time_column", key="time_column")
+        if slots and source.step_s is None:
+            message = "the headings are the times of a day, but no column has the rows' dates; add one"
+            raise UnreadableError(f"{message}, or name it in time_column", key="time_column")
         return TimeColumns([])
     if slots and _are_dates(table, parts):
         return TimeColumns(parts, slots=slots)
     last, names = parts[-1], table.names
-    ends = [c for c, kind in enumerate(table.kinds) if kind == table.kinds[last] != "number" and _ENDS.search(names[c])]
+    ends = [c for c, kind in enumerate(table.kinds) if kind == table.kinds[last] != "number" and names_an_end(names[c])]
     ends = [c for c in ends if c != last and STARTS.search(names[last])]
     flags = [c for c, name in enumerate(names) if "".join(words(name)) in ("dstflag", "repeatedhourflag")]
     return TimeColumns(parts, next(iter(ends), None), next(iter(flags), None))
+
+
+def names_an_end(name: str) -> bool:
+    found = words(name)
+    return (any(map(_END.fullmatch, found)) or "to" in found[:1] + found[-1:]) and not STARTS.search(name)
 
 
 def names_a_time(name: str) -> bool:

@@ -105,6 +105,8 @@ class LineUp:
             if self._source.date:
                 raise UnreadableError(f"{cause}, so no date can be found in it; add dates, or remove date", key="date")
             notes.append(f"{cause}, so its first day is taken as {date}")
+        elif date:
+            notes.append(f"the file has no dates, so its day is taken as {date}")
         if is_typical and self._dated:
             first = moment(self._wall_s[0]).date() if self._times.calendar == "dated" else dt.date(2001, 1, 1)
             leap = (typical.in_a_leap_year_s(self._wall_s) // DAY_S == 59).any()

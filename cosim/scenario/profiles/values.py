@@ -10,6 +10,7 @@ from cosim.scenario.profiles.data_columns import Choice
 from cosim.scenario.profiles.numbers import could_be_markers, stand_out
 from cosim.scenario.profiles.profile import Floats, Indices
 from cosim.scenario.profiles.records import Records
+from cosim.scenario.profiles.table import words
 from cosim.scenario.sources import FileSource
 from cosim.scenario.text import UnreadableError
 
@@ -31,6 +32,8 @@ def real_range(key: str, source: FileSource, heading: str, is_known_format: bool
     per_mwh = re.search(r"(?i)mwh|\b(rrp|lmp)\b", heading) or 0 < abs(source.scale or 1) <= 0.001
     if not key.startswith("prices.") or not per_mwh:
         return 0, 0
+    if "rrp" in words(heading):
+        return _REAL_PRICES[0], _REAL_PRICES_IN_A_MARKETS_FILE[1]
     return _REAL_PRICES_IN_A_MARKETS_FILE if is_known_format else _REAL_PRICES
 
 

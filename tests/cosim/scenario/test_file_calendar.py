@@ -79,12 +79,15 @@ def test_one_day_plays_on_every_day_by_the_clocks(read, date, hours):
         ("from,to,x", "{0},{1},{2}", {}),
         ("time,x", "{0} - {1},{2}", {}),
         ("period end,x", "{1},{2}", {}),
+        ("INTERVALENDTIME,x", "{1},{2}", {}),
+        ("end_time,x", "{1.value},{2}", {}),
+        ("Date,Hour Ending,x", "{0:%Y-%m-%d},{3}00,{2}", {}),
         ("time,kWh", "{0},{2}", {}),
     ],
 )
 def test_interval_means_keep_their_energy(read, header, line, keys, start, step_s):
     means = np.random.default_rng(1).random(72).round(3)
-    content = table(header, lambda t, n: line.format(t, t + pd.Timedelta("1h"), means[n]))
+    content = table(header, lambda t, n: line.format(t, t + pd.Timedelta("1h"), means[n], t.hour + 1))
     by_minute = means.repeat(60)[540 + int(start[3:]) :][: 8 * step_s // 60]
     assert read(content, keys, start=start, step_s=step_s, steps=8) == pytest.approx(by_minute.reshape(8, -1).mean(1))
 
@@ -164,7 +167,16 @@ def test_a_row_for_each_day(read, label):
 
 @pytest.mark.parametrize(
     "header",
-    ["temp_1,temp_2", "V rms A,Voltage B", "pv_1,pv_2", "home_1 (kvar),home_2 (kvar)", "a (kW),b (kWh)", "qload"],
+    [
+        "temp_1,temp_2",
+        "V rms A,Voltage B",
+        "pv_1,pv_2",
+        "home_1 (kvar),home_2 (kvar)",
+        "a (kW),b (kWh)",
+        "qload",
+        "load,WP1",
+        "2024-05-01,2024-05-02",
+    ],
 )
 def test_only_the_wanted_quantity_is_dealt(read, header):
     content = table(f"time,{header}", lambda t, n: f"{t}" + ",0.5" * (header.count(",") + 1))
@@ -186,8 +198,7 @@ def test_a_flaw_refuses_the_file_only_within_the_run(read, blocks, flaw):
     content = PLAIN.replace("2024-05-02 10:00:00,0.34", flaw.format("2024-05-02 10:00:00"))
     assert read(content, **HOURLY, **PV) == [0.09, 0.1, 0.11]
     assert read(content, date="2024-05-02", start="11:00", **HOURLY, **PV) == [0.35, 0.36, 0.37]
-    if '"' not in flaw or text_file.BLOCK_CHARS > 700:
-        assert "line 36" in read.refusal(content, date="2024-05-02", **HOURLY, **PV)
+    assert "line 36" in read.refusal(content, date="2024-05-02", **HOURLY, **PV)
 
 
 @pytest.mark.parametrize(
