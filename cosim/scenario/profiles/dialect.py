@@ -26,7 +26,7 @@ def code_page(data: bytes) -> str:
     unusual = b"\n".join(line for line in data[:100_000].split(b"\n") if not line.isascii())
     if not re.search(rb"[\x80-\xff]{3}", unusual):
         return "cp1252"
-    from charset_normalizer import from_bytes  # noqa: PLC0415
+    from charset_normalizer import from_bytes
 
     best = from_bytes(unusual, cp_isolation=["cp1251", "gb18030", "cp932", "cp949", "cp1253", "cp1252"]).best()
     return best.encoding if best else "cp1252"
