@@ -166,10 +166,10 @@ class Federation:
         return Progress(min(max(counter.step, 0), steps), steps, self._deadlines.slow(), self._devices, self._address)
 
     def _shut_down(self, outcome: Outcome) -> None:
-        began = time.monotonic()
+        began, stopped = time.monotonic(), "was stopped" + " on its host" * self._job.broker.across_hosts
         for name, federate in self._federates.items():
             cause = (outcome.cause or "").removeprefix(f"the {name} ")
-            federate.hang_up(cause if cause != outcome.cause else f"was stopped on its host: {cause}")
+            federate.hang_up(cause if cause != outcome.cause else f"{stopped}: {cause}")
             federate.wake()
         while running := [federate for federate in self._federates.values() if not federate.ended]:
             for federate in running:

@@ -22,7 +22,7 @@ from federates.process.supervisor_link import SupervisorLink
 from federates.transport.frames import Frame, FrameError, decode, encode
 from federates.transport.guest_values import GuestValues, subscribe
 from federates.transport.membership import Membership
-from federates.transport.roster import TOO_LATE
+from federates.transport.roster import TOO_LATE, the
 from federates.transport.typed import FORECAST_FIELDS, MEASURED_FIELDS, FieldTopics, Publications, SetpointVectors
 
 ACTUAL = "player/actual"
@@ -79,6 +79,10 @@ class Link:
     @property
     def has_outside_controller(self) -> bool:
         return self._membership is not None and self._membership.has_outside_controller
+
+    @property
+    def guests(self) -> list[str]:
+        return self._membership.guests if self._membership else []
 
     def advance(self, step: int) -> None:
         """Wait for this federate's slot in a step."""
@@ -176,6 +180,7 @@ def command_of(frame: Frame, inverters: int) -> Command:
 def joined(
     name: str, job: Job, supervisor: SupervisorLink, publishes: Sequence[str], reads: Sequence[str]
 ) -> Iterator[Link]:
+    link = None
     try:
         link = Link(name, job, supervisor, publishes, reads)
         yield link
@@ -185,6 +190,8 @@ def joined(
             raise BadInput("has already joined this broker, so it must not be started again") from None
         if "not accepting" in str(error) or "already in init" in str(error):
             raise BadInput(TOO_LATE.format(job.members.count)) from None
-        raise PeerGone(f"lost the federation: {error}") from None
+        # HELICS does not tell who raised a global error.
+        among = f", which it shared with {the(link.guests)}" if link and link.guests else ""
+        raise PeerGone(f"lost the federation{among}: {error}") from None
     except FrameError as error:
         raise Failure(f"refused a frame: {error}") from None

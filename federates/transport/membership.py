@@ -20,6 +20,7 @@ class Membership:
         self._name, self._federate, self._job, self._supervisor = name, federate, job, supervisor
         self._core = core = h.helicsFederateGetCore(federate)
         self._asker, self._has_left = Asker.of_core(core), False
+        self.guests: list[str] = []
         refereed = job.broker.across_hosts and self._asker.once("root", "name") == BROKER
         self._watch = Watch(name, core, job, supervisor) if refereed else None
         if not refereed:
@@ -33,7 +34,8 @@ class Membership:
             self._roster = Roster(name, self._asker, job, supervisor, watches_own=alone)
 
     def enter(self) -> None:
-        await_members(self._asker, self._job.members)
+        joined = await_members(self._asker, self._job.members)
+        self.guests = [name for name in joined if name not in self._job.own_federates]
         h.helicsFederateEnterExecutingMode(self._federate)
         if self._roster:
             self._roster.start()

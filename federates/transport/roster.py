@@ -15,12 +15,16 @@ _JOIN_POLL_S = 0.02
 TOO_LATE = "came too late: the federation has started. A stock broker's -f must count all {} federates"
 
 
-def await_members(asker: Asker, members: Members) -> None:
-    """A broker only counts, so an observer could take the place of one who is needed. It does wait for the caller."""
+def await_members(asker: Asker, members: Members) -> list[str]:
+    """A broker only counts, so an observer could take the place of one who is needed. It does wait for the caller.
+
+    Gives the names of those that have joined.
+    """
     if asker.once("root", "isinit") is True:
         raise BadInput(TOO_LATE.format(members.count))
-    while not members.are_among(asker.once("root", "federates") or ()):
+    while not members.are_among(joined := asker.once("root", "federates") or []):
         time.sleep(_JOIN_POLL_S)
+    return joined
 
 
 def the(names: list[str]) -> str:
