@@ -19,7 +19,7 @@ from feeders.reader.master import open_feeder
 from feeders.timeseries.loads import growth_factor
 from feeders.timeseries.switches import tie_to_ground
 from feeders.topology.circuit import rebuild
-from feeders.topology.elements import as_complex
+from feeders.topology.elements import TIE, as_complex
 
 _TOLERANCES_PU = (1e-7, 1e-5)  # the second is for load models that jump at the edge of their band
 _GENERATION = ("generator.", "pvsystem.", "storage.")
@@ -74,7 +74,8 @@ def _bases_v(dss: Any) -> dict[str, float]:
 
 def _solved(dss: Any, isolated_nodes: Sequence[str]) -> Solved:
     kinds = dict.fromkeys(name.partition(".")[0].lower() for name in dss.Circuit.AllElementNames())
-    elements = frozenset(f"{kind}.{name}" for kind in kinds for name in each_enabled(dss, kind))
+    enabled = (f"{kind}.{name}" for kind in kinds for name in each_enabled(dss, kind))
+    elements = frozenset(name for name in enabled if not name.startswith(TIE))
     dss.Text.Command("set controlmode=off loadmodel=powerflow maxiterations=200")
     dss.Solution.BuildYMatrix(2, True)
     tie_to_ground(dss, isolated_nodes)

@@ -110,7 +110,7 @@ def propose(model: str, keeps_limits: Callable[[Proposal], bool]) -> Proposal:
 def _controlled(circuit: Circuit, setting: Setting, keeps_limits: Callable[[Proposal], bool]) -> Proposal:
     if not circuit.voltage_controls():
         return _sited(circuit, setting)
-    heaviest = _LOAD_SCALES[0]
+    load_mult, heaviest = circuit.load_settings.multiplier, _LOAD_SCALES[0]
     if not _is_large(circuit):
         with suppress(_Unsolved):
             proposal = _sited(circuit, replace(setting, automatic=True))
@@ -119,9 +119,9 @@ def _controlled(circuit: Circuit, setting: Setting, keeps_limits: Callable[[Prop
             heaviest = proposal.load_scale
     share = own_load_share(setting.scenario(1), circuit) if setting.own_load else NOON_LOAD * heaviest
     settling = (
-        f"Set ControlMode=Static MaxControlIter=100 MaxIterations=100 LoadMult={share * circuit.load_mult:.4g}",
+        f"Set ControlMode=Static MaxControlIter=100 MaxIterations=100 LoadMult={share * load_mult:.4g}",
         "Solve",
-        f"Set LoadMult={circuit.load_mult:.12g}",
+        f"Set LoadMult={load_mult:.12g}",
     )
     held = replace(setting, settling=settling, heaviest_scale=heaviest)
     return _sited(held.open(), held)
@@ -141,7 +141,7 @@ def _sited(circuit: Circuit, setting: Setting) -> Proposal:
 
 
 def _propose(circuit: Circuit, setting: Setting, *, laterals: bool) -> Proposal:
-    own = [pv.inverter(circuit.connect(pv.bus)) for pv in circuit.controllable_pv()]
+    own = [circuit.own_inverter(pv) for pv in circuit.controllable_pv()]
     monitored = circuit.default_buses(own)
     baseless = circuit.wrong_bases(voltage for name in monitored for voltage in circuit.buses[name].voltages())
     load_kw, sites = sum(max(load.kw, 0) for load in circuit.loads), {}

@@ -60,7 +60,7 @@ def own_load_share(scenario: Scenario, circuit: Circuit) -> float:
     """What the loads draw in the first step on their own shapes, of their rating."""
     schedule = _schedule(scenario, circuit, _shaped_elements(scenario, circuit)[0])
     rated_kw = np.abs([load.kw for load in circuit.loads])
-    shares = LoadShapes(circuit.dss, circuit.loads, circuit.shapes, schedule, circuit.load_mult).shares(0)
+    shares = LoadShapes(circuit.dss, circuit.loads, circuit.load_settings, schedule).shares(0)
     return float(shares @ rated_kw / rated_kw.sum()) if rated_kw.any() else 1.0
 
 
@@ -119,7 +119,7 @@ def _loads(
 
     def on_own_shapes(chosen: np.ndarray) -> tuple[LoadShapes, np.ndarray]:
         places = np.flatnonzero(chosen)
-        return LoadShapes(circuit.dss, [loads[n] for n in places], circuit.shapes, schedule, circuit.load_mult), places
+        return LoadShapes(circuit.dss, [loads[n] for n in places], circuit.load_settings, schedule), places
 
     ones = ConstantProfile(1, len(loads))
     shapes, chosen = on_own_shapes(exempt | own_p)

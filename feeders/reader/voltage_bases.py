@@ -1,10 +1,14 @@
 """Per-unit voltages mean nothing without the right base at every bus."""
 
+from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
 
 from feeders.errors import FeederError
+from feeders.opendss.voltages import forget_solution
+from feeders.timeseries.switches import tie_to_ground, unsupplied_nodes
+from feeders.topology.elements import as_complex
 
 # With no load, a live bus lies in this range of a base that suits it. Bases in use are further apart than this.
 _PLAUSIBLE_PU = (0.75, 1.25)
@@ -18,16 +22,16 @@ class VoltageBases:
     def __init__(self, dss: Any) -> None:
         self.listed = False  # the model has Set VoltageBases
         self._dss = dss
-        self._no_load_volts: dict[str, float] = {}
+        self._no_load_volts: dict[str, list[complex]] = {}
 
     def record_no_load_voltages(self) -> None:
         """Call straight after CalcVoltageBases, which leaves its power flow in the engine."""
-        highest: dict[str, float] = {}
-        for node, volts in zip(self._dss.Circuit.AllNodeNames(), self._dss.Circuit.AllBusVMag(), strict=True):
-            bus = node.partition(".")[0]
-            if volts > highest.get(bus, _LIVE_VOLTS):
-                highest[bus] = volts
-        self._no_load_volts = highest
+        phasors: dict[str, list[complex]] = {}
+        volts = as_complex(self._dss.Circuit.AllBusVolts()).tolist()
+        for node, phasor in zip(self._dss.Circuit.AllNodeNames(), volts, strict=False):
+            if abs(phasor) > _LIVE_VOLTS:
+                phasors.setdefault(node.partition(".")[0], []).append(phasor)
+        self._no_load_volts = phasors
 
     def complete(self) -> list[str]:
         """Leave every bus with a base, or raise FeederError. Returns notes for the user."""
@@ -43,11 +47,11 @@ class VoltageBases:
                 )
             bases_kv = self._fill_in(bases_kv)
             notes.append(f"Ran CalcVoltageBases for {_some(missing)}, which had no voltage base.")
-        low, high = _PLAUSIBLE_PU
-        pu = {bus: volts / bases_kv[bus] / 1000 for bus, volts in self._no_load_volts.items() if bases_kv.get(bus)}
-        if odd := [bus for bus, value in pu.items() if not low < value < high]:
+        live = {bus: volts for bus, volts in self._no_load_volts.items() if bases_kv.get(bus)}
+        if odd := [bus for bus, volts in live.items() if not _suits(volts, 1000 * bases_kv[bus])]:
+            v_pu = max(map(abs, live[odd[0]])) / bases_kv[odd[0]] / 1000
             notes.append(
-                f"The voltage base looks wrong at {_some(odd)}: with no load, {odd[0]} is at {pu[odd[0]]:.2f} pu. "
+                f"The voltage base looks wrong at {_some(odd)}: with no load, {odd[0]} is at {v_pu:.2f} pu. "
                 "Set VoltageBases must list every line-to-line kV in the model."
             )
         return notes
@@ -62,11 +66,23 @@ class VoltageBases:
     def _fill_in(self, before_kv: dict[str, float]) -> dict[str, float]:
         """CalcVoltageBases moves no tap, but it overwrites bases that the model set one by one."""
         self._dss.Text.Command("calcvoltagebases")
+        if not all(base > 0 for base in self._bases_kv().values()):  # an isolated load of 0 kW leaves no solution
+            tie_to_ground(self._dss, unsupplied_nodes(self._dss)[0])
+            forget_solution(self._dss, self._dss.Circuit.NumNodes() + 1)
+            self._dss.Text.Command("calcvoltagebases")
         self.record_no_load_voltages()
         for bus, base in self._bases_kv().items():
             if 0 < before_kv[bus] != base:
                 self._dss.Text.Command(f'setkvbase bus="{bus}" kvln={before_kv[bus]!r}')
         return self._bases_kv()
+
+
+def _suits(phasors_v: list[complex], base_v: float) -> bool:
+    """To ground, or else between lines, as on a delta with a high leg or a grounded corner."""
+    between = (abs(first - second) / np.sqrt(3) for first, second in combinations(phasors_v, 2))
+    return any(
+        _PLAUSIBLE_PU[0] < volts / base_v < _PLAUSIBLE_PU[1] for volts in chain([max(map(abs, phasors_v))], between)
+    )
 
 
 def rated_levels_kv(dss: Any) -> list[float]:

@@ -1,7 +1,7 @@
 """A model's loads: their ratings after LoadMult and growth, and their own shapes."""
 
-import json
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -42,24 +42,32 @@ def growth_factor(dss: Any, shape: str, year: int) -> float:
     return float(rates[np.searchsorted(years, passed, side="right") - 1].prod())
 
 
-def load_assignments(dss: Any) -> Assigned:
-    """A fixed load follows no shape, whichever it names."""
-    names = load_names(dss)
-    found = {
-        f"load.{names[load.Idx() - 1]}": by_mode((load.Daily(), load.Yearly(), load.Duty()), ("duty",))
-        for load in dss.Loads
-        if load.Status() != _STATUSES.index("fixed")
-    }
-    return {name: shapes for name, shapes in found.items() if shapes}
+@dataclass(frozen=True)
+class LoadSettings:
+    """What must be read of the loads before their powers are first set."""
+
+    shapes: Assigned  # a fixed load follows none, whichever it names
+    by_pf: frozenset[str]  # on a shape of actual kW alone, only a load given by its power factor draws any kvar
+    multiplier: float
+
+
+def read_load_settings(dss: Any) -> LoadSettings:
+    names, shapes, by_pf = load_names(dss), {}, set()
+    actual = {shape.Name().lower() for shape in dss.LoadShape if shape.UseActual()}
+    for load in dss.Loads:
+        name, own = names[load.Idx() - 1], by_mode((load.Daily(), load.Yearly(), load.Duty()), ("duty",))
+        if own and load.Status() != _STATUSES.index("fixed"):
+            shapes[f"load.{name}"] = own
+        if actual.intersection(own.values()) and '"PF":' in dss.Element.ToJSON():
+            by_pf.add(name)
+    return LoadSettings(shapes, frozenset(by_pf), dss.Solution.LoadMult())
 
 
 class LoadShapes:
     """Some loads, each on its own shape, or constant if it has none. It holds no engine, so it can be pickled."""
 
-    def __init__(
-        self, dss: Any, loads: Sequence[Load], assigned: Assigned, schedule: Schedule, load_mult: float
-    ) -> None:
-        named = [assigned.get(f"load.{load.name}", {}).get(schedule.shapes, "") for load in loads]
+    def __init__(self, dss: Any, loads: Sequence[Load], settings: LoadSettings, schedule: Schedule) -> None:
+        named = [settings.shapes.get(f"load.{load.name}", {}).get(schedule.shapes, "") for load in loads]
         read = {name: load_shape(dss, name) if name else FLAT for name in dict.fromkeys(named)}
         shapes = [read[name] for name in named]
         self._table = ShapeTable(shapes, schedule)
@@ -67,12 +75,9 @@ class LoadShapes:
         kw, self._kvar = np.array([(load.kw, load.kvar) for load in loads]).reshape(-1, 2).T
         # In yearly mode alone, OpenDSS applies LoadMult to exempt loads too.
         exempt = np.array([load.status == "exempt" and schedule.shapes == "yearly" for load in loads], dtype=bool)
-        self._scale = np.where(exempt, load_mult, 1.0)
+        self._scale = np.where(exempt, settings.multiplier, 1.0)
         self._per_kw = np.divide(1, kw, out=np.zeros_like(kw), where=kw != 0)
-        numbers = {name: place for place, name in enumerate(load_names(dss), start=1)}
-        keeps_pf = [
-            not shape.actual or _states_pf(dss, numbers[load.name]) for load, shape in zip(loads, shapes, strict=True)
-        ]
+        keeps_pf = [not shape.actual or load.name in settings.by_pf for load, shape in zip(loads, shapes, strict=True)]
         self._kvar_per_kw = self._kvar * self._per_kw * np.array(keeps_pf)
         self.own_kvar = np.array(
             [
@@ -95,9 +100,3 @@ class LoadShapes:
         values = self._table.at(step)
         actual_kvar = np.where(values.imag != 0, values.imag, values.real * self._kvar_per_kw)
         return np.where(self._actual, actual_kvar, values.imag * self._scale * self._kvar)
-
-
-def _states_pf(dss: Any, place: int) -> bool:
-    """On actual kW alone, only a load that was given by its power factor draws any kvar."""
-    dss.Loads.Idx(place)
-    return "PF" in json.loads(dss.Element.ToJSON())

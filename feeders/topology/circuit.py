@@ -15,7 +15,7 @@ from feeders.opendss.taps import select_winding
 from feeders.opendss.voltages import forget_solution
 from feeders.reader.master import Feeder
 from feeders.timeseries.controls import OFF
-from feeders.timeseries.loads import load_assignments, read_loads
+from feeders.timeseries.loads import read_load_settings, read_loads
 from feeders.timeseries.omissions import omissions, stated_mode
 from feeders.timeseries.recorder import read_converters
 from feeders.timeseries.shapes import assigned_shapes
@@ -78,9 +78,9 @@ class Circuit:
             raise FeederError(f"the feeder has {dss.Circuit.NumNodes()} nodes; the limit is {MAX_NODES}")
         self.takes_over_pv = takes_over_pv
         self.notes = list(feeder.notes)
-        self.loads, self.load_mult = read_loads(dss), dss.Solution.LoadMult()
+        self.loads, self.load_settings = read_loads(dss), read_load_settings(dss)
         self.pv_systems, self.pq_files = read_pv_systems(dss), feeder.pq_files
-        self.shapes, self.stated_mode = load_assignments(dss) | assigned_shapes(dss), stated_mode(feeder)
+        self.shapes, self.stated_mode = self.load_settings.shapes | assigned_shapes(dss), stated_mode(feeder)
         self.omissions, self.controls_off = omissions(feeder), dss.Solution.ControlMode() == OFF
         self.displaced_controls = make_ready(dss, takes_over_pv)
         self._batch = LoadBatch(dss, self.loads)
@@ -163,7 +163,7 @@ class Circuit:
             more = self.dss.Circuit.NextPCElement()
         return [name for name in dict.fromkeys(names) if not name.startswith(("load.", "vsource."))]
 
-    def connect(self, bus: str) -> tuple[Voltage, ...]:
+    def connect(self, bus: str, *, in_delta: bool = False) -> tuple[Voltage, ...]:
         """The legs of an inverter at "19" (all phases), "114.1" or "799.1.2" (between two)."""
         name, *numbers = bus.strip().lower().split(".")
         if name not in self.buses:
@@ -184,6 +184,8 @@ class Circuit:
             missing = next((f"no phase {n}" for n in phases if n not in found.phases), "each phase only once")
             raise FeederError(f"bus {name} has {missing}; use {choices}")
         legs = self._legs(found, phases, neutral_named)
+        if in_delta and len(phases) == 3:
+            legs = tuple(map(found.between, phases, [*phases[1:], phases[0]]))
         self._check_bases(legs)
         return legs
 
@@ -199,6 +201,9 @@ class Circuit:
             example = _connection(bus.voltages()[0])
             raise FeederError(f'bus {bus.name} has no neutral; connect between two phases: "{example}"')
         return tuple(bus.all_legs())
+
+    def own_inverter(self, pv: PvSystem) -> Inverter:
+        return pv.inverter(self.connect(pv.bus, in_delta=pv.is_delta))
 
     def default_buses(self, inverters: Sequence[Inverter]) -> set[str]:
         """All but the idle, ungrounded secondaries."""

@@ -14,6 +14,7 @@ Curve = tuple[tuple[float, ...], tuple[float, ...]]  # x, then y
 class PvSystem:
     name: str
     bus: str  # as a scenario would write it
+    is_delta: bool
     pmpp_kw: float
     kva: float
     most_kw: float  # by %Pmpp
@@ -48,6 +49,7 @@ def _active_pv(dss: Any) -> PvSystem:
     return PvSystem(
         name=dss.PVsystems.Name(),
         bus=_connection(dss.CktElement),
+        is_delta=text(dss, "conn") in ("delta", "ll"),
         pmpp_kw=pmpp_kw,
         kva=kva,
         most_kw=pmpp_kw * number(dss, "%pmpp") / 100,
