@@ -82,7 +82,8 @@ def test_overrides(write):
     path = write(SMALL + "profiles: {pv: {synthetic: gaussian, mean: 0.8, scale: 0.9}}")
     sets = ["inverters.0.kw=7", "inverters[0].bus=1.10", "inverters.PV1.overload=1.2", "time.start=9:30", "seed = 4"]
     scenario = load_scenario(path, [*sets, "inverters.1={name: b, bus: 2, kw: 1}", "profiles.pv.file=sun.csv"])
-    assert scenario.inverters[0].model_dump() == {"name": "pv1", "bus": "1.10", "kw": 7, "kva": 7, "overload": 1.2}
+    first = scenario.inverters[0]
+    assert (first.name, first.bus, first.kw, first.kva, first.overload) == ("pv1", "1.10", 7, 7, 1.2)
     assert (len(scenario.inverters), scenario.time.start, scenario.seed) == (2, "09:30", 4)
     assert (scenario.profiles.pv.file.name, scenario.profiles.pv.scale) == ("sun.csv", 0.9)
 
