@@ -56,7 +56,7 @@ def compare(model: str, commands: Sequence[str], layout: Mapping[str, Any]) -> C
 
     # Ours has the ratings that the run recorded. LoadMult is left only for the generators' dispatch.
     ours.Solution.LoadMult(ours.Solution.LoadMult() * growth_factor(ours, "", ours.Solution.Year()))
-    ours.Text.Command("set year=0")
+    ours.Text.Command("set year=0 %growth=0")
     ours.Text.Command("batchedit load..* status=fixed")
     loads = [Load(**load) for load in layout["loads"]]
     LoadBatch(ours, loads).set_kw(np.array([load.kw for load in loads]))

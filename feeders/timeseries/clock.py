@@ -15,6 +15,7 @@ _RESET_BY_A_MODE = ("CapControl", "Fuse", "Relay", "Recloser", "SwtControl")
 _FIXED = 1  # a load's status
 _FLAT = "eem_cosim_flat"
 _INSTANT_S = 1e-9
+_LEAST_LEVEL = 1e-9
 
 
 class EngineClock:
@@ -37,11 +38,11 @@ class EngineClock:
             if (signal := text(dss, "controlsignal"))
         }
         self._heat = {temperature_shapes(dss).get(mode, "") for _ in (() if taken else dss.PVsystems)} - {""}
-        self._burns_fuel = any(flag(dss, "usefuel") for _ in each_enabled(dss, "Generator"))
+        self._burns_fuel = mode != "duty" and any(flag(dss, "usefuel") for _ in each_enabled(dss, "Generator"))
         self._dispatched = any(number(dss, "dispvalue") > 0 for _ in each_enabled(dss, "Generator")) or any(
             text(dss, "dispmode") in ("loadlevel", "price") for _ in each_enabled(dss, "Storage")
         )
-        self._level = dss.Solution.LoadMult() * growth_factor(dss, "", dss.Solution.Year())
+        self._level = growth_factor(dss, "", dss.Solution.Year()) * (1 if mode == "yearly" else dss.Solution.LoadMult())
         self.is_running = False
 
     def start(self) -> None:
@@ -60,7 +61,7 @@ class EngineClock:
         self._find_signals()
         self._find_shapes_out_of_step()
         if self._dispatched:
-            # Only a whole Solve sets the multiplier that dispatch goes by. It is left at 1, and LoadMult stands in.
+            # Only a whole Solve sets the multiplier that dispatch goes by. It is left at 1, and growth stands in.
             dss.Text.Command(f"new loadshape.{_FLAT} npts=1 interval=1 mult=[1]")
             dss.Text.Command(f"set defaultdaily={_FLAT} defaultyearly={_FLAT}")
             dss.Solution.StepSize(_INSTANT_S)
@@ -104,7 +105,8 @@ class EngineClock:
             return
         if self._dispatched:
             level, price = self._signals.at(step).real.tolist()
-            dss.Solution.LoadMult(self._level * level)
+            # In year 0 no load grows, yet dispatch goes by 1 over the rate of growth.
+            dss.Text.Command(f"set %growth={100 / max(self._level * level, _LEAST_LEVEL) - 100!r}")
             if self._price:
                 dss.Text.Command(f"set pricesignal={price!r}")
         before, self._values = self._values, self._table.at(step)

@@ -93,7 +93,7 @@ def random_model(seed, mode, step_s, *, own_pv):
     lines.append("new capacitor.c bus1=b kv=12.47 kvar=450 states=[0]")
     lines.append(f"new capcontrol.c capacitor=c element=line.l2 {switching} delay=4 delayoff=2 deadtime=3")
     lines.append(f"set voltagebases=[12.47] maxcontroliter=200\ncalcvoltagebases\nset loadmult={pick(1, 0.8)}")
-    lines.append(f"set year={pick(0, 0, 4)}\nset mode={mode}")
+    lines.append(f"{pick('', '', 'set year=4')}\nset mode={mode}")
     return "\n".join(lines) + "\n"
 
 
