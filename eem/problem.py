@@ -124,6 +124,9 @@ class GridModel(Stateful, ABC):
     def scale_source(self, factor: float) -> None:
         """From now on, the source's voltage is this multiple of the one that the model was built at."""
 
+    def set_elements(self, values: Floats) -> None:
+        """From now on, what the scenario does not control is as in this row of its table. One with a NaN is unknown."""
+
     @property
     def v2_std(self) -> Floats | float:
         """How far each squared voltage may be from its estimate."""

@@ -37,6 +37,7 @@ class StepInputs:
     grid_price: float
     feed_in_price: float
     source_pu: float | None = None  # only where another federate drives it
+    elements: Floats | None = None  # in a forecast, of what the scenario does not control
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class Measurement:
     meter_v_pu: Floats  # at the buses that ``meters`` lists
     substation_kw: float
     substation_kvar: float
+    elements: Floats  # a row of the table of what the scenario does not control
     mean: "Measurement | None" = None  # over a dispatch period of several steps; its voltages are RMS
     rms_kva: Floats | None = None  # in such a mean, of each inverter
     source_pu: float | None = None  # as that step's forecast had it

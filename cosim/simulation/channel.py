@@ -1,5 +1,6 @@
 """Seeded imperfections between the controller and the field: noise one way, delay and loss the other."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,8 @@ from eem.devices.device import Command
 from eem.policies.base import Setup
 from eem.state import Stateful
 from eem.types import Floats, Measurement
+
+_POWER = re.compile(r"\.(kw|kvar)(\.\d+)?$")
 
 
 class _Line(Stateful):
@@ -31,6 +34,7 @@ class Channel(Stateful):
 
     def __init__(self, case: Case, setup: Setup) -> None:
         self._case, self._settings = case, case.scenario.channel
+        self._is_power = np.array([bool(_POWER.search(name)) for name in case.layout.element_columns], dtype=bool)
         kva, controls = setup.inverters.kva, setup.controls
         self._sizes = len(kva), len(controls.regulator_names), len(controls.capacitor_names)
         # Until its first command arrives, an inverter is uncontrolled, and a regulator or capacitor has none.
@@ -51,8 +55,10 @@ class Channel(Stateful):
         inverter_v_pu, meter_v_pu = (
             v + random.normal(0, noise_pu, len(v)) for v in (true.inverter_v_pu, true.meter_v_pu)
         )
+        elements = true.elements * np.where(self._is_power, random.normal(1, power_noise, len(self._is_power)), 1)
         return replace(
             true,
+            elements=elements,
             v_pu=v_pu if self._case.scenario.meters == "all" else self._case.at_meters(meter_v_pu),
             p_kw=p_kw,
             q_kvar=q_kvar,

@@ -38,6 +38,7 @@ class ControlLoop(Stateful):
             else build_policy(case, self.setup, self._periods)
         )
         self._result: ControlResult | None = None  # of the last dispatch
+        self._elements = case.element_forecast
         self._source_pu: float | None = None  # of the last step
 
     def is_due(self, step: int) -> bool:
@@ -64,6 +65,8 @@ class ControlLoop(Stateful):
             )
         if self._result and not self.is_due(step):
             return self._channel.send(step, None), self._result
+        if self._elements:
+            forecast = replace(forecast, elements=self._elements.at(step, measurement))
         if answer is not None:
             decision = decision_of(answer, self.setup, forecast, "step takes")
         elif isinstance(self.policy, Custom):

@@ -74,6 +74,8 @@ class Dispatcher(Stateful):
                 self._follow_source(measurement.source_pu)
                 measurement = self._model.observe(measurement)
         self._follow_source(forecast.source_pu)
+        if forecast.elements is not None:
+            self._model.set_elements(forecast.elements)
         forecast = replace(forecast, load_kw=self._model.expected_load_kw(forecast.load_kw))
         if self._uncertainty:
             self._uncertainty.errors.note(forecast)

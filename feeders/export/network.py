@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from feeders.export.elements import Followed
 from feeders.export.relays import Relay, read_relays
 from feeders.layout import GROUND, Layout, Voltage
 from feeders.simulator import read_controls, set_capacitor
@@ -20,7 +21,6 @@ _VA_BASE = 1e6
 _OF_LIMIT = 0.997  # validation allows a percentage nothing, and the solver keeps one only to 0.1%
 # For each OpenDSS load model, the exponents of P and Q in the voltage. Models 4 and 8 carry their own.
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
-_GENERATORS = ("generator", "pvsystem", "storage")
 _CONSTANT_POWER = (0, 0, 0, 0, 0, 0, 0.05, 0.1, 10, 0)
 
 
@@ -192,21 +192,38 @@ def _consumers(circuit: Circuit, layout: Layout, nodes: _Nodes) -> dict[str, np.
                 scale = nodes.base_v[ends.max()] / leg_v
                 rows.append((ends, scale, owner, per_kw / phases / 1000, fixed_kva / phases / 1000, shape))
 
+    followed = Followed(layout.element_columns)
     for owner, (load, active) in enumerate(zip(layout.loads, dss.Loads, strict=True)):
-        per_kw, fixed_kva = (complex(1, load.kvar / load.kw), 0j) if load.kw else (0j, 1j * load.kvar)
-        add(active.IsDelta(), active.kV(), owner, per_kw, fixed_kva, _load_shape(dss))
-    volts = np.append(as_complex(dss.Circuit.YNodeVArray()), 0)
+        column, first = f"load.{load.name}.kvar", len(rows)
+        per_kw, fixed_kvar = complex(1, load.kvar_per_kw), load.constant_kvar
+        if column in followed:
+            per_kw, fixed_kvar = 1 + 0j, circuit.load_kw[owner] * load.kvar_per_kw + load.constant_kvar
+        add(active.IsDelta(), active.kV(), owner, per_kw, 1j * fixed_kvar, _load_shape(dss))
+        for row in range(first, len(rows)):
+            followed.add(row, column, 1j / dss.CktElement.NumPhases(), fixed_kvar)
+
+    def add_as_it_is(high: int, low: int, across_v: complex, drawn_kva: complex) -> bool:
+        """A leg that draws the power that it does in the present solution."""
+        ends = nodes.number[[high, low]]
+        if is_live := ends[0] != ends[1] and abs(across_v) > 0:
+            rows.append((ends, nodes.base_v[ends.max()] / abs(across_v), -1, 0j, drawn_kva / 1000, _CONSTANT_POWER))
+        return bool(is_live)
+
+    conductors = {converter.name: list(converter.conductors) for converter in layout.converters}
     for name in circuit.other_converters():
         dss.Circuit.SetActiveElement(name)
-        kind, places, drawn_kva = name.partition(".")[0], active_nodes(dss), as_complex(dss.CktElement.Powers())
-        if kind in _GENERATORS and dss.Properties.Value("model") == "1":
-            delta = dss.Properties.Value("conn").lower() in ("delta", "ll")
-            add(delta, float(dss.Properties.Value("kv")), -1, 0j, complex(drawn_kva.sum()), _CONSTANT_POWER)
-            continue
-        # Whatever else there is draws, at each conductor, the power that it does in the present solution.
-        for place, kva in zip(places, drawn_kva, strict=True):
-            if (node := nodes.number[place]) >= 0 and abs(volts[place]) > 0:
-                rows.append(((node, -1), nodes.base_v[node] / abs(volts[place]), -1, 0j, kva / 1000, _CONSTANT_POWER))
+        places, volts, amps = (
+            active_nodes(dss),
+            *map(as_complex, (dss.CktElement.Voltages(), dss.CktElement.Currents())),
+        )
+        # Each conductor is taken against the last, as it is recorded; or else against ground.
+        *highs, last = conductors.get(name, [*range(len(places)), None])
+        low, low_v = (-1, 0j) if last is None else (places[last], volts[last])
+        for leg, high in enumerate(highs, start=1):
+            drawn_kva = (volts[high] - low_v) * amps[high].conjugate() / 1000
+            if add_as_it_is(places[high], low, volts[high] - low_v, drawn_kva):
+                followed.add_converter(len(rows) - 1, name, f".{leg}" * (len(highs) > 1), drawn_kva)
+                followed.add(len(rows) - 1, f"{name}.multiplier", drawn_kva, 1.0)
     ends, scale, owners, per_kw_mva, fixed_mva, shapes = zip(*rows, strict=True) if rows else ([],) * 6
     return {
         "load_nodes": np.array(ends, dtype=np.intp).reshape(-1, 2),
@@ -215,6 +232,7 @@ def _consumers(circuit: Circuit, layout: Layout, nodes: _Nodes) -> dict[str, np.
         "load_mva_per_kw": np.array(per_kw_mva, dtype=np.complex128),
         "load_fixed_mva": np.array(fixed_mva, dtype=np.complex128),
         "load_shape": np.array(shapes, dtype=np.float64).reshape(-1, 10),
+        **followed.arrays(dss),
     }
 
 

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from feeders.errors import FeederError
+from feeders.export.elements import Followed
+from feeders.timeseries.loads import read_loads
 from feeders.export.radial_branch import admittance, equivalent, shunt_pu, with_tap_scaled
 from feeders.export.radial_tree import Branch, Tree, refusal
 from feeders.topology.elements import active_element
@@ -26,6 +28,7 @@ def reduce_to_single_phase(
     monitored: Sequence[str],
     load_names: Sequence[str],
     line_amps: Mapping[str, float],
+    element_columns: Sequence[str] = (),
 ) -> dict[str, np.ndarray]:
     """The fields of ``eem.models.radial.RadialFeeder``. Taps and capacitors are left as they were found.
 
@@ -35,8 +38,9 @@ def reduce_to_single_phase(
     tree = Tree(dss)
     z_pu = _impedances(tree.branches)
     shunts_pu = tree.fixed_shunts_pu()
-    loads, load_fixed_mva = _loads(dss, tree, load_names)
-    fixed_mva = load_fixed_mva + _other_demand_mva(dss, tree)
+    followed = Followed(element_columns)
+    loads, load_fixed_mva = _loads(dss, tree, load_names, followed)
+    fixed_mva = load_fixed_mva + _other_demand_mva(dss, tree, followed)
     return {
         "parent": np.array([branch.parent for branch in tree.branches], dtype=np.intp),
         "r_pu": z_pu.real,
@@ -50,6 +54,7 @@ def reduce_to_single_phase(
         "inverter_bus": _bus_numbers(tree, [bus.partition(".")[0] for bus in inverter_buses]),
         "monitored_bus": _bus_numbers(tree, [voltage.partition(".")[0] for voltage in monitored]),
         **loads,
+        **followed.arrays(dss),
         **_regulators(dss, tree),
         **_capacitors(dss, tree),
         **_line_limits(dss, tree, line_amps),
@@ -90,26 +95,27 @@ def _active_bus(dss: Any, tree: Tree) -> int:
     return number if set(dss.CktElement.NodeRef()) & set((terminal.nodes[terminal.pattern_v != 0] + 1).tolist()) else -1
 
 
-def _loads(dss: Any, tree: Tree, names: Sequence[str]) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The loads that follow a profile, and the demand at each bus of those that do not."""
-    found = {}
-    for load in dss.Loads:
-        scale = dss.Solution.LoadMult() if load.Status() == 0 else 1.0
-        found[load.Name()] = _active_bus(dss, tree), scale * complex(load.kW(), load.kvar())
+def _loads(dss: Any, tree: Tree, names: Sequence[str], followed: Followed) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The loads that follow a profile, and the demand at each bus that does not."""
+    found = {load.name: (_active_bus(dss, tree), load) for load, _ in zip(read_loads(dss), dss.Loads, strict=True)}
     played = [found.pop(name.lower()) for name in names]
-    bus = np.array([number for number, _ in played], dtype=np.intp)
-    rated = np.array([kva for _, kva in played], dtype=np.complex128)
-    fixed_mva = np.zeros(len(tree.branches), dtype=np.complex128)
-    # A load rated at 0 kW has no power factor to keep.
-    for number, kva in [*found.values(), *zip(bus[rated.real == 0], rated[rated.real == 0], strict=True)]:
-        if number >= 0:
-            fixed_mva[number] += kva / 1000
-    kvar_per_kw = np.divide(rated.imag, rated.real, out=np.zeros(len(rated)), where=rated.real != 0)
-    return {"load_bus": bus, "load_rated_kw": rated.real, "load_kvar_per_kw": kvar_per_kw}, fixed_mva
+    fixed_kva, kvar_per_kw = np.zeros(len(tree.branches) + 1, dtype=np.complex128), []  # the last has no supply
+    for bus, load in found.values():
+        fixed_kva[bus] += complex(load.kw, load.kvar)
+    for bus, load in played:
+        own_kvar = (column := f"load.{load.name}.kvar") in followed
+        followed.add(bus, column, 1j, 0.0)
+        fixed_kva[bus] += 0 if own_kvar else 1j * load.constant_kvar
+        kvar_per_kw.append(0.0 if own_kvar else load.kvar_per_kw)
+    return {
+        "load_bus": np.array([bus for bus, _ in played], dtype=np.intp),
+        "load_rated_kw": np.array([load.kw for _, load in played], dtype=np.float64),
+        "load_kvar_per_kw": np.array(kvar_per_kw, dtype=np.float64),
+    }, fixed_kva[:-1] / 1000
 
 
-def _other_demand_mva(dss: Any, tree: Tree) -> np.ndarray:
-    """Generators, PV systems, storage and machines keep the power that they have now."""
+def _other_demand_mva(dss: Any, tree: Tree, followed: Followed) -> np.ndarray:
+    """Generators, PV systems, storage and machines start from the power that they have now."""
     names = []
     more = dss.Circuit.FirstPCElement()
     while more:
@@ -127,7 +133,8 @@ def _other_demand_mva(dss: Any, tree: Tree) -> np.ndarray:
         if dss.CktElement.NumTerminals() > 1:
             raise refusal(f"{name} is a converter between two buses")
         if (bus := _active_bus(dss, tree)) >= 0:
-            demand_mva[bus] += _active_demand_kva(dss) / 1000
+            demand_mva[bus] += (drawn_kva := _active_demand_kva(dss)) / 1000
+            followed.add_converter(bus, name.lower(), "", drawn_kva)
     return demand_mva
 
 

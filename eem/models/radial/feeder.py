@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from eem.types import KW_PER_MW, Floats, Ints
+from eem.types import KW_PER_MW, Complexes, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,17 @@ class RadialFeeder:
     limit_branch: Ints
     limit_pu: Floats  # on the current
 
+    # What the scenario does not control: as each column of its table moves from its start, it adds to a bus's demand.
+    element_places: Ints  # the bus and the column
+    element_mva: Complexes
+    element_start: Floats
+    source_columns: Ints  # those that multiply the source's voltage
+
+    @cached_property
+    def moved_mva(self) -> Complexes:
+        """That added demand, by bus. It is written to in place, as the compiled programs hold this feeder."""
+        return np.zeros(self.size, dtype=np.complex128)
+
     @property
     def size(self) -> int:
         return len(self.parent)
@@ -73,8 +84,8 @@ class RadialFeeder:
         """Each bus's constant-power demand, in MW and Mvar."""
         load_mw = load_kw / KW_PER_MW
         return (
-            self.fixed_mw + self._by_bus(self.load_bus, load_mw),
-            self.fixed_mvar + self._by_bus(self.load_bus, load_mw * self.load_kvar_per_kw),
+            self.fixed_mw + self.moved_mva.real + self._by_bus(self.load_bus, load_mw),
+            self.fixed_mvar + self.moved_mva.imag + self._by_bus(self.load_bus, load_mw * self.load_kvar_per_kw),
         )
 
     def ratio_at(self, taps: Floats) -> Floats:

@@ -26,6 +26,7 @@ class RadialModel(GridModel):
     def __init__(self, feeder: RadialFeeder, site: Ints) -> None:
         self._feeder, self._site, self._built_at_v2 = feeder, site, feeder.source_v2
         self._grid = RadialGrid(feeder, feeder.taps, feeder.capacitors)
+        self._driven = self._shaped = 1.0  # the source's voltage, by a guest and by its own shape
         self.price_share = 1 / np.bincount(feeder.monitored_bus)[feeder.monitored_bus]
         self._state_programs(feeder, site)
 
@@ -34,10 +35,22 @@ class RadialModel(GridModel):
 
     def scale_source(self, factor: float) -> None:
         """The source is a constant of the programs, as a parameter there would multiply other parameters."""
-        if (source_v2 := factor**2 * self._built_at_v2) != self._feeder.source_v2:
+        self._driven, moved_mva = factor, self._feeder.moved_mva
+        if (source_v2 := (factor * self._shaped) ** 2 * self._built_at_v2) != self._feeder.source_v2:
             self._feeder = replace(self._feeder, source_v2=source_v2)
+            self._feeder.moved_mva[:] = moved_mva
             self._grid = RadialGrid(self._feeder, self._grid.taps, self._grid.capacitors)
             self._state_programs(self._feeder, self._site)
+
+    def set_elements(self, values: Floats) -> None:
+        feeder = self._feeder
+        if not len(values) or not np.isfinite(values.sum()):
+            return
+        (buses, columns), feeder.moved_mva[:] = feeder.element_places.T, 0
+        np.add.at(feeder.moved_mva, buses, feeder.element_mva * (values[columns] - feeder.element_start))
+        if len(feeder.source_columns):
+            self._shaped = float(values[feeder.source_columns].mean())
+            self.scale_source(self._driven)
 
     def linearise(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> RadialFlow:
         return RadialFlow(self._grid, load_kw, p_kw, q_kvar, exact=self.exact)

@@ -109,9 +109,13 @@ class UnbalancedModel(GridModel):
     def scale_source(self, factor: float) -> None:
         self.state.scale_source(factor)
 
+    def set_elements(self, values: Floats) -> None:
+        self.state.set_elements(values)
+
     def observe(self, measurement: Measurement) -> Measurement:
         """Follow the taps and capacitors, and correct by what the model gets wrong at the measured powers."""
         state, readings = self.state, None
+        state.set_elements(measurement.elements)
         try:
             if self._estimator:
                 mean = measurement.mean or measurement

@@ -38,6 +38,11 @@ class Network:
     load_of_leg: Ints
     load_mva_per_kw: Complexes
     load_fixed_mva: Complexes
+    # What the scenario does not control: as each column of its table moves from its start, it adds to some legs.
+    element_places: Ints  # the leg and the column
+    element_mva: Complexes
+    element_start: Floats  # for each of those
+    source_columns: Ints  # those that multiply the source's voltage
     load_shape: Floats  # see LoadResponse
     line_places: Ints  # entries of the matrix from node voltages to limited phasors, over their limits
     line_values: Complexes

@@ -13,6 +13,7 @@ from eem.state import State, Stateful
 from eem.types import KW_PER_MW, Complexes, Floats, Ints
 
 _SAME_POWER_KW = 1e-2  # moves no voltage by the power flow's tolerance
+_LEAST_SOURCE = 1e-3  # the voltages must survive an outage, to be scaled back up
 _JACOBIAN_POINT = ("voltage", "rated_mva", "positions")
 
 
@@ -83,6 +84,7 @@ class NetworkState(Stateful):
         self.v2_correction = np.zeros(self.monitored + len(network.relay_position))
         self.terminal_correction = np.zeros(len(rating_kva))
         self._slope_range_pu = slope_range_pu
+        self._driven = self._shaped = 1.0  # the source's voltage, by a guest and by its own shape
         self._voltage = network.start_voltage
         self._rated_mva = np.full(flow.legs.shape[0], np.inf, dtype=np.complex128)
         self._sensitivity: Sensitivity | None = None
@@ -93,7 +95,18 @@ class NetworkState(Stateful):
             self.flow.set_positions(positions)
             self._rated_mva = np.full_like(self._rated_mva, np.inf)
 
+    def set_elements(self, values: Floats) -> None:
+        network = self.flow.network
+        if not len(values) or not np.isfinite(values.sum()):
+            return
+        (legs, columns), self.flow.fixed_mva = network.element_places.T, network.load_fixed_mva.copy()
+        np.add.at(self.flow.fixed_mva, legs, network.element_mva * (values[columns] - network.element_start))
+        if len(network.source_columns):
+            self._shaped = float(values[network.source_columns].mean())
+            self.scale_source(self._driven)
+
     def scale_source(self, factor: float) -> None:
+        self._driven, factor = factor, max(factor * self._shaped, _LEAST_SOURCE)
         if factor != self.flow.source_factor:
             self._voltage, self.flow.source_factor = self._voltage * (factor / self.flow.source_factor), factor
             self._rated_mva = np.full_like(self._rated_mva, np.inf)

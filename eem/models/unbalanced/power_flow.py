@@ -16,8 +16,14 @@ from eem.types import KW_PER_MW, Complexes, Floats, Ints, SolverError
 
 _TOLERANCE_PU = 5e-6  # on the error left, as the rate of convergence tells it: a tenth of the solver's
 _LOOSE_TOLERANCE_PU = 1e-3  # for load models that jump at the edge of their band
+_ZERO_TAP = 1e-4
 _MAX_ITERATIONS = 25  # a solvable flow takes under ten, even with an old Jacobian
 _MAX_CORRECTION_PU = 0.2  # a longer Newton step may land on the low-voltage solution
+
+
+def _not_zero(taps: Floats) -> Floats:
+    """A booster's series winding has its neutral at tap 0, which OpenDSS takes as this."""
+    return np.where(np.abs(taps) < _ZERO_TAP, _ZERO_TAP, taps)
 
 
 def _incidence(nodes: Ints, scale: Floats, node_count: int) -> sparse.csr_array:
@@ -58,7 +64,7 @@ class Jacobian:
 class PowerFlow:
     def __init__(self, network: Network) -> None:
         self.network = network
-        self.source_factor = 1.0
+        self.source_factor, self.fixed_mva = 1.0, network.load_fixed_mva
         self._size = size = len(network.source_current)
         nodes = np.vstack([network.load_nodes, network.inverter_nodes])
         scale = np.concatenate([network.load_scale, network.inverter_scale])
@@ -117,7 +123,7 @@ class PowerFlow:
         network, size = self.network, self._size
         self.positions = positions
         taps, capacitors = np.split(positions, [len(network.taps)])
-        factors = np.concatenate([[1.0], network.taps / taps, capacitors])
+        factors = np.concatenate([[1.0], _not_zero(network.taps) / _not_zero(taps), capacitors])
         values = network.y_values[self._switched] * factors[network.y_tags[self._switched]].prod(axis=1)
         admittance, conductance, self._passive = map(
             np.add, self._fixed, self._assemble(values, True, self._switched_slots)
@@ -134,7 +140,7 @@ class PowerFlow:
     def rated_mva(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> Complexes:
         """What each leg would consume at its rated voltage."""
         network = self.network
-        loads = np.concatenate([load_kw, [0.0]])[network.load_of_leg] * network.load_mva_per_kw + network.load_fixed_mva
+        loads = np.concatenate([load_kw, [0.0]])[network.load_of_leg] * network.load_mva_per_kw + self.fixed_mva
         inverters = (p_kw + 1j * q_kvar)[network.inverter_of_leg] * (self._inverter_share / -KW_PER_MW)
         return np.concatenate([loads, inverters])
 

@@ -1,5 +1,7 @@
 """``hindsight``: the best dispatch of each window, with its load, sun and prices known in advance. A yardstick."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from eem.policies.base import Conditions, Decision, Policy, PolicyContext
@@ -25,7 +27,7 @@ class Hindsight(Policy):
         self._controls = np.zeros(0)
 
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
-        window, actual = self._window, self._future(forecast.step)
+        window, actual = self._window, replace(self._future(forecast.step), elements=forecast.elements)
         window.open(actual, measurement)
         before, opens_window = self._controls, actual.step in (0, self._setup.window_of(actual.step).start)
         if measurement is not None:

@@ -1,3 +1,5 @@
+from dataclasses import MISSING, fields, replace
+
 import numpy as np
 import pytest
 
@@ -76,7 +78,8 @@ def test_a_balanced_feeder_reduces_exactly(balanced, moved):
     if moved:
         commands += [f"transformer.r{phase}.taps=[1 0.95]" for phase in (1, 2, 3)]
         commands += ["capacitor.steps.states=[0 1]", "close capacitor.off 1", "capacitor.off.states=[1]"]
-        model.observe(Measurement(*[np.zeros(0)] * 4, taps=np.full(3, 0.95), capacitors=np.array([0.0, 1, 1])))
+        unmetered = Measurement(*[np.zeros(0) for item in fields(Measurement) if item.default is MISSING])
+        model.observe(replace(unmetered, taps=np.full(3, 0.95), capacitors=np.array([0.0, 1, 1])))
     plant = balanced(*commands)
     flow = model.linearise(np.array([400.0, 50, 0, 1000]), np.array([2500.0]), np.array([-300.0]))
 

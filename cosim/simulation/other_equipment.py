@@ -1,0 +1,90 @@
+"""The controller's forecast of what it does not control: other generators and storage, the source, and load kvar.
+
+It is the last measurement. A forecast other than persistence adds the change that the model's own schedule foretells.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.scenario.profiles.profile import Profile
+from cosim.scenario.schema import Scenario
+from eem.types import Floats, Measurement
+from feeders.layout import Layout
+from feeders.reader.master import open_feeder
+from feeders.simulator import FeederSimulator
+from feeders.timeseries.recorder import SourceShapes
+from feeders.topology.circuit import Circuit
+
+_MOST_NODE_STEPS = 1e7  # of the run that finds the schedule: about ten seconds
+_STEP_AS_NODES = 300  # what a step costs, whatever the feeder's size
+
+
+@dataclass(frozen=True)
+class ElementForecast:
+    scheduled: Floats  # the converters' columns in each step; one row if they are not foreseen
+    sources: SourceShapes
+    load_kvar: Profile | None
+    columns: tuple[slice, slice]  # of the sources and of the loads
+    size: int
+    foresees: bool
+
+    def at(self, step: int, last: Measurement | None) -> Floats:
+        """As the layout's element columns."""
+        if last is None or not np.isfinite(last.elements.sum()):
+            return self._expected(step)
+        return last.elements + (self._expected(step) - self._expected(step - 1) if self.foresees else 0)
+
+    def _expected(self, step: int) -> Floats:
+        values, row = np.zeros(self.size), self.scheduled[min(step, len(self.scheduled) - 1)]
+        values[: len(row)], values[self.columns[0]] = row, self.sources.at(step)
+        if self.load_kvar:
+            values[self.columns[1]] = (kvar := self.load_kvar.at(step))[np.isfinite(kvar)]
+        return values
+
+
+def element_forecast(
+    scenario: Scenario, circuit: Circuit, layout: Layout, load: Profile, sun: Profile, load_kvar: Profile | None
+) -> ElementForecast | None:
+    """None where there is nothing to follow, or no meter on it. Adds to the circuit's notes."""
+    if not (layout.converters or layout.shaped_sources or layout.reactive_loads):
+        return None
+    if scenario.meters != "all":
+        circuit.notes.append("With these meters, the controller takes the model's own generators as they are rated.")
+        return None
+    foresees, steps = scenario.controller.forecast != "persistence", scenario.time.steps
+    affordable = steps * (len(circuit.energised) + _STEP_AS_NODES) <= _MOST_NODE_STEPS
+    scheduled = np.zeros((1, 0))
+    if layout.converters:
+        simulator = FeederSimulator(open_feeder(scenario.feeder.model, scenario.feeder.commands).dss, layout)
+        if simulator.changes_by_itself and foresees and not affordable:
+            circuit.notes.append(
+                "In a run this long, the controller foresees no change in the model's own generators and storage: it "
+                "goes by their last measured powers."
+            )
+        count = steps if simulator.changes_by_itself and foresees and affordable else 1
+        scheduled = _uncontrolled(simulator, layout, range(count), load, sun, load_kvar)
+    first_source = scheduled.shape[1] + len(layout.storage)
+    size = len(layout.element_columns)
+    columns = (
+        slice(first_source, first_source + len(layout.shaped_sources)),
+        slice(size - len(layout.reactive_loads), size),
+    )
+    return ElementForecast(scheduled, SourceShapes(circuit.dss, layout), load_kvar, columns, size, foresees)
+
+
+def _uncontrolled(
+    simulator: FeederSimulator, layout: Layout, steps: range, load: Profile, sun: Profile, load_kvar: Profile | None
+) -> Floats:
+    """The converters' powers beside inverters that give all their sun. What answers to voltage is not foretold."""
+    load_kw = np.array([item.kw for item in layout.loads])
+    kw, kva = np.array([(unit.kw, unit.kva) for unit in layout.inverters]).T
+    simulator.keep_to_schedule()
+    rows = np.zeros((len(steps), sum(len(converter.columns) for converter in layout.converters)))
+    for step in steps:
+        acts = simulator.begin_step(step, False)
+        simulator.set_loads(load.at(step) * load_kw, load_kvar.at(step) if load_kvar else None)
+        simulator.solve(np.minimum(sun.at(step) * kw, kva), 0 * kw, move_controls=acts)
+        powers = simulator.end_step()[: rows.shape[1]]
+        rows[step] = powers if np.isfinite(powers.sum()) else rows[step - 1]
+    return rows
