@@ -209,6 +209,11 @@ class FeederSimulator:
         return np.minimum.reduceat(v_pu, self._first_legs), np.maximum.reduceat(v_pu, self._first_legs)
 
     @property
+    def follows_time(self) -> bool:
+        """Whether anything in the model changes by itself, apart from its loads, taps and capacitors."""
+        return self._clock.is_running
+
+    @property
     def is_restorable(self) -> bool:
         """Whether a step's loads, powers, taps and capacitors are all the state there is."""
         return not (self._clock.is_running or self._controls.remember or self._holds_voltage)

@@ -13,6 +13,7 @@ from cosim.scenario.schema import Scenario
 from cosim.simulation.coupling import Coupling
 from cosim.simulation.given_controller import GivenController
 from cosim.simulation.inverters import fleet_of
+from cosim.simulation.other_equipment import ElementForecast
 from eem.devices.fleet import Fleet
 from eem.policies.base import Controls, Setup
 from eem.policies.registry import PolicySpec, policy_spec
@@ -37,7 +38,7 @@ class InputSeries:
     load_kvar: Profile | None = None  # in kvar; NaN for a load that keeps its power factor
 
     def kvar_at(self, step: int) -> Floats | None:
-        return self.load_kvar and self.load_kvar.at(step)
+        return self.load_kvar.at(step) if self.load_kvar else None
 
     def at(self, step: int) -> StepInputs:
         return StepInputs(
@@ -63,6 +64,7 @@ class Case:
     method: str = ""  # how the policy goes about this case
     self_switching: bool = False  # regulators or capacitors that the controller knows of switch by themselves
     controller: GivenController | None = None  # in place of the policy's module
+    element_forecast: ElementForecast | None = None
 
     @property
     def steps(self) -> int:
@@ -115,6 +117,7 @@ class Case:
         seen |= {name: seen[name].item() for name in ("substation_kw", "substation_kvar")}
         if self.scenario.meters != "all":
             seen["v_pu"], seen["load_kw"] = self.at_meters(seen["meter_v_pu"]), np.full_like(seen["load_kw"], np.nan)
+            seen["elements"] = np.full_like(seen["elements"], np.nan)
         return Measurement(**seen)
 
     def at_meters(self, meter_v_pu: Floats) -> Floats:

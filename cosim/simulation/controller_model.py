@@ -29,7 +29,10 @@ def model_arrays_of(scenario: Scenario, circuit: Circuit, layout: Layout) -> dic
         return {}
     if scenario.has_wrong_model or scenario.meters != "all":
         load_kw, circuit = circuit.load_kw, Circuit(_believed(scenario), takes_over_pv=circuit.takes_over_pv)
-        layout = _same_equipment(circuit, layout)
+        true, layout = layout, _same_equipment(circuit, layout)
+        if scenario.meters == "all":
+            followed = ("converters", "shaped_sources", "switches", "reactive_loads")
+            layout = replace(layout, **{name: getattr(true, name) for name in followed})
         # Unmetered loads start from their ratings, lowered as far as a weak feeder needs to have a solution.
         _solve_near(circuit, load_kw if scenario.meters == "all" else np.array([load.kw for load in layout.loads]))
     if is_users or scenario.controller.model == "unbalanced":
@@ -41,7 +44,8 @@ def model_arrays_of(scenario: Scenario, circuit: Circuit, layout: Layout) -> dic
     if circuit.takes_over_pv:
         dss.Text.Command("batchedit pvsystem..* enabled=no")
     monitored, loads = [voltage.name for voltage in layout.voltages], [load.name for load in layout.loads]
-    return reduce_to_single_phase(dss, [unit.bus for unit in layout.inverters], monitored, loads, line_amps)
+    buses = [unit.bus for unit in layout.inverters]
+    return reduce_to_single_phase(dss, buses, monitored, loads, line_amps, layout.element_columns)
 
 
 def _believed(scenario: Scenario) -> Feeder:

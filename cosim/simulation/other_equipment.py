@@ -3,7 +3,7 @@
 It is the last measurement. A forecast other than persistence adds the change that the model's own schedule foretells.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,12 +11,15 @@ from cosim.scenario.profiles.profile import Profile
 from cosim.scenario.schema import Scenario
 from eem.types import Floats, Measurement
 from feeders.layout import Layout
+from feeders.opendss.properties import each_enabled, enable
 from feeders.reader.master import open_feeder
 from feeders.simulator import FeederSimulator
 from feeders.timeseries.recorder import SourceShapes
-from feeders.topology.circuit import Circuit
+from feeders.timeseries.switches import SWITCH_CONTROLS
+from feeders.topology.circuit import Circuit, holds_voltage
 
 _MOST_NODE_STEPS = 1e7  # of the run that finds the schedule: about ten seconds
+_UNSCHEDULED = ("InvControl", "ExpControl", *SWITCH_CONTROLS)  # they answer to what the controller does
 _STEP_AS_NODES = 300  # what a step costs, whatever the feeder's size
 
 
@@ -56,13 +59,15 @@ def element_forecast(
     affordable = steps * (len(circuit.energised) + _STEP_AS_NODES) <= _MOST_NODE_STEPS
     scheduled = np.zeros((1, 0))
     if layout.converters:
-        simulator = FeederSimulator(open_feeder(scenario.feeder.model, scenario.feeder.commands).dss, layout)
-        if simulator.changes_by_itself and foresees and not affordable:
+        dss = open_feeder(scenario.feeder.model, scenario.feeder.commands).dss
+        enable(dss, [f"{kind}.{name}" for kind in _UNSCHEDULED for name in each_enabled(dss, kind)], False)
+        simulator = FeederSimulator(dss, replace(layout, switches=()))
+        if simulator.follows_time and foresees and not affordable:
             circuit.notes.append(
                 "In a run this long, the controller foresees no change in the model's own generators and storage: it "
                 "goes by their last measured powers."
             )
-        count = steps if simulator.changes_by_itself and foresees and affordable else 1
+        count = steps if simulator.follows_time and foresees and affordable else 1
         scheduled = _uncontrolled(simulator, layout, range(count), load, sun, load_kvar)
     first_source = scheduled.shape[1] + len(layout.storage)
     size = len(layout.element_columns)
@@ -79,7 +84,6 @@ def _uncontrolled(
     """The converters' powers beside inverters that give all their sun. What answers to voltage is not foretold."""
     load_kw = np.array([item.kw for item in layout.loads])
     kw, kva = np.array([(unit.kw, unit.kva) for unit in layout.inverters]).T
-    simulator.keep_to_schedule()
     rows = np.zeros((len(steps), sum(len(converter.columns) for converter in layout.converters)))
     for step in steps:
         acts = simulator.begin_step(step, False)
@@ -87,4 +91,7 @@ def _uncontrolled(
         simulator.solve(np.minimum(sun.at(step) * kw, kva), 0 * kw, move_controls=acts)
         powers = simulator.end_step()[: rows.shape[1]]
         rows[step] = powers if np.isfinite(powers.sum()) else rows[step - 1]
-    return rows
+    columns = layout.element_columns[: rows.shape[1]]
+    holding = tuple(f"generator.{name}.kvar" for name in holds_voltage(simulator.dss))
+    held = np.array([column.startswith(holding) for column in columns], dtype=bool)
+    return np.where(held, rows[0], rows)

@@ -18,6 +18,7 @@ from cosim.simulation.controller_model import model_arrays_of
 from cosim.simulation.coupling import couple
 from cosim.simulation.inverters import listed_inverter
 from cosim.simulation.method import controller_notes, method_of, switches_by_itself
+from cosim.simulation.other_equipment import element_forecast
 from cosim.simulation.own_model import with_own_model, with_pq_columns
 from cosim.simulation.standard_limits import with_standard_limits
 from cosim.simulation.user_class import UserClassError, check_user_class
@@ -77,6 +78,8 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
         layout, inputs = with_own_model(played, circuit, layout, profiles)
         circuit.solve_at(inputs.at(0).load_kw, inputs.kvar_at(0))
         model_arrays = model_arrays_of(scenario, circuit, layout)
+        played_series = inputs.load, inputs.pv, inputs.load_kvar
+        elements = element_forecast(scenario, circuit, layout, *played_series) if model_arrays else None
         coupling = couple(scenario.helics, layout, source_base_v(circuit.dss))
         self_switching = switches_by_itself(scenario, circuit, model_arrays)
         circuit.notes += controller_notes(scenario, circuit, layout)
@@ -91,6 +94,7 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
         layout=layout,
         inputs=inputs,
         coupling=coupling,
+        element_forecast=elements,
         model_arrays=model_arrays,
         self_switching=self_switching,
         method=method_of(scenario, layout, self_switching),
@@ -120,8 +124,10 @@ def _place_inverters(scenario: Scenario, circuit: Circuit, found: _Findings) -> 
         key = f"inverters[{index}].bus" if isinstance(spec, InverterSpec) else "inverters"
         if not scenario.is_guessed(key):
             with found.at(key):
-                legs = circuit.connect(spec.bus)
-                inverters.append(listed_inverter(spec, legs) if isinstance(spec, InverterSpec) else spec.inverter(legs))
+                if isinstance(spec, InverterSpec):
+                    inverters.append(listed_inverter(spec, circuit.connect(spec.bus)))
+                else:
+                    inverters.append(circuit.own_inverter(spec))
     if circuit.takes_over_pv:
         names = [spec.name for spec in specs]
         found += [
@@ -176,7 +182,7 @@ def _check_other_equipment(scenario: Scenario, circuit: Circuit, found: _Finding
     ]
     if policy_spec(scenario.controller.policy).needs_model and (holding := holds_voltage(circuit.dss)):
         circuit.notes.append(
-            f"Generator {listing(holding)} holds its voltage. The controller's model takes its kvar as constant, "
+            f"Generator {listing(holding)} holds its voltage. The controller's model takes its kvar as last measured, "
             "so it overrates what the inverters can do nearby."
         )
     if circuit.pv_systems and not circuit.takes_over_pv:

@@ -12,9 +12,9 @@ import numpy as np
 
 from feeders.errors import FeederError
 from feeders.export.elements import Followed
-from feeders.timeseries.loads import read_loads
 from feeders.export.radial_branch import admittance, equivalent, shunt_pu, with_tap_scaled
 from feeders.export.radial_tree import Branch, Tree, refusal
+from feeders.timeseries.loads import read_loads
 from feeders.topology.elements import active_element
 
 _TRIAL_TAP = 1.01

@@ -44,7 +44,7 @@ class RadialProgram:
         self._site = np.unique(site, return_inverse=True)
         self._buses, self._bus_of_voltage = np.unique(feeder.monitored_bus, return_inverse=True)
         self._tapped, self._switched = np.unique(feeder.tap_branch), np.unique(feeder.capacitor_bus)
-        self._loaded = np.unique(np.append(feeder.load_bus[feeder.load_bus >= 0], 0))
+        self._loaded = np.unique([0, *feeder.load_bus[feeder.load_bus >= 0], *feeder.element_places[:, 0]])
 
         self.p, self.q = cp.Variable(count), cp.Variable(count)
         self.flow_p, self.flow_q, self.v2 = cp.Variable(size), cp.Variable(size), cp.Variable(size)
