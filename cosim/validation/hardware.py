@@ -165,14 +165,16 @@ class Hardware:
 
 
 def tracking_errors(block: Block) -> tuple[np.ndarray, np.ndarray]:
-    """What the feeder received, less what was written, for each step and device. NaN where it was not driven.
+    """Measured less written P and Q, for each step and device, by the meter where there is one. NaN if not driven.
 
     A device that follows its own curves is compared with what they ask for.
     """
     driven, q_written_kvar = np.isin(block["devices.quality"], _DRIVEN), block["devices.q_written_kvar"]
     p_due_kw = np.minimum(block["devices.p_written_kw"], block["devices.p_clamped_kw"])
     q_due_kvar = np.where(np.isnan(q_written_kvar), block["devices.q_clamped_kvar"], q_written_kvar)
-    return (
-        np.where(driven, block["devices.p_kw"] - p_due_kw, np.nan),
-        np.where(driven, block["devices.q_kvar"] - q_due_kvar, np.nan),
-    )
+
+    def error(own: str, meter: str, due: np.ndarray) -> np.ndarray:
+        metered = block.get(f"devices.{meter}", np.nan)
+        return np.where(driven, np.where(np.isnan(metered), block[f"devices.{own}"], metered) - due, np.nan)
+
+    return error("p_measured_kw", "p_meter_kw", p_due_kw), error("q_measured_kvar", "q_meter_kvar", q_due_kvar)
