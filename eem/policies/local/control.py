@@ -24,13 +24,14 @@ _CEILING_TRIALS = 4  # each is a power flow; the secant method seldom needs more
 _SETTLED_SHARE = 0.02  # of the rise to full sun; the step that is then taken leaves a far smaller error
 _POWER_FLOWS, _SMALL_CHANGE = 3, 0.04  # until the curves move by less than this share of the fleet, which is linear
 _TAP_RELIEF = 0.7  # of the tap steps that the relays call for: the curves undo some of them
+_TELLING_RISE = 0.25  # of the fleet's rating: the curvature of a smaller one is lost in the error of the slopes
 _PUSHING = 0.1  # of the strongest effect on a broken limit: inverters with less are not held back for it
 _TOLERANCE = 2e-4  # in squared voltage
 _LOADING_WEIGHT = 0.1  # a current moves about ten times as far as a squared voltage
 
 
 class LocalControl(Stateful):
-    STATE = ("_changes", "_curtailed_to")
+    STATE = ("_changes", "_curtailed_to", "_curvature")
 
     def __init__(self, setup: Setup, model: UnbalancedModel, conditions: Conditions) -> None:
         self._setup, self._model, fleet = setup, model, setup.inverters
@@ -44,6 +45,7 @@ class LocalControl(Stateful):
         self._response = model.responses.outputs(self.design.settled_kw(members * fleet.kw))[:, : model.state.monitored]
         self._changes = SunChanges(len(members), conditions.lag_steps) if conditions.uncertain else None
         self._curtailed_to = np.full(len(members), np.inf)  # by the last dispatch, as a share of each group's rating
+        self._curvature = np.zeros(model.state.monitored)  # what that misses, for a squared share of the fleet's rating
         self._needed = np.zeros((2, model.state.monitored))
 
     def note(self, forecast: StepInputs) -> None:
@@ -52,7 +54,7 @@ class LocalControl(Stateful):
             sun = self._by_group(forecast.available_kw)
             self._changes.note(sun)
             moves = np.minimum(self._changes.scenarios(), self._curtailed_to) - np.minimum(sun, self._curtailed_to)
-            v2_changes = moves @ self._response
+            v2_changes = moves @ self._response + np.outer(self._share_of_fleet(moves) ** 2, self._curvature)
             self._needed = np.maximum([v2_changes.max(axis=0), -v2_changes.min(axis=0)], 0)
 
     def with_margins(self, problem: StepProblem) -> StepProblem:
@@ -81,6 +83,16 @@ class LocalControl(Stateful):
             return command
         return replace(command, p_set_kw=np.maximum(self._ceilings_kw(command, problem, result, v_pu), own_use_kw))
 
+    def _share_of_fleet(self, moves: Floats) -> Floats:
+        return moves @ self._group_kw / self._group_kw.sum()
+
+    def _learn_curvature(self, rise_kw: Floats, v2_change: Floats) -> None:
+        """Reactive losses grow with the square of a swing, and sag the middle of a feeder whose ends are held."""
+        move = self._by_group(rise_kw)
+        if (size := self._share_of_fleet(move)) > _TELLING_RISE:
+            seen = (v2_change - move @ self._response) / size**2
+            self._curvature = self._curvature + (seen - self._curvature) * size
+
     def _by_group(self, p_kw: Floats) -> Floats:
         return np.bincount(self._group, p_kw) / self._group_kw
 
@@ -95,14 +107,17 @@ class LocalControl(Stateful):
         def excess(v2: Floats, sizes: Floats) -> Floats:
             return np.concatenate([v2 - high, low - v2, _LOADING_WEIGHT * (sizes - np.maximum(loading, 1))])
 
-        def excess_at(sun_kw: Floats) -> Floats:
+        def excess_at(more_kw: Floats) -> Floats:
             try:
-                return excess(*self._settled(command, problem.load_kw, sun_kw, result, v_pu))
+                v2, by_taps, sizes = self._settled(command, problem.load_kw, p_kw + more_kw, result, v_pu)
             except SolverError:
                 return np.ones_like(now)
+            if more_kw is rise_kw:
+                self._learn_curvature(rise_kw, v2 - result.v2)
+            return excess(v2 + by_taps, sizes)
 
         now = excess(result.v2, loading)
-        beyond = excess_at(p_kw + rise_kw)
+        beyond = excess_at(rise_kw)
         broken = beyond > _TOLERANCE
         if not broken.any():
             return command.p_set_kw
@@ -115,15 +130,15 @@ class LocalControl(Stateful):
             share = share if safe <= share <= unsafe else (safe + unsafe) / 2
             if trial == _CEILING_TRIALS or abs(share - latest[0]) < _SETTLED_SHARE:
                 break
-            found = excess_at(p_kw + np.where(held, share, 1.0) * rise_kw)
+            found = excess_at(np.where(held, share, 1.0) * rise_kw)
             before, latest = latest, (share, found[broken | (found > _TOLERANCE)].max())
             safe, unsafe = (safe, share) if latest[1] > 0 else (share, unsafe)
         return np.where(held & (rise_kw > 0), p_kw + share * rise_kw, command.p_set_kw)
 
     def _settled(
         self, command: Command, load_kw: Floats, sun_kw: Floats, result: Dispatch, v_pu: Floats
-    ) -> tuple[Floats, Floats]:
-        """The squared voltages and the loading under this sun, once the curves and regulators have answered it."""
+    ) -> tuple[Floats, Floats, Floats]:
+        """Under this sun, once the curves have answered: the squared voltages, what the taps add, and the loading."""
         design, state, devices = self.design, self._model.state, PvInverters(self._setup.inverters)
 
         def on_linearised(around_pu: Floats, p_kw: Floats, q_kvar: Floats) -> tuple[Floats, Floats]:
@@ -148,11 +163,11 @@ class LocalControl(Stateful):
         if state.flow.jacobian:
             voltage = voltage + state.flow.voltage_change(state.flow.jacobian, change_mw[None])[0]
         v2, readings2 = np.split(state.squared_readings(voltage) + state.v2_correction, [state.monitored])
+        by_taps = np.zeros_like(v2)
         if len(readings2):
             relays, slopes = self._model.relays, self._model.responses.to_positions[0][:, : state.monitored]
             steps = relays.wanted_steps(np.sqrt(np.maximum(readings2, 0)), state.flow.positions)
-            v2 = (
-                v2
-                + _TAP_RELIEF * (steps * relays.step * relays.trusted * relays.is_regulator) @ slopes[relays.position]
+            by_taps = (
+                _TAP_RELIEF * (steps * relays.step * relays.trusted * relays.is_regulator) @ slopes[relays.position]
             )
-        return v2, np.abs(state.loading.phasors(voltage))
+        return v2, by_taps, np.abs(state.loading.phasors(voltage))
