@@ -4,19 +4,22 @@ import os
 import random
 import socket
 import time
+from math import inf
 
 import helics as h
 
+from cosim.scenario.helics import OWN_FEDERATES
 from cosim.simulation.failures import BadInput, Failure
 from cosim.supervision.job import BrokerJob, Endpoint
 from federates.process.supervisor_link import SupervisorLink, within
-from federates.transport.queries import POLL_S, Asker, states_in
+from federates.transport.queries import POLL_S, Asker, Question, states_in
+from federates.transport.roster import the
 from federates.transport.watch import BROKER, referee
 
 # A zmq broker takes ports P and P + 1, and gives each core one from P + 5. All lie below the ephemeral range.
 _BLOCK = 16
 _BLOCKS = range(20_000, 32_000, _BLOCK)
-_GUEST_PATIENCE_S = 5.0  # for guests to end by themselves. All that we published has reached them by then
+_GUEST_PATIENCE_S = 5.0  # for a guest that has reached the last step to end by itself
 
 
 def common_options(endpoint: Endpoint) -> str:
@@ -48,21 +51,49 @@ def run(job: BrokerJob, supervisor: SupervisorLink) -> None:
     if endpoint.across_hosts:
         referee(broker, job, supervisor)
     elif endpoint.is_open:
-        _serve_guests(broker, job, supervisor)
+        _serve(broker, supervisor)
     else:
         h.helicsBrokerWaitForDisconnect(broker, -1)
+        return
+    _see_guests_off(broker, job, supervisor)
 
 
-def _serve_guests(broker: h.HelicsBroker, job: BrokerJob, supervisor: SupervisorLink) -> None:
-    """Until all have left, or soon after the grid has. Those that are still there are told that it is over."""
+def _serve(broker: h.HelicsBroker, supervisor: SupervisorLink) -> None:
+    """Until the grid has left."""
     supervisor.before_exit(lambda: time.sleep(2 * POLL_S))  # for a federate's word of failure to reach the guests
-    state = Asker(lambda query: h.helicsQueryBrokerExecute(query, broker)).always("root", "current_state")
-    while states_in(state.answer).get("grid") != "disconnected":
-        if h.helicsBrokerWaitForDisconnect(broker, int(1000 * POLL_S)):
-            return
+    state = Asker.of_broker(broker).always("root", "current_state")
+    while states_in(state.answer).get("grid") != "disconnected" and not _ends_within(broker, POLL_S):
+        pass
     state.drop()
-    if not h.helicsBrokerWaitForDisconnect(broker, int(1000 * _GUEST_PATIENCE_S)):
-        within(_GUEST_PATIENCE_S, h.helicsBrokerDisconnect, broker)
+
+
+def _see_guests_off(broker: h.HelicsBroker, job: BrokerJob, supervisor: SupervisorLink) -> None:
+    """A guest that only listens may be far behind, and would lose what it has not read if the broker ended."""
+    if _ends_within(broker, POLL_S):
+        return
+    asker, last_step_s = Asker.of_broker(broker), job.terms["steps"] * job.terms["step_s"]
+    state, clocks = asker.always("root", "current_state"), dict[str, Question]()
+    behind, since = dict[str, float](), time.monotonic()
+    while not _ends_within(broker, POLL_S):
+        guests = [
+            name for name, it in states_in(state.answer).items() if it == "connected" and name not in OWN_FEDERATES
+        ]
+        clocks |= {name: asker.always(name, "current_time") for name in guests if name not in clocks}
+        alive = {name: clocks[name].answer or {} for name in guests if not clocks[name].is_ignored()}
+        now = {name: at["granted_time"] for name, at in alive.items() if at.get("granted_time", inf) < last_step_s}
+        if now != behind:
+            behind, since = now, time.monotonic()
+        is_over = time.monotonic() - since > (job.step_limit_s if behind else _GUEST_PATIENCE_S)
+        if not guests and (state.answer or is_over):
+            return
+        if is_over:
+            supervisor.report("note", text=f"After the last step, {the(guests)} did not leave, and was cut off.")
+            within(_GUEST_PATIENCE_S, h.helicsBrokerDisconnect, broker)
+            return
+
+
+def _ends_within(broker: h.HelicsBroker, limit_s: float) -> bool:
+    return bool(h.helicsBrokerWaitForDisconnect(broker, int(1000 * limit_s)))
 
 
 def _bind(host: str, port: int) -> socket.socket:

@@ -146,6 +146,8 @@ def mark_outside_controller(folder: Path) -> None:
 
 
 def why_not_resumable(summary: dict[str, Any]) -> str | None:
+    if summary["steps"] == summary["steps_planned"]:  # only the closing is left
+        return None
     if summary["policy"] == OUTSIDE_POLICY:
         return "the run had an outside controller, whose state cannot be brought back"
     return summary.get("cannot_resume")

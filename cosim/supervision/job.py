@@ -78,6 +78,7 @@ class BrokerJob:
     members: Members
     terms: dict[str, Any]  # what every federate must agree on
     start_timeout_s: float
+    step_limit_s: float
 
 
 @dataclass(frozen=True)
@@ -128,4 +129,6 @@ class Job:
         write_json(path, devices)
 
     def for_broker(self) -> BrokerJob:
-        return BrokerJob(self.broker, self.members, self.terms, self.case.scenario.run.start_timeout_s)
+        return BrokerJob(
+            self.broker, self.members, self.terms, self.case.scenario.run.start_timeout_s, self.step_limit_s
+        )

@@ -27,6 +27,10 @@ class Asker:
     def of_core(cls, core: h.HelicsCore) -> "Asker":
         return cls(lambda query: h.helicsQueryCoreExecute(query, core))
 
+    @classmethod
+    def of_broker(cls, broker: h.HelicsBroker) -> "Asker":
+        return cls(lambda query: h.helicsQueryBrokerExecute(query, broker))
+
     def once(self, target: str, text: str) -> Any:
         """None where there is no such thing. It blocks for good if the target is dead."""
         answer = self.execute(h.helicsCreateQuery(target, text))

@@ -45,7 +45,7 @@ def referee(broker: h.HelicsBroker, job: BrokerJob, supervisor: SupervisorLink) 
                 h.helicsBrokerGlobalError(broker, 1, supervisor.cause.encode(errors="replace"))
             time.sleep(POLL_S)
 
-    ask = Asker(lambda query: h.helicsQueryBrokerExecute(query, broker)).always
+    ask = Asker.of_broker(broker).always
     concluded, failed = threading.Event(), threading.Event()
     h.helicsBrokerSetGlobal(broker, TERMS, json.dumps(job.terms))
     supervisor.before_exit(close)

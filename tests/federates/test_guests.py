@@ -113,7 +113,7 @@ if step >= 2: out[3].publish(str(100 * step))
     running = place.start()
     running.until(place.has_reached_mischief)
     assert set(running.listening_hosts()) == {"127.0.0.1"}
-    late = guest(place, "scope", port, 9, "time.sleep(0.05)", reads=["pv/s", "pv/v"])
+    late = guest(place, "scope", port, 9, "time.sleep(6 * (step == 5))", reads=["pv/s", "pv/v"])
     late.until(lambda: "{}" in late.text)
     (place.folder / "go").touch()
     running.finish(0, f"127.0.0.1:{port}", "'scope' joined late", "nobody/tariff never", "first arrived in step 2")

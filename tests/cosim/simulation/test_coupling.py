@@ -34,6 +34,13 @@ def test_what_cannot_hear_a_guest_refuses_a_subscription(more):
         cosim.Simulation("ieee13", overrides={"helics.subscribe": [{"topic": "a", "target": "grid_price"}]} | more)
 
 
+def test_a_source_that_follows_a_shape_cannot_be_driven_too():
+    commands = ["new loadshape.v npts=2 interval=12 mult=(0.97 0.98)", "edit vsource.source daily=v"]
+    settings = {"controller.policy": "none", "helics.subscribe": [{"topic": "v", "target": "source_pu"}]}
+    with pytest.raises(cosim.ScenarioError, match="follows a shape"):
+        drafts.read("ieee13", settings | {"feeder.commands": commands}).prepare()
+
+
 def test_a_publishers_unit_is_converted_or_refused():
     targets = [{"target": "source_pu"}, {"target": "load_kw", "element": "671"}, {"target": "grid_price"}]
     targets.append({"target": "feed_in_price", "scale": 0.01})

@@ -1,9 +1,11 @@
 """Against a real scheduler and worker processes on loopback."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import psutil
@@ -18,6 +20,15 @@ distributed = pytest.importorskip("distributed")
 CAPPED = ["--set", "controller.policy=mine:Capped"]
 
 
+def documented(program):
+    """The options of the manual's command, but for its thread count."""
+    manual = (Path(__file__).parents[3] / "docs" / "studies.md").read_text(encoding="utf-8")
+    options = re.search(rf"dask {program} .*?(--.*)", manual)[1]
+    # Before anything is started: without it, a status page listens on every interface.
+    assert "--dashboard-address 127.0.0.1:0" in options
+    return re.sub(r"--nthreads \d+", "", options).split()
+
+
 @pytest.fixture(scope="module")
 def scheduler():
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
@@ -30,7 +41,7 @@ def start_workers(scheduler, tmp_path_factory):
     """Two, when first asked for."""
     folder, workers = tmp_path_factory.mktemp("workers"), []
     command = [sys.executable, "-m", "distributed.cli.dask_worker", scheduler.address, "--nthreads=1", "--no-nanny"]
-    command += ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0", f"--local-directory={folder}"]
+    command += [*documented("worker"), f"--local-directory={folder}"]
 
     def start():
         while len(workers) < 2:
@@ -88,3 +99,16 @@ def test_ctrl_c_stops_the_runs_on_the_workers(project, scheduler, start_workers,
 def test_a_worker_of_another_release_refuses():
     answer, packed = run_remote_job(json.dumps({"version": "0.0.1"}), b"", lambda: False)
     assert answer["status"] == "failed" and "0.0.1" in answer["cause"] and not packed
+
+
+def test_the_documented_commands_listen_on_loopback_only(scheduler, start_workers, project, tmp_path):
+    command = [sys.executable, "-m", "distributed.cli.dask_scheduler", *documented("scheduler"), "--port=0"]
+    process = psutil.Popen([*command, f"--scheduler-file={tmp_path / 'up'}"], cwd=tmp_path, stderr=subprocess.DEVNULL)
+    try:
+        workers = [psutil.Process(worker.pid) for worker in start_workers()]
+        project.wait_for(lambda: (tmp_path / "up").exists() and len(scheduler.workers) == 2)
+        for each in (process, *workers):
+            assert {item.laddr.ip for item in each.net_connections() if item.status == "LISTEN"} == {"127.0.0.1"}
+    finally:
+        process.kill()
+        process.wait()
