@@ -142,7 +142,9 @@ class Dispatcher(Stateful):
         try:
             result = result or self.solve(problem)
             if self._switching:
-                result = self._switching.improve(self._with_margins(problem), result, self.solve)
+                result = self._switching.improve(
+                    self._with_margins(problem), result, self.tight_problem(forecast), self.solve
+                )
             if result.status is Status.INFEASIBLE:
                 result = self._sparing_the_sun(problem, result)
             command = self._command(problem, forecast, result)

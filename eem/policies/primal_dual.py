@@ -1,7 +1,8 @@
 """``primal_dual``: online feedback optimisation, after Dall'Anese and Simonetto, and Bernstein and Dall'Anese.
 
-For each measurement it takes one projected gradient step on the voltage duals and one on the setpoints. The voltage
-sensitivities are fixed at the start, and it uses no forecast: only the prices, and what was measured.
+For each measurement it takes one projected gradient step on the voltage duals and one on the setpoints. It uses no
+forecast: only the prices, and what was measured. The voltage sensitivities are held fixed for half an hour at a time.
+Fixed for good, those of the idle feeder leave it a few percent from the optimum where the flows are large.
 """
 
 from contextlib import suppress
@@ -12,30 +13,35 @@ from eem.devices.device import Command
 from eem.objective import ConvexPrices
 from eem.policies.base import Decision, Policy, PolicyContext
 from eem.policies.dispatching import step_problem
-from eem.problem import StepProblem
+from eem.problem import Linearisation, StepProblem
 from eem.types import KW_PER_MW, Floats, Measurement, SolverError, Status, StepInputs
 
 _MOST_STEP = 0.5  # of its rating: how far the price of energy may move an inverter in one step
 _DUAL_GAIN = 0.3  # the share of an excess that one dual step removes; under 1 bears a step of delay and wrong slopes
 _STRONGEST_PULL = 20.0  # times the price of energy, as for eem: more only winds up
+_RETAKE_S = 1800.0  # far slower than the feedback, so that to the feedback they are fixed
 _FADING = 0.95  # of the strongest response, each step
 
 
 class PrimalDual(Policy):
-    STATE = ("_model", "_x_kw", "_duals", "_response", "_loss_slope")
+    STATE = ("_model", "_x_kw", "_duals", "_response", "_reference", "_taken_at")
 
     def __init__(self, context: PolicyContext) -> None:
         self._setup, self._model, fleet = context.setup, context.build_model(), context.setup.inverters
         idle, self._rating_mw = np.zeros_like(fleet.kva), np.tile(fleet.kva, 2) / KW_PER_MW
-        self._fixed = self._model.linearise(np.zeros(len(context.setup.load_names)), idle, idle)
-        diagonal, directions = self._fixed.loss_curvature()
+        self._reference = context.build_model()  # stays where the sensitivities were taken
+        self._taken_at = np.concatenate([idle, idle, np.zeros(len(context.setup.load_names))])
+        diagonal, directions = self._fixed().loss_curvature()
         scaled = directions * np.sqrt(self._rating_mw)
         curvature = (diagonal * self._rating_mw).max() + np.linalg.norm(scaled, 2) ** 2
         self._step = self._rating_mw * min(_MOST_STEP, 1 / max(curvature, 1e-9))  # per unit of price
         self._x_kw = np.concatenate([fleet.kva, idle])
         # Duals and slopes are kept per unit of the larger price, so that a change of price upsets nothing.
         self._duals, self._response = np.zeros((2, len(context.setup.voltage_names))), 0.0
-        self._loss_slope = np.zeros_like(self._x_kw)
+
+    def _fixed(self) -> Linearisation:
+        p_kw, q_kvar, load_kw = np.split(self._taken_at, [len(self._x_kw) // 2, len(self._x_kw)])
+        return self._reference.linearise(load_kw, p_kw, q_kvar)
 
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
         scale = ConvexPrices.of(forecast.grid_price, forecast.feed_in_price).scale
@@ -52,16 +58,18 @@ class PrimalDual(Policy):
         seen = StepInputs(forecast.step, load_kw, measured.available_kw, forecast.grid_price, forecast.feed_in_price)
         problem = step_problem(setup, seen, setup.average_pu, setup.inverters.kva)
         x_kw, prices = np.minimum(self._x_kw, np.append(problem.p_max_kw, problem.q_max_kvar)), problem.prices
-        self._loss_slope = self._model.linearise(load_kw, *x_kw.reshape(2, -1)).priced_slope(1.0, 0 * problem.v2_price)
+        loss_slope = self._model.linearise(load_kw, *x_kw.reshape(2, -1)).priced_slope(1.0, 0 * problem.v2_price)
+        if forecast.step % max(round(_RETAKE_S / setup.step_s), 1) == 0:
+            self._taken_at = np.append(x_kw, load_kw)
         before = self._duals
         self._ascend(np.nan_to_num([measured.v_pu**2 - problem.v2_max, problem.v2_min - measured.v_pu**2]))
         # Looking one dual step ahead, as Chambolle and Pock do, damps the swing that a linear cost would keep up.
-        slope = self._pull(2 * self._duals - before) + prices.demand / prices.scale * self._loss_slope
+        slope = self._pull(2 * self._duals - before) + prices.demand / prices.scale * loss_slope
         slope[: len(problem.site)] += prices.output / prices.scale
         self._x_kw = self._projected(problem, x_kw - KW_PER_MW * self._step * slope)
 
     def _pull(self, duals: Floats) -> Floats:
-        return self._fixed.priced_slope(0.0, np.subtract(*duals) * self._model.price_share)
+        return self._fixed().priced_slope(0.0, np.subtract(*duals) * self._model.price_share)
 
     def _ascend(self, excess: Floats) -> None:
         """The step follows how strongly the voltages that are out answer to their duals."""

@@ -106,3 +106,24 @@ def test_data_that_are_not_finite_are_a_solver_error():
     local = random_problem(0)
     with pytest.raises(SolverError, match="not finite"):
         sequential.solve_local(replace(local, slope=local.slope * np.nan))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_tangents_keep_a_current_within_its_circle_at_the_same_cost(seed):
+    local = random_problem(seed, lines=3)
+    found, expected = solve_with_interior_point(local), solve_with_cvxpy(local)
+    assert np.abs(local.line_current + local.line_slopes @ (found.x - local.point)).max() < 1 + 5e-4
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-2)
+
+
+@pytest.mark.parametrize(("seed", "price"), [(0, 1e-4), (3, 1e-2), (5, 10.0), (8, 3e-3)])
+def test_margins_give_way_alike_on_every_path(seed, price):
+    local = random_problem(seed)
+    margin = np.linspace(0.01, 0.04, len(local.row_room))
+    local = replace(
+        local, step=replace(local.step, margin_price=price), row_room=local.row_room - margin, row_margin=margin
+    )
+    expected = solve_with_cvxpy(local)
+    for path in PATHS:
+        assert_alike(found := path(local), expected)
+        assert found.margin_lost == pytest.approx(expected.margin_lost, abs=2e-3)
