@@ -102,9 +102,8 @@ class GridLoop(Stateful):
         self, solve: Callable[[Floats, bool], Solution], command: Command, automatic: bool
     ) -> tuple[Solution, Floats]:
         """Inverters are far quicker than regulators, so they settle first, and again after each switching."""
-        v_pu, damping = self._inverter_v_pu, _DAMPING
-        if isinstance(command.curves, LocalCurves):
-            self._inverter_v_pu, damping = command.curves.expected_pu(v_pu), _STEEP_DAMPING
+        steep = command.curves if isinstance(command.curves, LocalCurves) else None
+        v_pu = steep.expected_pu(self._inverter_v_pu) if steep else self._inverter_v_pu
 
         def respond(trial_pu: Floats) -> Floats:
             nonlocal v_pu
@@ -112,7 +111,9 @@ class GridLoop(Stateful):
             return solve(v_pu, False).inverter_v_pu
 
         for _ in range(_CONTROL_ROUNDS):
-            settled = settle(respond, self._inverter_v_pu, damping=damping)
+            # A steep curve goes on from its last Q. At the voltage after a tap move, it would leap to its limit.
+            start_pu, damping = (v_pu, _STEEP_DAMPING) if steep else (self._inverter_v_pu, _DAMPING)
+            settled = settle(respond, start_pu, damping=damping)
             before = np.append(self.simulator.taps, self.simulator.capacitors)
             solution = solve(v_pu, automatic)
             self._inverter_v_pu = np.nan_to_num(solution.inverter_v_pu, nan=1.0)
