@@ -59,7 +59,12 @@ class Draft:
             problems.append(
                 Problem("controller.policy", f"{policy} is in no module; give it to cosim.run as controller=")
             )
-        case = prepare(self.scenario, self.module_folders, problems)
+        try:
+            case = prepare(self.scenario, self.module_folders, problems)
+        except ScenarioError as error:
+            if self.tables is None:
+                raise
+            raise ScenarioError(Problem(it.key, self.tables.unnamed(it.message)) for it in error.problems) from None
         return replace(case, controller=self.controller, notes=(*case.notes, *self.notes))
 
 

@@ -45,7 +45,12 @@ class GivenTables:
         except (ValueError, TypeError, NotImplementedError) as error:
             raise ValueError(f"the table cannot be stored: {error}") from None
         path = draft.replace(self._folder / f"{key}-{sha256(draft)[:8]}.parquet")
-        if all(kind.kind in "fiu" for kind in frame.dtypes) and not any(map(_TIME_WORDS.search, frame.columns)):
+        counts_rows = frame.index.dtype.kind in "iu" and (frame.index[1:] - frame.index[:-1] == 1).all()
+        if (
+            counts_rows
+            and all(kind.kind in "fiu" for kind in frame.dtypes)
+            and not any(map(_TIME_WORDS.search, frame.columns))
+        ):
             self._timeless[path] = key
         return path
 
@@ -60,6 +65,10 @@ class GivenTables:
                     f"{key}.start": source.start or scenario.time.start,
                 }
         return overrides
+
+    def unnamed(self, message: str) -> str:
+        """Without these files' paths, which mean nothing to the user."""
+        return re.sub(re.escape(f"{self._folder}") + r"\S+\.parquet", "the table", message) if self._folder else message
 
     def kept(self, path: Path, run_folder: Path) -> Path:
         """The run folder's copy of one of these files; any other stays where it is. Raises OSError."""

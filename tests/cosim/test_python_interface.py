@@ -131,6 +131,15 @@ def test_a_run_on_dataframes_and_a_class_from_sys_path_moves_resumes_and_validat
     assert any("each of its rows is one step" in note for note in result.summary["notes"])
 
 
+def test_a_table_with_no_times_keeps_names_that_are_numbers_and_an_uneven_index_is_no_step():
+    scenario = SCENARIO | {"inverters": [{"name": name, "bus": name, "kw": 100} for name in ("675", "680")]}
+    sun = pd.DataFrame({680: [0.2] * 6, 675: 0.7})
+    first = cosim.Simulation(scenario, overrides={"profiles.pv": sun}).step()
+    assert first.grid.available_kw == pytest.approx([70, 20])
+    with pytest.raises(cosim.ScenarioError, match=r"step_s: the table\b"):
+        cosim.Simulation(scenario, overrides={"profiles.pv": sun.set_axis(range(0, 600, 100))})
+
+
 def test_a_notebook_shows_the_summary_and_plots():
     result = cosim.run(LOCAL, report=False)
     shown = ElementTree.fromstring(result._repr_html_())

@@ -192,8 +192,8 @@ class _Shape:
     def first_data_row(self, rows: list[Row]) -> int:
         """Details of an export can look like data, but a header follows them."""
         first, run = None, 0
-        for index, (_, cells) in enumerate(rows):
-            if self.is_data(cells):
+        for index, (line, cells) in enumerate(rows):
+            if line and self.is_data(cells):  # line 0 has a Parquet file's names, which may be numbers
                 first, run = index if first is None else first, run + 1
             elif self._is_header(cells) and len(self._values) > 1 and index < min(_PREAMBLE_ROWS, len(rows) - 2):
                 repeated = first is not None and any(cells == above for _, above in rows[:first])
