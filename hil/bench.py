@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any, Self
 
 from hil.clock import Clock
-from hil.driver import Demand, Driver
+from hil.driver import Driver
 from hil.errors import BenchError, BenchRefusal
 from hil.readings import DeviceInfo, DeviceReading, PlantRating, Quality, StepCommand
 from hil.rig import Rig
 from hil.safety.records import Records
 from hil.safety.timing import DEADLINE_SHARE, POLL_S, Timing
+from hil.stepper import Demand, Stepper
 from hil.threads import in_background
 from hil.transport.instruments import Instrument
 from hil.transport.traffic import TRAFFIC_LOG, TrafficLog
@@ -102,7 +103,7 @@ class Bench:
         self._raise_if_stopped()
         self._traffic.step = step
         self.rig.begin_step(step, {})
-        for stage in (Driver.check, Driver.arm):
+        for stage in (Stepper.check, Stepper.arm):
             jobs = [driver.in_turn(stage) for driver in self._drivers]
             while wait(jobs, POLL_S).not_done:
                 on_wait()
@@ -215,8 +216,8 @@ class Bench:
         parts: list[Driver | Instrument] = [*self._drivers, *self._instruments]
         carry_on = "To mark such steps and carry on, set hil.on_fault to continue"
         for driver in self._drivers:
-            if driver.intrusion:
-                self._begin_release(f"{driver.name} has another writer: {driver.intrusion}. {carry_on}")
+            if driver.stepper.intrusion:
+                self._begin_release(f"{driver.name} has another writer: {driver.stepper.intrusion}. {carry_on}")
                 self._raise_if_stopped()
         for part in parts:
             if part.bad_steps >= self._settings["fault_steps"]:

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Iterable, Mapping
-from math import nan
 from typing import Any
 
 from hil.clock import Clock, RunClock, SimulatedClock, SkippingClock, WallClock
@@ -70,6 +69,7 @@ class Rig(Wiring):
         super().__init__(settings["devices"], settings["instruments"], armed, traffic)
         self.timing = timing
         self.sun_followers = {item["inverter"] for item in settings["instruments"] if item["quantity"] == "sun"}
+        self._curve_followers = {device["inverter"] for device in settings["devices"] if device["curves"] == "device"}
         self.emulators: dict[str, EmulatedInverter] = {}
         self._clock = clock or WallClock()
         self._host: EmulatorHost | None = None
@@ -96,12 +96,12 @@ class Rig(Wiring):
         return {**device, "address": self._host.serve_tcp({device["unit"]: inverter}), "overrides": overrides}, clock
 
     def begin_step(self, step: int, v_pu: Mapping[str, float]) -> None:
-        """An emulator needs no grid simulator to see the feeder's voltage."""
+        """An emulator with curves needs no grid simulator to see the feeder's voltage."""
         self._step_clock.now_s = step * self.timing.step_s
         for clock in self._device_clocks:
             clock.move_to(self._step_clock.now_s)
-        for name, emulator in self.emulators.items():
-            emulator.set_grid(v_pu.get(name, nan))
+        for name in self._curve_followers & self.emulators.keys() & v_pu.keys():
+            self.emulators[name].set_grid(v_pu[name])
 
     def close(self) -> None:
         self.disconnect()

@@ -184,7 +184,7 @@ def emulate(
     gateway: Annotated[bool, typer.Option("--gateway", help="Serve RTU frames over TCP.")] = False,
 ) -> None:
     """Serve an emulated inverter until interrupted. The first line printed is its address."""
-    from cosim.scenario.hil import EmulatorSettings
+    from cosim.scenario.emulator import EmulatorSettings
     from hil.emulator.inverter import EmulatedInverter
     from hil.emulator.server import EmulatorHost
 

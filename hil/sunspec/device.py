@@ -152,6 +152,10 @@ class Device(Port):
             self._last_raw[index], self.written[index] = raw, amount
         return self.written[P], self.written[Q]
 
+    def enable_again(self) -> None:
+        """With the next command."""
+        self._last_raw.clear()
+
     def read_back(self) -> tuple[float, float, str | None]:
         """The P and Q that the control registers show, and a problem if they have not kept what was written."""
         if self.survey.control is None:

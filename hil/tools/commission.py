@@ -37,6 +37,7 @@ class Expiry:
 @dataclass
 class Findings:
     hold_s: float
+    ramp_s: float  # the longer of the device's own
     responses: dict[str, Response] = field(default_factory=dict)  # by "P" and "Q"
     expiries: dict[str, Expiry] = field(default_factory=dict)
     untested_timers: list[str] = field(default_factory=list)
@@ -101,7 +102,7 @@ class Commissioning:
             self._previous = found.output
 
         holds = [self._hold(*stage) for stage in stages]
-        findings = Findings(self._hold_s)
+        findings = Findings(self._hold_s, max(channel.ramp_s for channel in device.channels))
         for index, (before, after) in enumerate(zip(holds[::2], holds[1::2], strict=True)):
             findings.responses["PQ"[index]] = self._response(before, after, index)
             if before.metered and after.metered and (asked := after.written[index] - before.written[index]):
@@ -170,7 +171,8 @@ class Commissioning:
         timers_s = {}
         for index, channel in enumerate(device.channels):
             falls_to = bounds.fallback(index) if channel.function.fallback else bounds.neutral(index)
-            if index in device.timers_s and abs(falls_to - held.written[index]) > 2 * moved:
+            has_settled = channel.ramp_s <= self._hold_s
+            if index in device.timers_s and has_settled and abs(falls_to - held.written[index]) > 2 * moved:
                 timers_s[index] = device.timers_s[index]
             else:
                 findings.untested_timers.append("PQ"[index])
@@ -210,6 +212,8 @@ class Verdict:
 def judge(findings: Findings, settings: Mapping[str, Any], injected: bool | None) -> list[Verdict]:
     """``injected`` is what an outside meter showed while positive Q was held, if a person read one."""
     verdicts = []
+    if findings.ramp_s > findings.hold_s:  # Q may not have turned positive while it was watched
+        injected = None
     if abs(findings.metered_gains.get("Q", 0)) > _GAIN_TOLERANCE:
         injected = findings.metered_gains["Q"] > 0
     for name, response in findings.responses.items():
@@ -217,6 +221,10 @@ def judge(findings: Findings, settings: Mapping[str, Any], injected: bool | None
         gain = abs(gain) if name == "Q" else gain
         good = abs(gain - 1) <= _GAIN_TOLERANCE
         hint = "" if good or name == "Q" else f"; the test needs DC power for {100 * _P_HIGH:.0f} % of the rating"
+        if not good and gain > 0 and findings.ramp_s > findings.hold_s:
+            advice = f"it ramps over {findings.ramp_s:g} s; repeat with --hold-s {3 * findings.ramp_s:g}"
+            verdicts.append(Verdict(f"{name} gain", None, advice))
+            continue
         verdicts.append(Verdict(f"{name} gain", good, f"{gain:.2f}{hint}"))
         if response.delay_s is None:
             verdicts.append(Verdict(f"{name} delay", False, "the output did not follow"))
@@ -243,7 +251,7 @@ def judge(findings: Findings, settings: Mapping[str, Any], injected: bool | None
             Verdict(f"{name} timer", expiry.expired and not expiry.early, f"held at {expiry.held_s} s; {detail}")
         )
     for name in findings.untested_timers:
-        verdicts.append(Verdict(f"{name} timer", None, "absent, or its fallback is too near the test level to show"))
+        verdicts.append(Verdict(f"{name} timer", None, "not set, or its expiry would not show at the test level"))
     return verdicts
 
 

@@ -75,7 +75,8 @@ def test_nothing_is_written_without_arm_or_to_another_serial(site, emulator):
 def test_whatever_dies_the_device_ends_safe_and_is_not_armed_again(site, emulator, until):
     """Side by side, as they mostly wait. The watchdog is too slow to take the credit, except for the blocked run."""
     victims = ("controller", "grid", "supervisor", "bridge", "nobody")
-    devices, benches = {victim: emulator() for victim in victims}, {}
+    slow = {"controller": ("--set", "ramp_s=20")}  # its release outlasts any fixed allowance of the supervisor's
+    devices, benches = {victim: emulator(*slow.get(victim, ())) for victim in victims}, {}
     for victim, device in devices.items():
         keys = {"revert_s": 3} if victim == "bridge" else {}
         hil = TOLERANT | {"devices": [device.entry(**keys)]} | ({"watchdog_s": 6} if victim == "nobody" else {})

@@ -124,3 +124,9 @@ def test_a_meter_settles_the_sign_with_nobody_watching(lab):
 def test_a_meter_shows_a_device_that_reports_too_much(lab):
     verdicts = commission(lab, lab.serve("over_reports", meter=True), meter={})[1]
     assert failed(verdicts) == {"Meter"} and "reports 4400 W and 0 var, the meter 4000 W" in verdicts["Meter"].detail
+
+
+def test_a_ramp_longer_than_the_hold_fails_nothing_and_is_named(lab):
+    verdicts = commission(lab, lab.serve(ramp_s=120))[1]
+    assert False not in {verdict.passed for verdict in verdicts.values()}
+    assert "repeat with --hold-s 360" in verdicts["P gain"].detail

@@ -8,7 +8,8 @@ import pytest
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 from sunspec2.modbus.modbus import ModbusClientException
 
-from cosim.scenario.hil import DeviceSettings, FaultKind, ProfileOverrides
+from cosim.scenario.emulator import FaultKind
+from cosim.scenario.hil import DeviceSettings, ProfileOverrides
 from hil.emulator.faults import FAULTS
 from hil.errors import BenchRefusal
 from hil.sunspec.profiles import VendorProfile, profiles

@@ -18,7 +18,7 @@ SCENARIO = {
     "controller": {"policy": "none"},
 }
 # So steep that plain repetition swings from one end of the curve to the other.
-STEEP = {"controller.policy": "volt_var", "controller.curves.volt_var": [[1.04, 0.44], [1.05, -0.44]], "time.steps": 30}
+STEEP = {"controller.policy": "volt_var", "controller.curves.volt_var": [[1.04, 0.44], [1.05, -0.44]]}
 
 
 def run(out, overrides=None, **device):
@@ -56,12 +56,13 @@ def test_the_summary_has_the_timer_as_the_device_holds_it(tmp_path):
     assert result.summary["devices"][0]["revert_s"] == 60
 
 
-@pytest.mark.parametrize("lag_s", [0, 30])
-def test_volt_var_settles_where_a_simulated_inverter_does_although_the_loop_gain_is_high(tmp_path, lag_s):
+@pytest.mark.parametrize(("curves", "lag_s"), [("bridge", 0), ("bridge", 30), ("device", 0)])
+def test_volt_var_settles_where_a_simulated_inverter_does_although_the_loop_gain_is_high(tmp_path, curves, lag_s):
     settled = run(tmp_path / "simulated", STEEP | {"time.steps": 1}).inverters.iloc[0]
-    result = run(tmp_path / "device", STEEP, emulator={"lag_s": lag_s})
+    result = run(tmp_path / "device", STEEP | {"time.steps": 40}, curves=curves, emulator={"lag_s": lag_s})
     q_kvar, v_pu = result.inverters.q_kvar.to_numpy(), result.inverters.v_pu.to_numpy()
     assert abs(settled.q_kvar) < 1000  # on the slope
     assert np.polyfit(q_kvar, v_pu, 1)[0] * 0.88 * 2500 / 0.01 > 3
     np.testing.assert_allclose(q_kvar[-8:], settled.q_kvar, atol=5)
     np.testing.assert_allclose(result.inverters.q_set_kvar, result.devices.q_requested_kvar)
+    assert validate(result)["device_tracking"].status == ("failed" if lag_s else "passed")
