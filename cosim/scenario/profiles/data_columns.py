@@ -109,7 +109,7 @@ def _columns(
     columns = listed or _candidates(table, free, notes)
     if len(columns) > 1 and (is_price or single or not (listed or _are_alike(table, columns, key))):
         fix = "one" if is_price or single else "one, or to a list to deal out in turn"
-        fix += "" if single or "text" not in table.kinds else ", and series if a column names each row's home"
+        fix += "" if single or is_price else ", and series if a column names each row's home"
         message = f"the data could be in {listing(map(table.label, columns), 20)}; set columns to {fix}"
         raise UnreadableError(message, table.lines[0], "columns")
     if not listed and is_other_quantity(table.heading(columns[0]), key):

@@ -15,6 +15,7 @@ from cosim.scenario.profiles.known import Format
 from cosim.scenario.profiles.profile import Floats
 from cosim.scenario.profiles.row_times import TimeCells, part_of_time, past_midnight, read_stamps
 from cosim.scenario.profiles.stamps import NO_YEAR, Stamps, is_range
+from cosim.scenario.profiles.table import FileTable
 from cosim.scenario.profiles.time_columns import STARTS, TimeColumns, names_an_end
 from cosim.scenario.sources import FileSource
 from cosim.scenario.text import UnreadableError
@@ -48,6 +49,8 @@ def file_times(
 ) -> FileTimes:
     """``date`` is the day of the file on which the run starts, if that is given."""
     if not columns.parts:
+        if date and len(times.lines) not in _HOURS_IN_A_YEAR:
+            _refuse_months(times.table, source)
         return _evenly_spaced(times, source, notes)
     table, parts, stamps = times.table, columns.parts, read_stamps(times, columns.parts)
     if source.start is not None and stamps.days:
@@ -68,6 +71,8 @@ def file_times(
     if source.start is not None:
         first_s = clock_seconds(source.start) + 3600 * (stamps.hours_from_one and source.stamps is None)
         wall_s = wall_s - np.nanmin(wall_s) + first_s
+    if date and not stamps.days:
+        _refuse_months(table, source)
     is_epoch = table.kinds[parts[0]] == "number" and stamps.offset_s is not None
     zone = "UTC" if is_epoch else _zone(heading, first_cell)
     if known:
@@ -89,6 +94,14 @@ def file_times(
         length_s=None if ends_s is None else np.round(ends_s - np.nan_to_num(wall_s), 4) % DAY_S,
         repeated=None if repeated is None else to_numpy(repeated),
     )
+
+
+def _refuse_months(table: FileTable, source: FileSource) -> None:
+    """A day for each month would otherwise play as days on end, from January."""
+    for column, name in enumerate(table.names):
+        if part_of_time(name) == "month" and len(set(table.keep(source.where).columns[column])) > 1:
+            fix = f"add a column of days, or keep one month with where: {{{name}: {table.columns[column][0]}}}"
+            raise UnreadableError(f"the file has months but no days, so no date can be found in it; {fix}", key="date")
 
 
 def _zone(heading: str, first_cell: str) -> str | None:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Literal
 
@@ -85,6 +85,14 @@ def _has_repeated_hour(table: FileTable) -> bool:
 
 
 _MIDC_HOURS = {"est": -5, "cst": -6, "mst": -7, "pst": -8, "hst": -10}
+_PVGIS = Format(
+    "PVGIS",
+    marks=("time", r"gb?\([hi]\)"),
+    values="instant",
+    zone="UTC",
+    late_s=lambda table: round(3600 * (_detail(table, r"irradiance time offset \(h\)") or 0)),
+    data={"pv": {"p": _per_rated_watt(r"nominal power.*\(kwp\)"), r"g\(i\)": _PER_KILO, r"g\(h\)": _PER_KILO}},
+)
 FORMATS = (
     Format(
         "TMY3",
@@ -101,16 +109,11 @@ FORMATS = (
         time=("month", "day", "hour ending", "minute"),
         stamps="end",
         zone=_epw_zone,
+        typical=True,
         data={"pv": {"ghi": _PER_KILO}},
     ),
-    Format(
-        "PVGIS",
-        marks=(r"time(\(utc\))?", r"gb?\([hi]\)"),
-        values="instant",
-        zone="UTC",
-        late_s=lambda table: round(3600 * (_detail(table, r"irradiance time offset \(h\)") or 0)),
-        data={"pv": {"p": _per_rated_watt(r"nominal power.*\(kwp\)"), r"g\(i\)": _PER_KILO, r"g\(h\)": _PER_KILO}},
-    ),
+    _PVGIS,
+    replace(_PVGIS, marks=(r"time\(utc\)", _PVGIS.marks[1]), typical=True),
     Format(
         "NSRDB",
         marks=("year", "month", "day", "hour"),

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from cosim.scenario.clock import DAY_S
-from cosim.scenario.profiles.arrays import strings
+from cosim.scenario.profiles.arrays import distinct, strings
 from cosim.scenario.profiles.numbers import parse_numbers
 from cosim.scenario.profiles.profile import Floats
-from cosim.scenario.profiles.stamps import NO_YEAR, Stamps, parse_stamps
+from cosim.scenario.profiles.stamps import NO_YEAR, Stamps, month_number, parse_stamps
 from cosim.scenario.profiles.table import FileTable, words
 from cosim.scenario.text import UnreadableError
 from feeders.names import listing
@@ -27,6 +27,7 @@ PARTS = {
     "minute": tuple(_MINUTES),
     "second": tuple(_SECONDS),
 }
+_CALENDARS = (["year", "month", "day"], ["month", "day"], ["year", "doy"], ["doy"])
 _SERIAL_1970 = 25569  # Spreadsheets count days from the end of 1899.
 _INTERVAL_S = 900  # ERCOT counts four in an hour.
 
@@ -49,6 +50,9 @@ class TimeCells:
         return cls(table, {column: strings(table.columns[column]) for column in columns}, np.array(table.lines))
 
     def numbers(self, column: int) -> Floats:
+        if self.table.kinds[column] == "text" and part_of_time(self.table.names[column]) == "month":
+            places, names = distinct(self.cells[column])
+            return np.array(list(map(month_number, names.to_pylist())), dtype=float)[places]
         values = parse_numbers(self.cells[column], self.lines, self.table.decimal, self.table.file.separator)
         if self.table.names[column] and np.isnan(values).mean() > 0.5:
             raise self.not_a_time([column], int(np.isnan(values).argmax()))
@@ -112,12 +116,12 @@ def _count_from_one(name: str, hours: Floats) -> bool:
 def read_stamps(times: TimeCells, columns: list[int]) -> Stamps:
     table = times.table
     kinds, parts = ([each[column] for column in columns] for each in (table.kinds, [*map(part_of_time, table.names)]))
-    if kinds[0] != "number":
-        stamps, rest = times.stamps(columns[0]), columns[1:]
-    elif "doy" in parts[:2] or parts[:2] == ["month", "day"]:
-        count = parts.index("doy") + 1 if "doy" in parts[:2] else 2
+    count = next((len(each) for each in _CALENDARS if parts[: len(each)] == each), 0)
+    if count:
         numbers = dict(zip(parts, map(times.numbers, columns[:count]), strict=False))
         stamps, rest = _calendar(numbers.get("year"), numbers.get("month"), numbers[parts[count - 1]]), columns[count:]
+    elif kinds[0] != "number":
+        stamps, rest = times.stamps(columns[0]), columns[1:]
     elif len(columns) == 1 and (found := counted(times, columns[0])) is not None:
         return found
     elif 29_000 < np.median(_known(first := times.numbers(columns[0]))) < 73_000 and (
@@ -144,7 +148,7 @@ def read_stamps(times: TimeCells, columns: list[int]) -> Stamps:
 def _calendar(year: Floats | None, month: Floats | None, day: Floats) -> Stamps:
     """Without a month, the day is of the year."""
     common_year = month is None and _known(day).max() < 366
-    years = np.full(len(day), NO_YEAR + common_year) if year is None else np.where(year < 100, year + 2000, year)
+    years = np.full(len(day), NO_YEAR + common_year) if year is None else year + 1900 * (year < 100) + 100 * (year < 70)
     months = 12 * (years - 1970) + (0 if month is None else month - 1)
     good = (np.abs(months) < 1e5) & (day >= 1) & (True if month is None else (month >= 1) & (month <= 12))
     first = np.where(good, months, 0).astype(np.int64).astype("datetime64[M]")

@@ -122,7 +122,7 @@ def one_row_a_time(series: FileSeries, run: TimeSettings, notes: list[str]) -> F
     for place in repeats[::-1].tolist():
         if span.start <= place < span.stop and (np.abs(values[place] - values[place + 1]) > 0).any():
             differing = used[(np.abs(values[used] - values[used + 1]) > 0).any(axis=1)]
-            raise _two_values(series, int(differing[0]), float(np.ptp(timeline.elapsed_s[used])))
+            raise _two_values(series, int(differing[0]), float(np.ptp(timeline.elapsed_s[repeats])))
         np.copyto(values[place], values[place + 1], where=np.isnan(values[place]))
     if len(used):
         notes.append(f"left out {len(used)} repeated row(s), the first on line {series.line(int(used[0]) + 1)}")
@@ -139,14 +139,11 @@ def _two_values(series: FileSeries, place: int, repeats_span_s: float) -> Unread
     others = sorted(set(range(len(table.columns))) - taken, key=lambda column: table.kinds[column] != "text")
     cells = series.records.cells_on(list(map(series.line, same_time)), others)
     differing = [column for column in others if len(set(cells[column])) > 1]
+    differing = [c for c in differing if table.kinds[c] != "number" or all(map(str.isdecimal, cells[c]))]  # no readings
     # To keep one of a day's periods would play it all day.
     periods = [c for c in differing if re.search(r"(?i)period|interval|slot|hour|minute|time", table.names[c])]
     choices = [f"{table.label(c)} ({listing(dict.fromkeys(cells[c]), 4)})" for c in differing if c not in periods]
-    if (
-        repeats_span_s < 3600
-        and 0 < timeline.local_s[place] % DAY_S < 4 * 3600
-        and not (timeline.knows_zone or choices)
-    ):
+    if repeats_span_s < 3600 and 0 < timeline.local_s[place] % DAY_S < 4 * 3600 and not timeline.knows_zone:
         key, fix = "timezone", "if the clocks went back, set timezone; otherwise remove one"
     elif periods and len(same_time) > 20:
         key, fix = "time_column", f"{table.label(periods[0])} seems to count the day's intervals; add a column of times"

@@ -78,6 +78,11 @@ def _day_number(year: int, month: int, day: int) -> int | None:
         return None
 
 
+def month_number(name: str) -> int:
+    """0 if it is no month's."""
+    return next((number for number, names in enumerate(_MONTHS, 1) if re.match(names, name.upper())), 0)
+
+
 @lru_cache(maxsize=4096)
 def _date(text: str) -> _Date | None:
     text = _WEEKDAY.sub(" ", text).strip(" ,")
@@ -88,7 +93,7 @@ def _date(text: str) -> _Date | None:
     if yearless:
         text, digits, numbers = text.rstrip("."), [*digits, str(NO_YEAR)], [*numbers, NO_YEAR]
     if len(words) == 1 and len(numbers) == 2:
-        month = next((number for number, names in enumerate(_MONTHS, 1) if re.match(names, words[0])), 0)
+        month = month_number(words[0])
         year, day = numbers if len(digits[0]) == 4 else numbers[::-1]
         readings = [_day_number(year, month, day)] * 2
     elif words or len(numbers) != 3 or not re.fullmatch(r"\d+([-/.]) ?\d+(\1 ?\d+\.?)?|.*[日일]", text):

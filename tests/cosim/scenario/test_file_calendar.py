@@ -34,6 +34,7 @@ def test_files_follow_the_runs_date_unless_they_have_their_own(read):
         ("x", lambda t, n: f"{n / 1e4}"),
         ("hour,x", lambda t, n: f"{n + 1},{n / 1e4}"),
         ("Month,Day,Hour,x", lambda t, n: f"{t.month},{t.day},{t.hour},{n / 1e4}"),
+        ("Month,Day,Hour,x", lambda t, n: f"{t:%b},{t.day},{t.hour + 1},{n / 1e4}"),
         ("DOY,Hour,x", lambda t, n: f"{t.day_of_year},{t.hour},{n / 1e4}"),
         ("Date/Time,x", lambda t, n: f" {t:%m/%d}  {t.hour + 1:02}:00:00,{n / 1e4}"),
         ("Time stamp,x", lambda t, n: f'"{t:%b} {t.day}, {t:%I:%M %p}",{n / 1e4}'),
@@ -50,6 +51,9 @@ def test_a_date_is_never_ignored(read):
     assert read.refusal(content, {"step_s": 3600, "date": "2024-01-03"}).startswith("profiles.load.date")
     assert read(content, {"step_s": 3600}, date="2024-01-03", steps=1) == [0.09]
     assert "its first day is taken as 2024-01-03" in read.notes
+    months = table("month,hour,x", lambda t, n: f"{t.day},{t.hour},{n / 100}")
+    assert "months but no days" in read.refusal(months, date="2024-02-10")
+    assert read(months, {"where": {"month": 2}}, date="2024-02-10", steps=1) == [0.33]
     days = table("month,day,hour,x", lambda t, n: f"{t.month},{t.day},{t.hour},{n / 100}", "2000-12-30")
     assert read(days, date="2024-01-01", steps=1) == [0.57]
     assert read.refusal(days, date="2024-06-01").startswith("profiles.load.date")

@@ -156,10 +156,11 @@ def test_green_button(read):
     starts = pd.date_range("2023-11-05", periods=100, freq="15min", tz="America/Los_Angeles")
     content = 'Name,A HOME\nAddress,"1 MAIN ST, TOWN"\n\nTYPE,DATE,START TIME,END TIME,USAGE,UNITS,COST,NOTES\n'
     for n, t in enumerate(starts):
-        content += f"Electric usage,{t:%Y-%m-%d,%H:%M,%H}:{t.minute + 14},{n / 100},kWh,$0.05,\n"
+        content += f"Electric usage,{t:%Y-%m-%d,%H:%M,%H}:{t.minute + 14},{n / 100},kWh,$0.{n:02},\n"
     run = {"date": "2023-11-05", "timezone": "America/Los_Angeles", "start": "00:00", "step_s": 300, "steps": 300}
     assert read(content, **run) == [n // 3 / 100 for n in range(300)]
     assert "scale must be 4 / the rated kW" in read.notes
+    assert read.refusal(content, **run | {"timezone": None}).startswith("profiles.load.timezone")
 
 
 def test_midc_keeps_standard_time(read):
