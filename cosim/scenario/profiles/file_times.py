@@ -100,7 +100,7 @@ def _refuse_months(table: FileTable, source: FileSource) -> None:
     """A day for each month would otherwise play as days on end, from January."""
     for column, name in enumerate(table.names):
         if part_of_time(name) == "month" and len(set(table.keep(source.where).columns[column])) > 1:
-            fix = f"add a column of days, or keep one month with where: {{{name}: {table.columns[column][0]}}}"
+            fix = "add a column of days, or keep the run's month with where"
             raise UnreadableError(f"the file has months but no days, so no date can be found in it; {fix}", key="date")
 
 

@@ -127,8 +127,8 @@ def _detect(table: FileTable, data: set[int]) -> list[int]:
         return [_the_one(table, of_kind["both"])]
     dates = [_the_one(table, of_kind["date"])] if of_kind["date"] else []
     numeric = of_kind["number"]
-    named = {part_of_time(table.names[column]): column for column in reversed(numeric)}
-    named |= {"month": c for c in others if table.kinds[c] == "text" and part_of_time(table.names[c]) == "month"}
+    months = [c for c in others if table.kinds[c] == "text" and part_of_time(table.names[c]) == "month"]
+    named = {part_of_time(table.names[column]): column for column in reversed(numeric + months)}
     day = ("month", "day") if {"month", "day"} <= named.keys() else ("doy",) if "doy" in named else None
     calendar = [named[part] for part in ("year", *day) if part in named] if day else []
     counts = [c for c in numeric if names_a_time(table.names[c]) and c not in calendar]
