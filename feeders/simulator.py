@@ -140,8 +140,8 @@ class FeederSimulator:
             self._follow_controls(flow)
         if self._rebuilt:
             load_kw, load_kvar = self._set_loads
-            powers = load_kw, np.nan * load_kw if load_kvar is None else load_kvar, p_kw, q_kvar
-            self._matrix_powers = dict(zip(_MATRIX_POWERS, map(np.array, powers), strict=True))
+            in_matrix = load_kw, np.nan * load_kw if load_kvar is None else load_kvar, p_kw, q_kvar
+            self._matrix_powers = dict(zip(_MATRIX_POWERS, map(np.array, in_matrix), strict=True))
         volts = node_volts(self.dss, self._node_count)
         self._diverged = flow is Flow.UNCONVERGED or not np.isfinite(volts.sum())
         if self._diverged:
