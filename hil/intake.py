@@ -7,6 +7,7 @@ from hil.errors import BenchRefusal
 from hil.readings import DeviceInfo, Mode, PlantRating
 from hil.safety.limits import DeviceLimits
 from hil.safety.timing import BUSY_SHARE, LONGEST_REVERT_S, Timing
+from hil.sunspec.bounds import Bounds
 from hil.sunspec.device import Device
 
 _REQUESTS_PER_STEP = 6
@@ -17,9 +18,9 @@ def w_per_plant_kw(device: Device, plant: PlantRating) -> float:
     return device.survey.ratings.w / plant.kw or 1e3
 
 
-def limits_for(device: Device, plant: PlantRating) -> DeviceLimits:
+def limits_for(device: Device, plant: PlantRating, bounds: Bounds) -> DeviceLimits:
     per_kw = w_per_plant_kw(device, plant)
-    limits = device.bounds.limits if device.survey.p else DeviceLimits(plant.kw * per_kw, -inf, inf, inf, inf, inf)
+    limits = bounds.limits if device.survey.p else DeviceLimits(plant.kw * per_kw, -inf, inf, inf, inf, inf)
     if device.downloads.wanted:  # it sets its Q by itself
         limits = replace(limits, q_ramp_var_per_s=inf)
     return replace(limits, s_max_va=min(limits.s_max_va, plant.kva * plant.overload * per_kw))
@@ -71,7 +72,7 @@ def curve_obstacles(device: Device, plant: PlantRating) -> list[str]:
 
 def describe(device: Device, plant: PlantRating, mode: Mode, timing: Timing, obstacles: list[str]) -> DeviceInfo:
     survey, session, timers_s = device.survey, device.session, device.timers_s
-    limits, per_kw = limits_for(device, plant), w_per_plant_kw(device, plant)
+    limits, per_kw = limits_for(device, plant, device.bounds.certain), w_per_plant_kw(device, plant)
     warnings = device.warnings() + [f"--arm would be refused: {why}" for why in obstacles]
     has_timers = bool(timers_s) and len(timers_s) == len(device.channels)
     if survey.p and not has_timers and device.settings["allow_no_revert_timer"]:

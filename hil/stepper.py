@@ -200,7 +200,8 @@ class Stepper:
             # It comes back with no Q. The controller sees no sun there and asks for none, which could keep it asleep.
             p_w = max(p_w, min(previous[P], 2 * NEAR_ZERO * device.survey.ratings.w))
             q_var, previous = 0.0, (previous[P], 0.0)
-        return intake.limits_for(device, self._plant).clamp(p_w, q_var, previous, interval_s, device.available_w)
+        limits = intake.limits_for(device, self._plant, device.bounds)
+        return limits.clamp(p_w, q_var, previous, interval_s, device.available_w)
 
     def _settle(self, demand: Demand) -> None:
         chosen_s, step_s = self.device.survey.profile.settle_s, self._timing.device_step_s

@@ -19,6 +19,7 @@ class FoundFunction:
     points: dict[str, float | None]  # in their own units; None where they cannot be read
     output: float | None
     throttled: bool = False
+    enable_reads: bool = False  # it has been seen at 1, so a 0 that was found was true
     # By these two, a later run tells what was left behind from what somebody has set since.
     own_timers_s: list[int] = field(default_factory=list)
     own_amounts: list[float] = field(default_factory=list)

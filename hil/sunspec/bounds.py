@@ -1,7 +1,7 @@
 """What the scenario and the device's standing settings allow together, and why a device must not be driven."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any
 
@@ -21,6 +21,12 @@ class Bounds:
     @property
     def kept_limit_w(self) -> float | None:
         return self.standing[P].amount if self.standing and not self.settings["lift_standing_limit"] else None
+
+    @property
+    def certain(self) -> "Bounds":
+        """Without a limit that the first command will most likely show to be off."""
+        standing = [replace(each, amount=None) if each.is_doubtful else each for each in self.standing]
+        return replace(self, standing=standing)
 
     @property
     def limits(self) -> DeviceLimits:
@@ -63,7 +69,7 @@ class Bounds:
     def timer_would_lift_limit(self) -> bool:
         """Then it is safer without one: the last ceiling stays, and that lies under the standing limit."""
         p, control = self.survey.p, self.survey.control
-        if p is None or control is None or self.kept_limit_w is None:
+        if p is None or control is None or self.certain.kept_limit_w is None:
             return False
         f, points = p.function, self.standing[P].points
         falls_back = all(name and control.raw(name) is not None for name in (f.fallback, f.fallback_enable))
@@ -85,7 +91,7 @@ class Bounds:
                 "it has no revert timer and would keep its last setpoint if this program died; "
                 "to accept that, set allow_no_revert_timer to true"
             )
-        if self.kept_limit_w is not None:
+        if self.kept_limit_w is not None and not self.standing[P].is_doubtful:
             limit, remedy = self._pct(self.kept_limit_w), "lift it on the device, or set lift_standing_limit to true"
             if self.kept_limit_w < max(self.limits.p_min_w, survey.ratings.w * settings["tolerance_pct"] / 100):
                 found.append(f"a standing limit of {limit} leaves no room to drive it; {remedy}")
@@ -97,7 +103,12 @@ class Bounds:
         found = []
         for index, (channel, standing) in enumerate(zip(self.survey.channels, self.standing, strict=True)):
             safe, source = self.safe(index), ", judging by its output" * standing.is_inferred
-            if standing.amount is not None:
+            if standing.is_doubtful and standing.amount:
+                found.append(
+                    f"a limit of {self._pct(standing.amount)} is stored, and reads as off. Some enables always do, so "
+                    "it counts as a standing limit until this one is seen to read 1"
+                )
+            elif standing.amount is not None:
                 during = "replaces it" if index else "may exceed it" if self.kept_limit_w is None else "stays under it"
                 after = "puts it back" if safe is None else f"leaves {self._pct(safe)}"
                 what = f"a standing {'Q' if index else 'limit'} of {self._pct(standing.amount)}"

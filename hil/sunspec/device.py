@@ -54,13 +54,12 @@ class Device(Port):
 
     @property
     def bounds(self) -> Bounds:
-        survey, found, shown = self.survey, self.custody.found, self.readbacks
-        standing = []
+        survey, found, standing = self.survey, self.custody.found, []
         if survey.p:
-            flags = {"enable_reads": shown[P].enable_reads, "value_reads": shown[P].value_reads}
-            standing.append(standing_limit(found[P], survey, self.tolerance, self.settings["max_p_pct"], **flags))
+            highest_pct, value_reads = self.settings["max_p_pct"], self.readbacks[P].value_reads
+            standing.append(standing_limit(found[P], survey, self.tolerance, highest_pct, value_reads=value_reads))
         if survey.q:
-            standing.append(standing_q(found[Q], survey, self.tolerance, enable_reads=shown[Q].enable_reads))
+            standing.append(standing_q(found[Q], survey, self.tolerance))
         return Bounds(survey, self.settings, standing)
 
     @property
@@ -228,7 +227,15 @@ class Device(Port):
         return all(known)
 
     def _observe(self) -> str | None:
-        if not (self.custody.is_kept and self.survey.profile.trust_readback):
+        if not self.custody.is_kept:
+            return None
+        for index, channel in enumerate(self.survey.channels):
+            found = self.custody.found[index]
+            if self.control.raw(channel.function.enable) == 1 and not found.enable_reads:
+                was_inferred, found.enable_reads = self.bounds.standing[index].is_inferred, True
+                if was_inferred:
+                    self.custody.keep()
+        if not self.survey.profile.trust_readback:
             return None
         block, now_s, problem, was_unarmed = self.control, self.clock(), None, self.needs_arming
         for index, (channel, shown) in enumerate(zip(self.channels, self.readbacks, strict=False)):

@@ -21,6 +21,7 @@ class Standing:
     amount: float | None  # the limit or the Q in force, in W or var
     points: dict[str, float]  # what to write to leave the device as it was
     is_inferred: bool = False  # from the output, where the registers do not show it
+    is_doubtful: bool = False  # nothing shows it either way, until the enable has been seen to read 1
 
 
 def key_of(block: ModelBlock, channel: ControlChannel) -> str:
@@ -53,29 +54,31 @@ def is_own(earlier: FoundFunction, now: FoundFunction, survey: Survey, channel: 
 
 
 def standing_limit(
-    found: FoundFunction, survey: Survey, tolerance: float, highest_pct: float, *, enable_reads: bool, value_reads: bool
+    found: FoundFunction, survey: Survey, tolerance: float, highest_pct: float, *, value_reads: bool
 ) -> Standing:
-    """``highest_pct`` is left where the value is unknown. The flags say that a point has been seen to follow writes."""
+    """``highest_pct`` is left where the value is unknown. ``value_reads`` is False if it has never followed a write."""
     assert survey.p
     f, rated_w, trusted = survey.p.function, survey.ratings.w, survey.profile.trust_readback
     pct, enabled, output = found.points[f.value], found.points[f.enable], found.output
     points = _known(found) | {f.enable: 1 if enabled is None else enabled}
     limit_w = rated_w * (100 if pct is None else pct) / 100
+    exceeded = output is not None and output > limit_w + tolerance
     if limit_w < rated_w and enabled != 0:
         doubtful = not trusted or enabled is None or pct == 0 or found.points[f.timer]  # it may have expired
-        exceeded = output is not None and output > limit_w + tolerance
         if not (doubtful and exceeded) and (pct or trusted or found.throttled):
             return Standing(limit_w, points)
         pct = None  # written back, it would come into force
-    elif tolerance < limit_w < rated_w and not enable_reads and _is_near(output, limit_w, rated_w):
-        return Standing(limit_w, points | {f.enable: 1}, is_inferred=True)
+    elif tolerance < limit_w < rated_w and not found.enable_reads and not exceeded:
+        is_held_there = _is_near(output, limit_w, rated_w)
+        if is_held_there or not found.throttled:
+            return Standing(limit_w, points | {f.enable: 1}, is_inferred=True, is_doubtful=not is_held_there)
     held_w = max(output, 0) if found.throttled and output is not None and output < rated_w - tolerance else None
     if pct is None or (pct == 0 and not value_reads):
         points[f.value] = highest_pct if held_w is None else min(100 * held_w / rated_w, highest_pct)
     return Standing(held_w, points, is_inferred=held_w is not None)
 
 
-def standing_q(found: FoundFunction, survey: Survey, tolerance: float, *, enable_reads: bool) -> Standing:
+def standing_q(found: FoundFunction, survey: Survey, tolerance: float) -> Standing:
     assert survey.q
     f, output = survey.q.function, found.output or 0.0
     value, enabled, points = found.points[f.value], found.points[f.enable], _known(found)
@@ -89,7 +92,7 @@ def standing_q(found: FoundFunction, survey: Survey, tolerance: float, *, enable
         full = survey.q.full_positive if output > 0 else survey.q.full_negative
         return Standing(output, points | {f.value: 100 * survey.q.sign * output / full, f.enable: 1}, is_inferred=True)
     amount = _amount(survey.q, value)
-    unseen = not enable_reads and abs(amount) > tolerance and _is_near(found.output, amount, survey.ratings.w)
+    unseen = not found.enable_reads and abs(amount) > tolerance and _is_near(found.output, amount, survey.ratings.w)
     in_force = enabled == 1 or unseen
     return Standing(amount if in_force and amount else None, points | {f.enable: int(in_force)}, in_force != enabled)
 

@@ -57,6 +57,10 @@ class ReadBack:
         self.was_contradicted |= bool(self._pending)
         if not changed or (restarted and any(self.matches(channel, block, a) for a in (*self._defaults, fallback))):
             return None
+        if channel.ramp_s and self._pending and not self._confirmed:  # it may show where its ramp has got to
+            ends = [before or 0.0, *self._pending]
+            if min(ends) <= (self.shown or 0.0) <= max(ends):
+                return None
         return None if not self._confirmed and any(map(self._could_be_clamped, self._pending)) else self.shown
 
     def _could_be_clamped(self, written: float) -> bool:

@@ -101,6 +101,10 @@ class _Release:
                 try:
                     self._patiently(partial(self._send, name, raw))
                 except Rejected as error:  # the other quantity must still be released
+                    if f.mode and name == f.mode[0] and dict(writes).get(f.enable) != 1:
+                        log.warning("%s: %s, so it keeps the run's mode, with Q off", device.session.name, error)
+                        writes = [write for write in writes if write[0] != name]
+                        continue
                     problems.append(str(error))
                     if name not in (f.timer, f.fallback, f.fallback_enable) and (name, raw) != (f.enable, 1):
                         break  # what follows would act on a value that is not the right one
@@ -134,7 +138,8 @@ class _Release:
             f = channel.function
             for name, raw in writes.items():
                 if name == f.value:
-                    kept = not shown.value_reads or shown.matches(channel, block, channel.decode(block, raw))
+                    off_by = abs((channel.shown(block) or 0.0) - channel.decode(block, raw))
+                    kept = not shown.value_reads or off_by <= device.tolerance  # it may round or clamp
                 else:
                     kept = name == f.enable and (not shown.enable_reads if raw else writes.get(f.value) == 0)
                 if not kept and block.raw(name) not in (None, raw):

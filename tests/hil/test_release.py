@@ -212,3 +212,30 @@ def test_registers_that_are_put_back_are_not_enough(lab, stuck, text):
     inverter._steady = lambda: stuck
     (message,) = run.bench.release()
     assert text in message and lab.records.all()
+
+
+@pytest.mark.parametrize("crashes", [False, True])
+@pytest.mark.parametrize(("faults", "enable", "p_w"), [(["enable_reads_0"], 1, 7000), ([], 0, 10000)])
+def test_under_a_cloud_a_limit_that_reads_as_off_is_kept_only_if_its_enable_never_reads(
+    lab, faults, enable, p_w, crashes
+):
+    inverter = lab.serve(*faults)
+    lab.write(inverter, 123, WMaxLimPct=7000, WMaxLim_Ena=enable)
+    inverter.sun, registers = 0.4, list(inverter.map.registers)
+    run = lab.run(lab.entry(inverter))
+    run.step(1000, 0)
+    inverter.sun = 1
+    assert run.step(1000, 0).p_kw == p_w / 10 and run.infos[0].p_max_kw == 1000
+    if crashes:
+        run.crash()
+        lab.clock.sleep(100)
+        restored(lab, inverter)
+    assert run.bench.release() == [] and inverter.map.registers == registers and for_ever(lab, inverter)[0] == p_w
+
+
+def test_a_mode_of_none_that_cannot_be_written_back_is_no_failure(lab, caplog):
+    inverter = lab.serve()
+    run = lab.run(lab.entry(inverter))
+    run.step()
+    inverter._is_valid = lambda model, name: name != "VArPct_Mod"
+    assert run.bench.release() == [] and inverter.output == (10000, 0) and "keeps the run's mode" in caplog.text
