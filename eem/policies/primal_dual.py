@@ -40,7 +40,7 @@ class PrimalDual(Policy):
         self._duals, self._response = np.zeros((2, len(context.setup.voltage_names))), 0.0
 
     def _fixed(self) -> Linearisation:
-        p_kw, q_kvar, load_kw = np.split(self._taken_at, [len(self._x_kw) // 2, len(self._x_kw)])
+        p_kw, q_kvar, load_kw = np.split(self._taken_at, [len(self._rating_mw) // 2, len(self._rating_mw)])
         return self._reference.linearise(load_kw, p_kw, q_kvar)
 
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
