@@ -155,4 +155,5 @@ def _names(case: Case) -> dict[str, Any]:
         "loads": layout.loads,
         "meters": layout.meters,
     }
-    return {"steps": case.steps} | {key: [item.name for item in items] for key, items in groups.items()}  # type: ignore[attr-defined]
+    names = {"steps": case.steps, "elements": layout.element_columns}
+    return names | {key: [item.name for item in items] for key, items in groups.items()}  # type: ignore[attr-defined]

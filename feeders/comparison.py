@@ -17,7 +17,7 @@ from feeders.opendss.voltages import forget_solution
 from feeders.reader.compiled import Copy
 from feeders.reader.master import open_feeder
 from feeders.timeseries.loads import growth_factor
-from feeders.timeseries.switches import tie_to_ground
+from feeders.timeseries.switches import set_normal_states, tie_to_ground
 from feeders.topology.circuit import rebuild
 from feeders.topology.elements import TIE, as_complex
 
@@ -52,6 +52,7 @@ def compare(model: str, commands: Sequence[str], layout: Mapping[str, Any]) -> C
         copy.compile_master(theirs)
         stated_v = _bases_v(theirs)
         copy.run_commands(theirs, commands)
+        set_normal_states(theirs)
         compiled = _solved(theirs, isolated)
 
     # Ours has the ratings that the run recorded. LoadMult is left only for the generators' dispatch.

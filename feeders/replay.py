@@ -106,9 +106,8 @@ class Replay:
     def set_source(self, source_pu: float) -> None:
         """For the steps that follow. By the property, where the simulator goes by the sources' own interface."""
         if np.isfinite(source_pu):
-            for source in self._dss.Vsources:
+            for _ in self._dss.Vsources:
                 self._dss.Properties.Value("pu", repr(float(source_pu)))
-                self._others.set_points[f"vsource.{source.Name()}"] = float(source_pu)
 
     def solve_from(self, v_pu: Floats, found: Replayed) -> Replayed | None:
         """The step just solved, again from these voltages. A load that jumps at a band's edge allows two solutions."""

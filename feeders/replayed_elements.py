@@ -34,10 +34,10 @@ class ReplayedElements:
                     self._kw.append(column[f"{name}.kw" + f".{leg}" * (len(highs) > 1)])
                     self._kvar.append(column[f"{name}.kvar" + f".{leg}" * (len(highs) > 1)])
         self._sources = {name: column[f"{name}.multiplier"] for name in layout.get("shaped_sources", ())}
-        self.set_points = {}
+        self._set_points = {}
         for name in self._sources:
             dss.Circuit.SetActiveElement(name)
-            self.set_points[name] = number(dss, _SET_POINT[name.partition(".")[0]])
+            self._set_points[name] = number(dss, _SET_POINT[name.partition(".")[0]])
         self._switches = layout.get("switches", ())
         self._switch_columns = [column[f"{switch['control']}.open"] for switch in self._switches]
         self._open = np.array([switch["open_at_start"] for switch in self._switches], dtype=int)
@@ -53,7 +53,7 @@ class ReplayedElements:
         set_powers(dss.Generators, self._generators, row[self._kw], row[self._kvar])
         for name, column in self._sources.items():
             dss.Circuit.SetActiveElement(name)
-            dss.Properties.Value(_SET_POINT[name.partition(".")[0]], repr(self.set_points[name] * float(row[column])))
+            dss.Properties.Value(_SET_POINT[name.partition(".")[0]], repr(self._set_points[name] * float(row[column])))
         before, self._open = self._open, row[self._switch_columns].astype(int)
         for place in (moved := np.flatnonzero(before != self._open)):
             switch, now = self._switches[place], self._open[place]

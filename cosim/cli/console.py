@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from cosim.supervision.outcome import Progress
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_EVENTS_SHOWN = 10
 _COUNTS = {
     "infeasible_steps": "could not meet the limits and took the least violation",
     "fallback_steps": "fell back to safe setpoints because the solver failed; see logs/controller.log",
@@ -120,6 +121,8 @@ def closing_summary(result: "Result") -> str:
             "Curtailed": f"{summary['curtailed_kwh']:,.1f} of {summary['available_kwh']:,.1f} kWh",
             "Losses": f"{summary['losses_kwh']:,.1f} kWh",
         }
+        if summary.get("tripped_kwh"):
+            rows["Tripped"] = f"{summary['tripped_kwh']:,.1f} kWh more, lost while inverters were stopped"
         if summary["tap_moves"] or summary["capacitor_moves"]:
             rows["Switching"] = f"{summary['tap_moves']} tap moves, {summary['capacitor_moves']} capacitor moves"
         lines += [f"  {label:<12} {value}" for label, value in rows.items()]
@@ -131,6 +134,7 @@ def closing_summary(result: "Result") -> str:
             for quality, count in summary["device_steps"][device["inverter"]].items()
             if quality not in ("good", "dry_run")
         ]
+    lines += [f"Warning: {event}" for event in summary.get("switch_events", ())[:_EVENTS_SHOWN]]
     lines += [f"WARNING: {message}" for message in summary["unreleased"]]
     lines += [f"Note: {note}" for note in summary["notes"]]
     lines += [result.verdict] if result.verdict else []

@@ -74,10 +74,11 @@ def _verdict(summary: Mapping[str, Any], layout: Mapping[str, Any], validation: 
     solved = summary["steps"] - summary["unconverged_steps"]
     partial = f", in only {solved:,} of {summary['steps_planned']:,} steps" * (solved != summary["steps_planned"])
     share = f"{summary['curtailed_kwh'] / summary['available_kwh']:.1%} of" if summary["available_kwh"] else "of"
+    lost = f"; {summary['tripped_kwh']:,.1f} kWh more lost to trips" if summary.get("tripped_kwh") else ""
     average, instant = ("{:g}-{:g} pu".format(*layout[band]) for band in ("average_pu", "instant_pu"))
     cards = [
         Card("Cost", f"{summary['cost']:,.2f}", ("net income" if summary["cost"] < 0 else "net payment") + partial),
-        Card("Curtailed", f"{summary['curtailed_kwh']:,.1f} kWh", f"{share} {summary['available_kwh']:,.0f} kWh"),
+        Card("Curtailed", f"{summary['curtailed_kwh']:,.1f} kWh", f"{share} {summary['available_kwh']:,.0f} kWh{lost}"),
         Card(
             "Windows out",
             f"{summary['windows_out']:,} of {summary['windows']:,}",

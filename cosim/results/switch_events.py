@@ -1,5 +1,6 @@
 """Each fuse, relay, recloser or switch control that moved, in words."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +13,11 @@ _MOST = 100  # the elements table has them all
 
 
 def switch_events(journal: JournalReader, layout: Mapping[str, Any]) -> list[str]:
-    switches = layout.get("switches", ())
+    on_terminal = defaultdict(list)
+    for switch in layout.get("switches", ()):
+        on_terminal[switch["element"], switch["terminal"]].append(switch)
+    switches = [each[0] for each in on_terminal.values()]
+    names = [" or ".join(switch["control"] for switch in each).capitalize() for each in on_terminal.values()]
     events: list[str] = []
     column = {name: place for place, name in enumerate(layout.get("element_columns", ()))}
     columns = [column[f"{switch['control']}.open"] for switch in switches]
@@ -24,7 +29,7 @@ def switch_events(journal: JournalReader, layout: Mapping[str, Any]) -> list[str
             moved = (before ^ after) & (after if after & ~before else before)
             phases = ", ".join(str(bit + 1) for bit in range(moved.bit_length()) if moved >> bit & 1)
             events.append(
-                f"{switch['control'].capitalize()} {'opened' if after & ~before else 'closed'} {switch['element']} "
+                f"{names[place]} {'opened' if after & ~before else 'closed'} {switch['element']} "
                 f"(conductor {phases}) at {Clock.of(layout).text(int(rows['count'][row]) - 1)}."
             )
         last = states[-1:]

@@ -35,6 +35,9 @@ def with_own_model(
     load, load_kvar, unrated = _loads(scenario, circuit, schedule, profiles)
     pv = _pv(scenario, circuit, layout, schedule, profiles)
     follows = [name for name in played if schedule.shapes in circuit.shapes[name]]
+    if scenario.helics.drives_source and (sources := [name for name in follows if name.startswith("vsource.")]):
+        advice = f'add "{sources[0]}.{schedule.shapes}=none" to feeder.commands'
+        raise FeederError(f"the shape of {sources[0]} would override the guest's voltage; {advice}", "helics.subscribe")
     if follows:
         circuit.notes.append(f"On the model's own {schedule.shapes} shapes: {listing(follows, 4)}.")
     omissions = [
@@ -163,8 +166,8 @@ def _unplayed(replaced: list[str], of_other_modes: list[str], unrated: list[str]
     ]
     if of_other_modes:
         found.append(
-            f"The run is in {schedule.shapes} mode, in which {listing(of_other_modes, 4)} has no shape and stays "
-            "constant, as in OpenDSS; feeder.shapes chooses another mode."
+            f"The run is in {schedule.shapes} mode, in which these have no shape and stay constant, as in OpenDSS: "
+            f"{listing(of_other_modes, 4)}. feeder.shapes chooses another mode."
         )
     if unrated:
         found.append(f"A load rated 0 kW does not play its shape of actual kW ({listing(unrated)}); give it a kW.")
@@ -181,7 +184,9 @@ def _overruled(scenario: Scenario, circuit: Circuit, layout: Layout) -> list[str
         found.append(f"The temperature shape of PVSystem {listing(heated)} is played only with its own sun.")
     if scenario.feeder.controls == "fixed":
         if scenario.feeder.model not in BUNDLED_FEEDERS and (held := circuit.voltage_controls()):
-            found += [f"feeder.controls is fixed, so {listing(held, 4)} does not act."] * (not circuit.controls_off)
+            found += [f"feeder.controls is fixed, so these do not act: {listing(held, 4)}."] * (
+                not circuit.controls_off
+            )
     elif circuit.controls_off:
         found.append(f"The model turns its controls off, but feeder.controls is {scenario.feeder.controls}.")
     if autos := [unit.transformer for unit in layout.regulators if unit.is_auto]:

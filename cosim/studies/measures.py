@@ -43,7 +43,10 @@ _CAVEATS = {
 def caveats(label: str, summaries: Sequence[Mapping[str, Any]]) -> list[str]:
     """What the table of a variant's runs does not show, and the reader must know."""
     counts = {key: sum(summary[key] for summary in summaries) for key in _CAVEATS}
-    return [f"{label}: {count:,} {_CAVEATS[key]}." for key, count in counts.items() if count]
+    found = [f"{label}: {count:,} {_CAVEATS[key]}." for key, count in counts.items() if count]
+    if tripped_kwh := sum(summary.get("tripped_kwh", 0) for summary in summaries):
+        found.append(f"{label}: {tripped_kwh:,.1f} kWh were lost to inverter trips, which is not counted as curtailed.")
+    return found
 
 
 def hardware_note(summaries: Sequence[Mapping[str, Any]]) -> list[str]:

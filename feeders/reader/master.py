@@ -10,6 +10,7 @@ from feeders.errors import FeederError
 from feeders.opendss.engine import library, new_engine
 from feeders.reader.files import Place, WrittenPath, find
 from feeders.reader.script import ScriptReader
+from feeders.timeseries.switches import set_normal_states
 
 BUNDLED = ("sce56", "ieee13", "ieee123")
 _MODELS = Path(__file__).parents[1] / "models"
@@ -46,6 +47,7 @@ def open_feeder(model: str, commands: Sequence[str] = ()) -> Feeder:
             reader.run_command(command, key)
             _need_circuit(dss, "this command leaves no circuit", key)
         try:
+            set_normal_states(dss)
             dss.Text.Command("makebuslist")
             notes = reader.notes + reader.bases.complete()
         except library().DSSException as error:

@@ -42,11 +42,12 @@ class SourceShapes:
         shapes = [load_shape(dss, assigned[name][layout.schedule.shapes]) for name in layout.shaped_sources]
         self._table, self._per_value = ShapeTable(shapes, layout.schedule), np.ones(len(shapes))
         for place, (name, shape) in enumerate(zip(layout.shaped_sources, shapes, strict=True)):
-            if shape.actual:
-                dss.Circuit.SetActiveElement(name)
-                is_voltage = name.startswith("vsource.")
-                stated = number(dss, "basekv") * number(dss, "pu") if is_voltage else number(dss, "amps")
-                self._per_value[place] = 1 / stated if stated else 0
+            dss.Circuit.SetActiveElement(name)
+            if name.startswith("vsource."):  # its shape is in pu, or in kV, and stands in for its own
+                stated = number(dss, "pu") * (number(dss, "basekv") if shape.actual else 1)
+            else:
+                stated = number(dss, "amps") if shape.actual else 1
+            self._per_value[place] = 1 / stated if stated else 0
 
     def at(self, step: int) -> Floats:
         return self._table.at(step).real * self._per_value

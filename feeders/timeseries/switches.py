@@ -8,7 +8,7 @@ import numpy as np
 
 from feeders.layout import Layout, Switch
 from feeders.opendss.batch import Batch
-from feeders.opendss.properties import each_enabled, number, text
+from feeders.opendss.properties import each_enabled, flag, number, text
 from feeders.opendss.voltages import forget_solution
 from feeders.topology.buses import energised_nodes
 from feeders.topology.elements import TIE, node_order, passive_elements
@@ -25,9 +25,11 @@ class Switches:
         self.open = [switch.open_at_start for switch in layout.switches]
         self.cut_off = np.zeros(len(layout.inverters), dtype=bool)
         self._tied, self._powers = set(layout.isolated_nodes), np.zeros((2, len(owner)))
-        self._named = defaultdict(list)
+        on_element, self._named = defaultdict(list), defaultdict(list)
         for place, switch in enumerate(layout.switches):
-            self._named[switch.control.partition(".")[2]].append(place)
+            on_element[switch.element].append(place)
+        for switch in layout.switches:
+            self._named[switch.control.partition(".")[2]] += on_element[switch.element]
         self._never_supplied = unsupplied_nodes(dss)[1] if layout.switches else set()  # neutrals, mostly
 
     def set_legs(self, kw: np.ndarray, kvar: np.ndarray) -> None:
@@ -39,7 +41,7 @@ class Switches:
         before = self.open.copy()
         for place in self._named.get(name, ()):
             switch = self._layout.switches[place]
-            self.open[place] = open_phases(self._dss, switch.control, switch.element, switch.terminal)
+            self.open[place] = open_phases(self._dss, switch.element, switch.terminal)
         if self.open == before:
             return
         floating, dead = unsupplied_nodes(self._dss)
@@ -52,20 +54,25 @@ class Switches:
         self._dss.Solution.BuildYMatrix(2, False)
 
 
+def set_normal_states(dss: Any) -> None:
+    """OpenDSS puts each switch control in its normal state as a time series begins. Another Action takes its Delay."""
+    for _ in each_enabled(dss, "SwtControl"):
+        normal = text(dss, "normal")[:1]
+        if normal == text(dss, "action")[:1] != text(dss, "state")[:1] and not flag(dss, "lock"):
+            dss.Properties.Value("state", normal)
+
+
 def read_switches(dss: Any) -> tuple[Switch, ...]:
     found = [
         (f"{kind.lower()}.{name}", text(dss, "switchedobj"), int(number(dss, "switchedterm")))
         for kind in SWITCH_CONTROLS
         for name in each_enabled(dss, kind)
     ]
-    return tuple(Switch(*row, open_phases(dss, *row)) for row in found if row[1])
+    return tuple(Switch(*row, open_phases(dss, *row[1:])) for row in found if row[1])
 
 
-def open_phases(dss: Any, control: str, element: str, terminal: int) -> int:
-    """Those that this control holds open, as a sum: 1 for the first conductor, 2 for the second, 4 for the third."""
-    dss.Circuit.SetActiveElement(control)
-    if "open" not in text(dss, "state"):
-        return 0
+def open_phases(dss: Any, element: str, terminal: int) -> int:
+    """As a sum: 1 for the first conductor, 2 for the second, 4 for the third. A control's own State lags behind."""
     dss.Circuit.SetActiveElement(element)
     return sum(dss.CktElement.IsOpen(terminal, phase + 1) << phase for phase in range(dss.CktElement.NumPhases()))
 

@@ -170,7 +170,8 @@ class NetworkState(Stateful):
     def snapshot(self) -> State:
         """A factorisation is kept as the point at which it was taken."""
         flow = self.flow
-        state = super().snapshot() | {"positions": flow.positions}
+        state = super().snapshot() | {"positions": flow.positions, "fixed_mva": flow.fixed_mva}
+        state["source"] = np.array([flow.source_factor, self._driven, self._shaped])
         for use, jacobian in (("slopes", self._sensitivity and self._sensitivity.jacobian), ("newton", flow.jacobian)):
             state |= {f"{use}_{name}": getattr(jacobian, name) for name in _JACOBIAN_POINT if jacobian}
         return state
@@ -178,6 +179,7 @@ class NetworkState(Stateful):
     def restore(self, state: State) -> None:
         flow = self.flow
         self._sensitivity = self._point = None
+        flow.fixed_mva, (flow.source_factor, self._driven, self._shaped) = state["fixed_mva"], state["source"].tolist()
         if "slopes_voltage" in state:
             flow.set_positions(state["slopes_positions"])
             self._sensitivity = Sensitivity(flow, flow.factorise(state["slopes_voltage"], state["slopes_rated_mva"]))

@@ -114,6 +114,20 @@ new load.far bus1=far kv=12.47 kw=700 pf=0.9
     + BASES,
     "no_bases": FOUR_WIRE,
     "wrong_bases": FOUR_WIRE + "calcvoltagebases\n",
+    "one_base_missing": HEAD
+    + "new transformer.t buses=[b lv] kvs=[12.47 0.433] kvas=[300 300]\nnew load.lv bus1=lv kv=0.4 kw=20\n"
+    + "new transformer.u buses=[c mill] kvs=[12.47 4.16] kvas=[300 300]\nnew load.mill bus1=mill kv=4.16 kw=20\n"
+    + "set voltagebases=[12.47 0.4]\ncalcvoltagebases\n",
+    "far_too_high": HEAD + LOADS + "vsource.source.pu=1.13\n" + BASES,
+    "weak_spur_of_a_city": HEAD
+    + "new line.trunk bus1=src bus2=city r1=0.01 x1=0.02 length=1\nnew load.city bus1=city kv=12.47 kw=51000 pf=1\n"
+    + "new line.spur bus1=c bus2=hut linecode=wire length=400\n"
+    + BASES,
+    "own_shapes": HEAD
+    + LOADS
+    + PV
+    + "new loadshape.day npts=2 interval=12 mult=[0.3 0.6]\nload.b.daily=day\npvsystem.roof.daily=day\n"
+    + BASES,
     "heavy": HEAD + "new load.c bus1=c kv=12.47 kw=9000 pf=0.9\n" + BASES,
     "diverging": HEAD + "new load.c bus1=c kv=12.47 kw=900000 pf=0.9 vminpu=0 vlowpu=0\n" + BASES,
     "odd_names": (HEAD + LOADS + BASES)

@@ -133,6 +133,27 @@ def test_voltage_bases_come_from_the_ratings_and_the_user_is_told(model, tmp_pat
     assert {round(voltage.base_v * 3**0.5) for voltage in voltages} == {11000, 400}
 
 
+def test_a_missing_level_is_added_and_sound_bases_stay(proposed):
+    voltages = drafts.read(proposed("one_base_missing")).prepare().layout.voltages
+    assert {round(voltage.base_v * 3**0.5) for voltage in voltages} == {12470, 4160, 400}
+
+
+def test_no_limit_is_widened_past_ten_percent_and_the_fault_is_named(model, tmp_path):
+    assert "above 1.10 pu; the worst is" in init(model("far_too_high"), tmp_path / "first.yaml").output
+    limits = drafts.read(tmp_path / "first.yaml").scenario.limits
+    assert limits.average[1] == limits.instant[1] == 1.1
+
+
+def test_plants_matter_beside_the_load_however_weak_one_spur_is(proposed):
+    inverters = drafts.read(proposed("weak_spur_of_a_city")).scenario.inverters
+    assert sum(unit.kw for unit in inverters) > 5000 and "hut" not in [unit.bus for unit in inverters]
+
+
+def test_the_models_own_shapes_are_chosen(proposed):
+    profiles = drafts.read(proposed("own_shapes")).scenario.profiles
+    assert profiles.load == profiles.pv == "from_feeder"
+
+
 def test_names_from_the_model_stay_text(proposed):
     inverters = yaml.safe_load(proposed("odd_names").read_text(encoding="utf-8"))["inverters"]
     assert {unit["bus"] for unit in inverters} == {"no", "*é#:&1e3"}
