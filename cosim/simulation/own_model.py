@@ -180,6 +180,11 @@ def _overruled(scenario: Scenario, circuit: Circuit, layout: Layout) -> list[str
         found.append(f"{listing(circuit.displaced_controls)} is off for the PVSystems, which the scenario controls.")
     if reactive := [pv.name for pv in taken if pv.gives_q]:
         found.append(f"The policy's Q replaces the PF or kvar of PVSystem {listing(reactive)}.")
+    if ruled := [pv.name for pv in taken if pv.has_own_rules]:
+        found.append(
+            f"PVSystem {listing(ruled)} gives its setpoint at any voltage, with priority for Q, whatever its own "
+            "Model, VMinpu, VMaxpu and priorities."
+        )
     if scenario.profiles.pv != OWN and (heated := [pv.name for pv in taken if pv.t_shapes and pv.by_temperature]):
         found.append(f"The temperature shape of PVSystem {listing(heated)} is played only with its own sun.")
     if scenario.feeder.controls == "fixed":

@@ -55,11 +55,11 @@ class Switches:
 
 
 def set_normal_states(dss: Any) -> None:
-    """OpenDSS puts each switch control in its normal state as a time series begins. Another Action takes its Delay."""
+    """Open the normally open switches, as OpenDSS does when a time series begins. One with a Delay takes its time."""
     for _ in each_enabled(dss, "SwtControl"):
-        normal = text(dss, "normal")[:1]
-        if normal == text(dss, "action")[:1] != text(dss, "state")[:1] and not flag(dss, "lock"):
-            dss.Properties.Value("state", normal)
+        waits = flag(dss, "lock") or (number(dss, "delay") > 0 and '"Delay":' in dss.Element.ToJSON())
+        if text(dss, "action").startswith("o") and not waits:
+            dss.Properties.Value("state", "open")
 
 
 def read_switches(dss: Any) -> tuple[Switch, ...]:

@@ -9,6 +9,10 @@ from feeders.timeseries.shapes import KINDS, by_mode
 
 Curve = tuple[tuple[float, ...], tuple[float, ...]]  # x, then y
 
+_DEFAULT_RULES = {"model": "1", "vminpu": "0.9", "vmaxpu": "1.1"} | dict.fromkeys(
+    ("balanced", "limitcurrent", "wattpriority", "pfpriority"), "no"
+)
+
 
 @dataclass(frozen=True)
 class PvSystem:
@@ -30,6 +34,7 @@ class PvSystem:
     q_full_kw: float
     q_needs_sun: bool
     gives_q: bool  # by its own PF or kvar
+    has_own_rules: bool  # a model, a voltage band or a priority other than OpenDSS's default
     t_shapes: dict[str, str]  # by mode
     duty_start_s: float
 
@@ -63,6 +68,7 @@ def _active_pv(dss: Any) -> PvSystem:
         q_full_kw=pmpp_kw * max(number(dss, "%pminkvarmax"), 0) / 100,
         q_needs_sun=flag(dss, "varfollowinverter"),
         gives_q=abs(number(dss, "pf")) != 1 or number(dss, "kvar") != 0,
+        has_own_rules=any(text(dss, name) != default for name, default in _DEFAULT_RULES.items()),
         t_shapes=temperature_shapes(dss),
         duty_start_s=3600 * number(dss, "dutystart"),
         efficiency=_curve(dss, curves[0]),  # last, as it makes the curve the active object
