@@ -77,7 +77,7 @@ def _solved(dss: Any, isolated_nodes: Sequence[str]) -> Solved:
     kinds = dict.fromkeys(name.partition(".")[0].lower() for name in dss.Circuit.AllElementNames())
     enabled = (f"{kind}.{name}" for kind in kinds for name in each_enabled(dss, kind))
     elements = frozenset(name for name in enabled if not name.startswith(TIE))
-    dss.Text.Command("set controlmode=off loadmodel=powerflow maxiterations=200")
+    dss.Text.Command("set controlmode=off loadmodel=powerflow cktmodel=multiphase maxiterations=200")
     dss.Solution.BuildYMatrix(2, True)
     tie_to_ground(dss, isolated_nodes)
     for tolerance in _TOLERANCES_PU:

@@ -17,6 +17,7 @@ from eem.state import Stateful
 from eem.types import Floats, Measurement, SolverError, Status, StepInputs
 
 _TOKEN_PRICE = 1e-3  # where both prices are zero, so that sun is not curtailed merely to lower the losses
+_FURTHER_CURTAILMENT = (0.9, 0.8, 0.5, 0.0)  # the share of its output that each round allows for; the last is sure
 _UNCURTAILED = 1e-5  # of the rating; an interior-point solver stops this far inside a bound
 _ESTIMATE_DEVIATIONS = 2.0  # an unmetered voltage is further from its estimate in about one case of forty
 _WIDEST_MARGIN = 0.2  # of the band, at each end: before the first reading, the estimate is no guide at all
@@ -147,12 +148,29 @@ class Dispatcher(Stateful):
                 )
             if result.status is Status.INFEASIBLE:
                 result = self._sparing_the_sun(problem, result)
+            if self._setup.inverters.low_power:
+                result = self._within_low_power_range(problem, forecast, result)
             command = self._command(problem, forecast, result)
         except SolverError as error:
             return safe_decision(self._setup.inverters, forecast, str(error))
         if self._switching:
             command = Command(command.p_set_kw, command.q_set_kvar, command.curves, *self._switching.commanded())
         return Decision(command, result.status, result, load_kw=forecast.load_kw)
+
+    def _within_low_power_range(self, problem: StepProblem, forecast: StepInputs, result: Dispatch) -> Dispatch:
+        """An inverter that is curtailed far has less Q to give, and with less Q it may be curtailed further."""
+        fleet = self._setup.inverters
+        for share in _FURTHER_CURTAILMENT:
+            low, high = fleet.q_range_kvar(result.p_kw, forecast.available_kw)
+            beyond = np.abs(result.q_kvar - np.clip(result.q_kvar, low, high)) > _UNCURTAILED * fleet.kva
+            if not beyond.any():
+                break
+            low, high = fleet.q_range_kvar(np.where(beyond, share * result.p_kw, np.inf), forecast.available_kw)
+            problem = replace(
+                problem, q_min_kvar=np.maximum(problem.q_min_kvar, low), q_max_kvar=np.minimum(problem.q_max_kvar, high)
+            )
+            result = self.solve(problem)
+        return result
 
     def _with_margins(self, problem: StepProblem) -> StepProblem:
         return self._local.with_margins(problem) if self._local else problem

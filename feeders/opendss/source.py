@@ -5,10 +5,14 @@ from typing import Any
 
 
 def source_base_v(dss: Any) -> float:
-    """The first source's rated voltage, line to neutral. OpenDSS rates a polyphase one between adjacent lines."""
+    """The first source's rated voltage, line to neutral."""
     dss.Vsources.First()
-    phases = dss.Vsources.Phases()
-    return 1000 * dss.Vsources.BasekV() / (2 * math.sin(math.pi / phases) if phases > 1 else 1)
+    return to_neutral(1000 * dss.Vsources.BasekV(), dss.Vsources.Phases())
+
+
+def to_neutral(rated: float, phases: int) -> float:
+    """OpenDSS rates a polyphase source between adjacent lines."""
+    return rated / (2 * math.sin(math.pi / phases) if phases > 1 else 1)
 
 
 def set_source_pu(dss: Any, source_pu: float) -> None:

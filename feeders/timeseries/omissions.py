@@ -11,8 +11,8 @@ from feeders.timeseries.shapes import KINDS
 _OPTIONS = {
     ("loadmodel", "admittance"): "LoadModel=Admittance is not used: each load keeps its own model.",
     ("cktmodel", "positive"): (
-        "CktModel=Positive: OpenDSS triples the powers that it reports, but the inverters and loads here are those of "
-        "one phase. Use the three-phase model."
+        "CktModel=Positive: OpenDSS would triple the powers that it reports. Here every power, and so the cost, is "
+        "that of the phases that the model has."
     ),
     ("seasonrating", "yes"): "SeasonRating: loading is not judged by each season's own rating.",
 }

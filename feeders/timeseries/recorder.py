@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from feeders.layout import GROUND, Converter, Layout
 from feeders.opendss.properties import each_enabled, number, text
+from feeders.opendss.source import to_neutral
 from feeders.timeseries.shapes import ShapeTable, assigned_shapes, load_shape
 from feeders.topology.buses import Bus
 from feeders.topology.elements import active_nodes, as_complex, node_order
@@ -43,8 +44,9 @@ class SourceShapes:
         self._table, self._per_value = ShapeTable(shapes, layout.schedule), np.ones(len(shapes))
         for place, (name, shape) in enumerate(zip(layout.shaped_sources, shapes, strict=True)):
             dss.Circuit.SetActiveElement(name)
-            if name.startswith("vsource."):  # its shape is in pu, or in kV, and stands in for its own
-                stated = number(dss, "pu") * (number(dss, "basekv") if shape.actual else 1)
+            if name.startswith("vsource."):  # its shape stands in for its pu, or is in kV to neutral
+                base_kv = to_neutral(number(dss, "basekv"), int(number(dss, "phases")))
+                stated = number(dss, "pu") * (base_kv if shape.actual else 1)
             else:
                 stated = number(dss, "amps") if shape.actual else 1
             self._per_value[place] = 1 / stated if stated else 0

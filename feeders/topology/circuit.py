@@ -36,7 +36,7 @@ def make_ready(dss: Any, takes_over_pv: bool) -> list[str]:
 
     Gives the inverter controls that no longer act on PVSystems, as those are taken over.
     """
-    dss.Text.Command("set controlmode=off loadmodel=powerflow loadmult=1 year=0 %growth=0")
+    dss.Text.Command("set controlmode=off loadmodel=powerflow cktmodel=multiphase loadmult=1 year=0 %growth=0")
     dss.Solution.MaxIterations(max(dss.Solution.MaxIterations(), 100))
     dss.Solution.MaxControlIterations(max(dss.Solution.MaxControlIterations(), 100))
     if not takes_over_pv:

@@ -31,6 +31,14 @@ def test_a_date_finds_its_place_in_a_yearly_shape_in_standard_time(run):
     assert run(lines, time=time, profiles={"load": "from_feeder"}).loads["town"][0] == pytest.approx(1 + 435.5)
 
 
+@pytest.mark.parametrize("values", ["[1 0.98]", "[7.19956 7.05557] useactual=yes"])
+def test_a_sources_shape_stands_in_for_its_voltage(run, values):
+    lines = f"new loadshape.grid npts=2 sinterval=30 mult={values}\nvsource.source.daily=grid"
+    result = run(lines, controller={"policy": "dem"})
+    assert result.elements["vsource.source.multiplier"].tolist() == pytest.approx(np.array([1, 0.98, 1]) / 1.03, 1e-5)
+    assert np.abs(result.predicted_voltages - result.voltages).to_numpy().max() < 1e-4
+
+
 def test_load_q_sets_kvar_apart_from_kw_but_not_a_fixed_loads(run):
     lines = "new load.plant bus1=b kv=12.47 kw=100 kvar=50 status=fixed"
     result = run(lines, profiles={"load": 0.5, "load_q": -0.25, "pv": 0}, controller={"policy": "dem"})
@@ -111,6 +119,7 @@ def test_inverter_control_stays_on_storage_when_the_pv_is_taken_over(run):
     ("lines", "named"),
     [
         ("set loadmodel=admittance", "LoadModel=Admittance"),
+        ("set cktmodel=positive", "CktModel=Positive"),
         ("new fault.f bus1=b.1 ontime=5", "fault.f"),
         (HOURLY + "load.town.daily=day", "profiles.load: from_feeder"),
         (HOURLY + "edit load.town model=4 cvrcurve=day", "CVRCurve"),
@@ -166,3 +175,14 @@ def test_the_limits_are_kept_beside_another_owners_volt_var_and_a_cycling_batter
 def test_the_manual_has_a_word_on_every_class_of_the_engine():
     page = (Path(__file__).parents[3] / "docs" / "opendss.md").read_text(encoding="utf-8").lower()
     assert [kind for kind in vocabulary().properties if f"`{kind}`" not in page] == []
+
+
+@pytest.mark.parametrize("policy", ["dem", "eem_window"])
+def test_the_controller_asks_no_q_of_a_standard_inverter_that_its_curtailment_takes_away(run, policy):
+    resistive = "edit line.l2 r1=2 x1=0.1 r0=2 x0=0.1 units=km"
+    inverters = [{"name": "pv", "bus": "b", "kw": 4000, "standard": "ieee1547", "q_min_kvar": -500}]
+    limits, profiles = {"instant": [0.94, 1.06]}, {"load": 1, "pv": 1}
+    result = run(resistive, inverters=inverters, limits=limits, profiles=profiles, controller={"policy": policy})
+    unit = result.inverters
+    assert unit["p_kw"].max() < 0.2 * 4000 and unit["q_kvar"].max() < -100
+    assert unit["q_kvar"].to_numpy() == pytest.approx(unit["q_set_kvar"], abs=1) and result.summary["windows_out"] == 0
