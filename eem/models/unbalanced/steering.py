@@ -22,6 +22,7 @@ from eem.types import Complexes, Floats, Ints, Status
 _EVERY_STEPS = 4  # a look costs a solve, and taps drift far more slowly than that
 _FAR_STEPS = 2.5  # nearer than a band's width, the regulators are where they should be
 _MOVE_PRICE = 2e-4  # of the fleet's whole output in a step, for each tap step
+_TRUSTED_STEPS = 4.0  # a longer way is gone only in part, as the geometric mean of it and this
 _PRICE_SHARE = 0.7  # of the long-run price; the rest is what the band lets a dispatch get away with
 _PRICE_MEMORY = 2.5  # looks; about one cloud
 _HIGHEST_PRICE = 0.2  # of the fleet's whole output, for a unit of squared reading
@@ -132,10 +133,12 @@ class Steering(Stateful):
         steps *= relays.trusted & relays.is_regulator
         if (np.abs(steps) < _FAR_STEPS).all():
             return None
-        target = relays.shifted(held.positions, np.trunc(steps) * (np.abs(steps) > _FAR_STEPS - 1))
+        # Over many steps the linear model overshoots, and the next look goes on from there.
+        steps = np.trunc(np.sign(steps) * np.minimum(np.abs(steps), np.sqrt(_TRUSTED_STEPS * np.abs(steps))))
+        target = relays.shifted(held.positions, steps * (np.abs(steps) > 1))
         moves = np.abs((target - held.positions)[relays.position] / relays.step).sum()
-        return (
-            target
-            if moves and coordinator.settled_at(problem, target).score < held.score - _MOVE_PRICE * moves
-            else None
-        )
+        if moves and coordinator.settled_at(problem, target).score < held.score - _MOVE_PRICE * np.sqrt(
+            _TRUSTED_STEPS * moves
+        ):
+            return target
+        return None

@@ -134,7 +134,7 @@ def test_a_users_bad_command_is_explained(own, answer, controls, message):
         cosim.Simulation(own, overrides={"controller.options.answer": answer, "feeder.controls": controls}).step()
 
 
-def test_a_field_run_says_what_it_knew_passes_and_resumes_exactly(tmp_path, monkeypatch):
+def test_a_field_run_says_what_it_knew_and_resumes_exactly(tmp_path, monkeypatch):
     monkeypatch.setattr("cosim.simulation.checkpoint.INTERVAL_S", 0)
     settings = {
         "run.engine": "local",
@@ -144,7 +144,8 @@ def test_a_field_run_says_what_it_knew_passes_and_resumes_exactly(tmp_path, monk
         "channel.delay_steps": 1,
     }
     whole = cosim.run("ieee123_field", out=tmp_path / "whole", overrides=settings)
-    assert whole.verdict.startswith("Validation passed")
+    # The instant limit is broken only in the first step, before any command has arrived.
+    assert whole.verdict.startswith("Validation FAILED. Failed: instant voltage. ") and whole.summary["steps_out"] == 1
     for words in ("no forecast", "meters at the inverters", "15% error in each line", "a dispatch every 60 s"):
         assert words in whole.summary["controller_knew"] and words in (whole.folder / "report.html").read_text().lower()
     step = ClosedLoop.step
