@@ -89,6 +89,7 @@ def _carry_on(folder: Path, arm: bool, report: bool, on_progress: Callable[[Prog
     from cosim.postprocessing import REPORT, VALIDATION, postprocess
     from cosim.results.moved import module_folders_found, with_inputs_found
     from cosim.results.result import load
+    from cosim.simulation.first_reading import as_recorded
     from cosim.supervision import recording
 
     broken = load(folder)
@@ -120,6 +121,7 @@ def _carry_on(folder: Path, arm: bool, report: bool, on_progress: Callable[[Prog
             before, now = summary["input_hashes"], case.input_hashes
             changed = [name for name in before | now if before.get(name) != now.get(name)] or [run_folder.SCENARIO]
             raise RunFolderError(f"cannot resume, because {', '.join(changed)} changed since the run began")
+        case = as_recorded(case, broken.layout)
         with interrupts.held(raise_after=False):
             recording.reopen_folder(folder, summary["steps"], case)
             outcome = engine.run(

@@ -16,11 +16,16 @@ _ROUNDING_S = 1e-5  # the queue gives its times to nine digits
 
 
 class Controls:
-    """``stated_off`` is whether the model turned them off. ``after_action`` hears the name of each that acts."""
+    """``stated_off`` is whether the model turned them off. ``after_action`` hears the name of each that acts.
+
+    A snapshot, which has no schedule, has no inverter control, and its other controls act only with the taps.
+    """
 
     def __init__(self, dss: Any, layout: Layout, stated_off: bool, after_action: Callable[[str], None]) -> None:
         self._dss, self._schedule, self._after_action = dss, layout.schedule, after_action
-        self._stated_off = stated_off
+        self._stated_off = stated_off or not layout.schedule.steps
+        if not layout.schedule.steps:
+            enable(dss, [f"{kind}.{name}" for kind in _OTHERS[:2] for name in each_enabled(dss, kind)], False)
         delays_s = {
             f"{kind.lower()}.{name}": max(number(dss, delay) for delay in delays)
             for kind, delays in _DELAYS.items()

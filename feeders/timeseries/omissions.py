@@ -8,13 +8,13 @@ from feeders.opendss.properties import each_enabled, flag, number, option, text
 from feeders.reader.master import Feeder
 from feeders.timeseries.shapes import KINDS
 
-_OPTIONS = {
-    ("loadmodel", "admittance"): "LoadModel=Admittance is not used: each load keeps its own model.",
-    ("cktmodel", "positive"): (
+_OPTIONS = {  # and the only value of each that a run honours
+    ("loadmodel", "powerflow"): "LoadModel=Admittance is not used: each load keeps its own model.",
+    ("cktmodel", "multiphase"): (
         "CktModel=Positive: OpenDSS would triple the powers that it reports. Here every power, and so the cost, is "
         "that of the phases that the model has."
     ),
-    ("seasonrating", "yes"): "SeasonRating: loading is not judged by each season's own rating.",
+    ("seasonrating", "no"): "SeasonRating: loading is not judged by each season's own rating.",
 }
 _UNRECORDED = (
     "OpenDSS solves it, but its state is not recorded, so the replay and the controller's model do not follow it, "
@@ -39,7 +39,7 @@ def stated_mode(feeder: Feeder) -> str:
 def omissions(feeder: Feeder) -> list[str]:
     """Call before the engine is made ready."""
     dss = feeder.dss
-    found = [message for (name, value), message in _OPTIONS.items() if option(dss, name) == value]
+    found = [message for (name, value), message in _OPTIONS.items() if option(dss, name) != value]
     for kinds, applies, message in _ELEMENTS:
         if names := [f"{kind.lower()}.{name}" for kind in kinds for name in each_enabled(dss, kind) if applies(dss)]:
             found.append(f"{listing(names)}: {message}.")
