@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eem.types import Floats, Ints, StepInputs
+from eem.types import KW_PER_MW, Floats, Ints, StepInputs
 
 # Losses always cost this share of the larger price: enough to make the optimum unique, and never a reward.
 _LOSS_PRICE_FLOOR = 0.01
@@ -39,6 +39,26 @@ class ConvexPrices(NamedTuple):
         # A negative tariff on the surplus is concave. Its tangent is exact wherever a site exports.
         output = -grid_price + min(feed_in_price, 0.0) - _TIE_BREAK * scale
         return cls(scale, max(grid_price, _LOSS_PRICE_FLOOR * scale), output, max(feed_in_price, 0.0))
+
+
+class OutputCosts(NamedTuple):
+    """A convex cost of each inverter's own p, which is no money: what fairness asks, or what stored energy is worth.
+
+    It is  price x p + curvature x p^2 + the sum of kink_price x [p - kink]+,  with p in MW.
+    """
+
+    price: Floats
+    curvature: Floats
+    kink_kw: Floats  # a row for each kink
+    kink_price: Floats
+
+    @classmethod
+    def smooth(cls, price: Floats, curvature: Floats) -> "OutputCosts":
+        return cls(price, curvature, np.zeros((0, len(price))), np.zeros((0, len(price))))
+
+    def at(self, p_mw: Floats) -> float:
+        kinks = self.kink_price * np.maximum(p_mw - self.kink_kw / KW_PER_MW, 0)
+        return float(self.price @ p_mw + self.curvature @ p_mw**2 + kinks.sum())
 
 
 def inverter_cost(output_price: Any, surplus_price: Any, s2_price: Any, p: Any, q: Any, site_surplus: Any) -> Any:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
-from eem.objective import ConvexPrices, inverter_cost, surplus
+from eem.objective import ConvexPrices, OutputCosts, inverter_cost, surplus
 from eem.state import Stateful
 from eem.types import KW_PER_MW, Complexes, Floats, Ints, Measurement, Status
 
@@ -37,6 +37,7 @@ class StepProblem:
     # Room to keep below each upper limit, and above each lower one. It is given up, all alike, if it costs too much.
     v2_margin: Floats | None = None
     margin_price: float = 0.0  # for giving up all of it
+    output_costs: OutputCosts | None = None
 
     @cached_property
     def prices(self) -> ConvexPrices:
@@ -51,6 +52,7 @@ class StepProblem:
         p, q, prices = result.p_kw / KW_PER_MW, result.q_kvar / KW_PER_MW, self.prices
         exported = surplus(self.site, p, self.site_load_kw / KW_PER_MW)
         own = inverter_cost(prices.output, prices.surplus, self.s2_price, p, q, exported)
+        own += self.output_costs.at(p) if self.output_costs else 0.0
         return (
             prices.demand * (result.substation_kw / KW_PER_MW + p.sum())
             + own

@@ -58,6 +58,9 @@ class ControllerSettings(Section):
         ge=0,
         description="What a commanded tap or capacitor move costs the controller; by default from the feeder",
     )
+    fairness: Literal["none", "equal", "proportional"] = Field(
+        "none", description="How an OPF policy shares curtailed energy over the run; by default at the least cost"
+    )
     curves: VoltVarSettings = VoltVarSettings()
     options: dict[str, Any] = Field(default_factory=dict, description="Handed to a module:Class controller")
 

@@ -39,6 +39,8 @@ def method_of(scenario: Scenario, layout: Layout, self_switching: bool) -> str:
     parts += ["local volt-var curves"] * local
     parts += ["state estimation"] * (spec.needs_model and scenario.meters != "all")
     parts += ["commanded taps and capacitors"] * (spec.commands_controls and scenario.feeder.controls == "dispatched")
+    fairness = scenario.controller.fairness
+    parts += [f"{fairness} fairness"] * (spec.commands_controls and fairness != "none")
     return "; ".join(filter(None, parts))
 
 
@@ -54,6 +56,8 @@ def controller_notes(scenario: Scenario, circuit: Circuit, layout: Layout) -> It
         yield f"Only validation checks {listing(given)}: enforcing needs an OPF policy on the unbalanced model."
     if controller.local_control and not spec.takes_local_control:
         yield f"controller.local_control has no effect under {spec.name}."
+    if controller.fairness != "none" and not spec.commands_controls:
+        yield f"controller.fairness has no effect under {spec.name}: it needs an OPF policy."
     if spec.prefers_local_control and controller.model != "unbalanced" and scenario.is_uncertain:
         yield f"The setpoints carry no local curves, which need the unbalanced model and not {controller.model}."
     if scenario.feeder.controls == "dispatched" and not spec.commands_controls:

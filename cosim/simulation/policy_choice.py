@@ -57,6 +57,7 @@ def build_policy(case: Case, setup: Setup, periods: Periods) -> Policy:
         local_control=case.scenario.has_local_control,
         lab_inverters=tuple(case.device_inverters),
         move_price=settings.move_price,
+        fairness=settings.fairness,
     )
     step_size = None if settings.step_size == "auto" else settings.step_size
 

@@ -86,6 +86,7 @@ class Conditions:
     local_control: bool = False
     lab_inverters: tuple[int, ...] = ()  # whose curves the bridge evaluates, a step late
     move_price: float | None = None  # of a commanded tap or capacitor
+    fairness: str = "none"
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from eem.devices.device import Command
 from eem.models.unbalanced.model import UnbalancedModel
 from eem.models.unbalanced.steering import Steering
 from eem.policies.base import Conditions, Decision, Setup, safe_decision
+from eem.policies.fairness import Fairness
 from eem.policies.local.control import LocalControl
 from eem.policies.switching import Switching
 from eem.policies.uncertainty import Uncertainty
@@ -51,13 +52,15 @@ def step_problem(setup: Setup, forecast: StepInputs, band_pu: tuple[float, float
 class Dispatcher(Stateful):
     """A grid model, as the policies use it."""
 
-    STATE = ("_model", "_uncertainty", "_local", "_switching", "_steering")
+    STATE = ("_model", "_uncertainty", "_local", "_switching", "_steering", "_fairness")
 
     def __init__(self, setup: Setup, model: GridModel, conditions: Conditions) -> None:
         self._setup, self._model = setup, model
         self._first_source_pu: float | None = None
         guarded = conditions.uncertain or conditions.sparse_meters
         self._uncertainty = Uncertainty(setup, model, 1 + conditions.delay_steps) if guarded else None
+        fair = conditions.fairness != "none"
+        self._fairness = Fairness(setup, conditions.fairness, conditions.lag_steps) if fair else None
         self._local: LocalControl | None = None
         self._switching: Switching | None = None
         self._steering: Steering | None = None
@@ -78,6 +81,8 @@ class Dispatcher(Stateful):
         if forecast.elements is not None:
             self._model.set_elements(forecast.elements)
         forecast = replace(forecast, load_kw=self._model.expected_load_kw(forecast.load_kw))
+        if self._fairness:
+            self._fairness.note(measurement)
         if self._uncertainty:
             self._uncertainty.errors.note(forecast)
         if self._local:
@@ -98,7 +103,8 @@ class Dispatcher(Stateful):
     def _problem(self, forecast: StepInputs, band_pu: tuple[float, float], s_max_kva: Floats) -> StepProblem:
         problem, (low, high) = step_problem(self._setup, forecast, band_pu, s_max_kva), self.band_v2(band_pu)
         problem = replace(problem, v2_min=np.maximum(problem.v2_min, low), v2_max=np.minimum(problem.v2_max, high))
-        return self._uncertainty.guarded(problem, forecast) if self._uncertainty else problem
+        problem = self._uncertainty.guarded(problem, forecast) if self._uncertainty else problem
+        return self._fairness.priced(problem, forecast.step) if self._fairness else problem
 
     def _follow_source(self, source_pu: float | None) -> None:
         """A model whose source is driven has been built at the first voltage."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from eem.objective import OutputCosts
 from eem.problem import Linearisation, StepProblem
 from eem.types import Complexes, Floats, Ints
 
@@ -47,7 +48,16 @@ class GroupedStep:
             site=np.arange(count),
             site_load_kw=self.total(own_use_kw),
             s2_price=np.zeros(count),
+            output_costs=step.output_costs and self._costs(step.output_costs, shares[0]),
         )
+
+    def _costs(self, costs: OutputCosts, share: Floats) -> OutputCosts:
+        """As if the members reached their kinks together."""
+        kink_kw, kink_price = (
+            np.array([*map(self.total, rows)]).reshape(-1, self._group.max() + 1)
+            for rows in (costs.kink_kw, costs.kink_price * share)
+        )
+        return OutputCosts(self.total(costs.price * share), self.total(costs.curvature * share**2), kink_kw, kink_price)
 
     def total(self, values: Floats) -> Floats:
         return np.bincount(self._group, values).astype(np.float64)

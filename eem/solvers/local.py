@@ -44,12 +44,15 @@ class LocalProblem:
         """The objective's coefficient on x, with the tariff of the inverters whose site always ``exports``."""
         linear = self.slope - self.curvature * self.point - self.directions.T @ (self.directions @ self.point)
         linear[: len(self.step.site)] += self.step.prices.output + self.step.prices.surplus * exports
+        if costs := self.step.output_costs:
+            linear[: len(self.step.site)] += costs.price
         return linear
 
     @property
     def diagonal(self) -> Floats:
         """The objective's Hessian, less directions' directions."""
-        return self.curvature + 2 * np.concatenate([self.step.s2_price, self.step.s2_price])
+        s2_price, costs = self.step.s2_price, self.step.output_costs
+        return self.curvature + 2 * np.concatenate([s2_price + costs.curvature if costs else s2_price, s2_price])
 
     @property
     def unit_bounds(self) -> tuple[Floats, Floats]:

@@ -52,6 +52,7 @@ class RadialProgram:
         self.demand_price = cp.Parameter(nonneg=True)
         self._given: dict[str, cp.Parameter] = {}
         self._forms: list[tuple[cp.Problem, cp.Constraint, cp.Constraint]] = []
+        self._kinks: int | None = None  # of the output costs that the forms were stated with
         self.soft = False
 
     def state(
@@ -62,6 +63,7 @@ class RadialProgram:
         limit_v2: cp.Expression | Floats,
     ) -> None:
         """Complete the problem. ``current2`` enters the flows; ``limit_v2`` turns a line's power into its current."""
+        self._stated, self._forms, self._given = (current2, loss_cost, constraints, limit_v2), [], {}
         own_cost, inverter_limits = self._inverters()
         v2 = self.v2[self._buses]
         cost = (
@@ -101,7 +103,16 @@ class RadialProgram:
         p_price, surplus_price = (self._parameter(name, 1)[0] for name in ("p_price", "surplus_price"))
         cost = inverter_cost(p_price, surplus_price, self._parameter("s2_price", count, nonneg=True), p, q, surplus)
         self._rating = cp.norm(cp.vstack([p, q]), axis=0) <= self._parameter("s_max", count)
+        kinks = []
+        if self._kinks is not None:
+            cost += self._parameter("own_price", count) @ p
+            cost += self._parameter("own_curvature", count, nonneg=True) @ cp.square(p)
+            for row in range(self._kinks):
+                beyond = cp.Variable(count, nonneg=True)
+                cost += self._parameter(f"kink_price{row}", count) @ beyond
+                kinks += [beyond >= p - self._parameter(f"kink{row}", count), beyond <= 2 * self._given["s_max"]]
         return cost, [
+            *kinks,
             self._rating,
             p >= self._parameter("p_min", count),
             p <= self._parameter("p_max", count),
@@ -167,6 +178,14 @@ class RadialProgram:
             "v2_min": -self._lowest_by_bus(-np.maximum(step.v2_min, 0)),
             "v2_max": self._lowest_by_bus(step.v2_max),
         }
+        costs = step.output_costs
+        if (kinks := len(costs.kink_kw) if costs else None) != self._kinks:
+            self._kinks = kinks
+            self.state(*self._stated)
+        if costs:
+            values |= {"own_price": costs.price / scale, "own_curvature": costs.curvature / scale}
+            for row, (kink_kw, price) in enumerate(zip(costs.kink_kw, costs.kink_price, strict=True)):
+                values |= {f"kink{row}": np.maximum(kink_kw / KW_PER_MW, -s_max), f"kink_price{row}": price / scale}
         for name, parameter in self._given.items():
             if not np.isfinite(values[name]).all():
                 raise SolverError(f"{name} is not finite")

@@ -22,7 +22,10 @@ class Hindsight(Policy):
 
     def __init__(self, context: PolicyContext) -> None:
         self._setup, self._model, self._future = context.setup, context.build_model(), context.future
-        self._window = WindowDispatcher(self._setup, self._model, Conditions(context.conditions.model_feedback))
+        told = context.conditions
+        self._window = WindowDispatcher(
+            self._setup, self._model, Conditions(told.model_feedback, fairness=told.fairness)
+        )
         self._plan = _NO_PLAN
         self._controls = np.zeros(0)
 

@@ -38,7 +38,7 @@ class _Program:
     cost: Floats
     curvature: Floats
     directions: Floats
-    kink: Floats
+    kink: Floats  # a row for the tariff's, and one for each of the step's own
     kink_price: Floats
     lower: Floats
     upper: Floats
@@ -113,14 +113,18 @@ def _scaled_program(local: LocalProblem, rating: Floats, weight: float) -> _Prog
     surplus_price = weight * step.prices.surplus
     lower, upper = local.unit_bounds
     extra = rows.shape[1] - 2 * count
+    kink, kink_price = site_load[None, step.site] / rating[:count], (alone * surplus_price * rating[:count])[None]
+    if costs := step.output_costs:
+        kink = np.vstack([kink, costs.kink_kw / step.s_max_kva])
+        kink_price = np.vstack([kink_price, weight * costs.kink_price * rating[:count]])
     program = _Program(
         cost=np.concatenate(
             [weight * linear * rating, surplus_price * site_rating[shared], np.array(prices) * count / _ROW_SCALE]
         ),
         curvature=np.pad(weight * local.diagonal * rating**2, (0, extra)),
         directions=np.pad(np.sqrt(weight) * local.directions * rating, ((0, 0), (0, extra))),
-        kink=np.clip(site_load[step.site] / rating[:count], -1, 2),
-        kink_price=np.maximum(alone * surplus_price * rating[:count], 1e-6),
+        kink=np.clip(kink, -1, 2),
+        kink_price=np.maximum(kink_price, 1e-6),
         lower=lower - _ROOM,
         upper=upper + _ROOM,
         rows=rows,
@@ -158,16 +162,25 @@ def _minimise(program: _Program, n: int, expect_violation: bool) -> tuple[Floats
     """Gives v, and the multipliers of the rows and of (p^2 + q^2 - 1) / 2 <= 0. t stands for max(0, p - kink)."""
     size, dense = len(program.cost), np.vstack([program.rows, program.directions])
     lower, rows = np.pad(program.lower, (0, size - 2 * n)), len(program.rows)
-    ends = np.cumsum([0, size, 2 * n, n, n, n, rows]).tolist()
+    kinks = program.kink.size
+    ends = np.cumsum([0, size, 2 * n, n, kinks, kinks, rows]).tolist()
     low, high, disc, t_low, t_kink, row = (slice(first, last) for first, last in pairwise(ends))
     p, q, x, y = slice(0, n), slice(n, 2 * n), slice(0, 2 * n), slice(2 * n, size)
 
+    def at_kinks(values: Floats) -> Floats:
+        return values if kinks == n else np.tile(values, kinks // n)
+
+    def by_inverter(values: Floats) -> Floats:
+        return values if kinks == n else values.reshape(-1, n).sum(axis=0)
+
+    kink, kink_price = program.kink.ravel(), program.kink_price.ravel()
+
     def constraints(v: Floats, t: Floats, along: Floats) -> Floats:
-        own = [lower - v, v[x] - program.upper, (v[p] ** 2 + v[q] ** 2 - 1) / 2, -t, v[p] - t - program.kink]
+        own = [lower - v, v[x] - program.upper, (v[p] ** 2 + v[q] ** 2 - 1) / 2, -t, at_kinks(v[p]) - t - kink]
         return np.concatenate([*own, along[:rows] - program.room])
 
     v = np.pad((program.lower + program.upper) / 2, (0, size - 2 * n))
-    t = np.maximum(v[p] - program.kink, 0) + 0.3
+    t = np.maximum(at_kinks(v[p]) - kink, 0) + 0.3
     if expect_violation:
         # Start beyond the worst violation, and with multipliers of the size of its price.
         v[y] = max((program.rows @ v - program.room).max(initial=0.0), 0) + 1
@@ -183,8 +196,8 @@ def _minimise(program: _Program, n: int, expect_violation: bool) -> tuple[Floats
         primal_residual = values + slack
         gradient = program.cost + program.curvature * v + np.concatenate([dual[row], along[rows:]]) @ dense - dual[low]
         gradient[x] += dual[high] + (v[x].reshape(2, n) * dual[disc]).ravel()
-        gradient[p] += dual[t_kink]
-        t_gradient = program.kink_price - dual[t_low] - dual[t_kink]
+        gradient[p] += by_inverter(dual[t_kink])
+        t_gradient = kink_price - dual[t_low] - dual[t_kink]
         gap = slack @ dual
         dual_error = np.abs(gradient / (1 + np.abs(program.cost))).max() / (1 + dual[row].max(initial=0.0))
         if (
@@ -200,7 +213,7 @@ def _minimise(program: _Program, n: int, expect_violation: bool) -> tuple[Floats
         t_pivot = w[t_low] + w[t_kink]
         diagonal = program.curvature + w[low]
         diagonal[x] += w[high] + np.concatenate([dual[disc], dual[disc]])
-        diagonal[p] += w[t_low] * w[t_kink] / t_pivot
+        diagonal[p] += by_inverter(w[t_low] * w[t_kink] / t_pivot)
         h_pp = diagonal[p] + w[disc] * v[p] ** 2
         skew = w[disc] * v[p] * v[q] / h_pp
         diagonal[q] += w[disc] * v[q] ** 2 * diagonal[p] / h_pp
@@ -221,7 +234,7 @@ def _minimise(program: _Program, n: int, expect_violation: bool) -> tuple[Floats
             t_right = pull[t_low] + pull[t_kink] - t_gradient
             right = pull[low] - gradient
             right[x] -= pull[high] + (v[x].reshape(2, n) * pull[disc]).ravel()
-            right[p] += w[t_kink] * t_right / t_pivot - pull[t_kink]
+            right[p] += by_inverter(w[t_kink] * t_right / t_pivot - pull[t_kink])
             right[q] -= skew * right[p]
             right *= inverse_root
             mismatch = scaled @ right
@@ -229,9 +242,10 @@ def _minimise(program: _Program, n: int, expect_violation: bool) -> tuple[Floats
             multiplier = dpotrs(factor, mismatch)[0]
             dv = (right - multiplier @ scaled) * inverse_root
             dv[p] -= skew * dv[q]
-            dt = (t_right + w[t_kink] * dv[p]) / t_pivot
+            dp = at_kinks(dv[p])
+            dt = (t_right + w[t_kink] * dp) / t_pivot
             change = np.concatenate(
-                [-dv, dv[x], v[p] * dv[p] + v[q] * dv[q], -dt, dv[p] - dt, (multiplier[:rows] - pull[row]) / w[row]]
+                [-dv, dv[x], v[p] * dv[p] + v[q] * dv[q], -dt, dp - dt, (multiplier[:rows] - pull[row]) / w[row]]
             )
             d_slack, d_dual = -primal_residual - change, pull + w * change
             length = 1 / max(1.0, (-d_slack / slack).max() / 0.995, (-d_dual / dual).max() / 0.995)

@@ -64,6 +64,13 @@ def add_step(program: ConeProgram, local: LocalProblem, weight: float) -> StepVa
         members = np.flatnonzero(kinked[step.site])
         home = step.site[members]
         program.a.add(rows[np.searchsorted(sites, home)], x[members], rating[members] / site_rating[home])
+    if (costs := step.output_costs) and costs.kink_price.any():
+        kinks = _, units = np.nonzero(costs.kink_price)
+        beyond = program.variables(weight * costs.kink_price[kinks] * rating[units])
+        program.a.add(program.at_most(np.zeros(len(units))), beyond, -1.0)
+        rows = program.at_most(costs.kink_kw[kinks] / step.s_max_kva[units])
+        program.a.add(rows, beyond, -1.0)
+        program.a.add(rows, x[units], 1.0)
 
     discs = program.discs(np.array([[1.0, 0.0, 0.0]]).repeat(count, axis=0))
     program.a.add(discs[:, 1:].T.ravel(), x, -1.0)

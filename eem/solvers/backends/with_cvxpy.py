@@ -22,6 +22,10 @@ def solve_with_cvxpy(local: LocalProblem) -> LocalSolution | None:
         + (local.curvature @ cp.square(dx) + cp.sum_squares(local.directions @ dx)) / 2
         + inverter_cost(step.prices.output, step.prices.surplus, step.s2_price, p, q, surplus)
     )
+    if costs := step.output_costs:
+        cost += costs.price @ p + costs.curvature @ cp.square(p)
+        for kink_kw, price in zip(costs.kink_kw, costs.kink_price, strict=True):
+            cost += price @ cp.pos(p - kink_kw / KW_PER_MW)
     row_excess: cp.Expression | float = 0.0
     line_excess: cp.Expression | float = 0.0
     if local.row_group is not None:
