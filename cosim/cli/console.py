@@ -103,6 +103,8 @@ def progress_bar(title: str) -> Iterator[Callable[["Progress"], None]]:
 
 
 def closing_summary(result: "Result") -> str:
+    from cosim.results import fairness  # it imports NumPy, which --help can do without
+
     summary = result.summary
     controller = summary["policy"] + (f" on the {summary['model']} model" if summary["model"] else "")
     lines = [
@@ -121,6 +123,8 @@ def closing_summary(result: "Result") -> str:
             "Curtailed": f"{summary['curtailed_kwh']:,.1f} of {summary['available_kwh']:,.1f} kWh",
             "Losses": f"{summary['losses_kwh']:,.1f} kWh",
         }
+        if served := fairness.described(summary):
+            rows["Fairness"] = served
         if summary.get("tripped_kwh"):
             rows["Tripped"] = f"{summary['tripped_kwh']:,.1f} kWh more, lost while inverters were stopped"
         if summary["tap_moves"] or summary["capacitor_moves"]:

@@ -27,6 +27,9 @@ def compare(
     policies: Annotated[
         str, typer.Option("--policies", metavar="A,B,C", help="Any policies, module:Class and hindsight included.")
     ] = "none,volt_var,dem,eem,eem_window",
+    vary: Annotated[
+        list[str] | None, typer.Option("--vary", metavar="KEY=A,B", help="Run each policy with each of these values.")
+    ] = None,
     out: Out = None,
     overrides: Overrides = None,
     jobs: Jobs = None,
@@ -36,24 +39,25 @@ def compare(
     from cosim.studies import compare as study
     from cosim.studies.compare_report import write_report
     from cosim.studies.folder import COMPARISON, REPORT, study_folder
+    from cosim.studies.grid import read_axes
     from cosim.studies.local import run_here
-    from cosim.studies.study_run import Ending
 
-    variants = study.check_policies(scenario, overrides or (), policies)
+    axes = read_axes(vary or (), None)
+    variants = study.check_policies(scenario, overrides or (), policies, axes)
     name = variants[0].scenario.name
     with study_folder(out, f"{name}-compare", COMPARISON) as folder, interrupts.held():
         study_runs = study.plan_runs(variants, folder, overwrite=overwrite)
         endings: dict[Path, Ending] = {}
         with _following(name, len(study_runs), endings) as on_ending:
             run_here(study_runs, jobs, on_ending)
-        entries = [study.entry_of(study_run, endings.get(study_run.folder, Ending())) for study_run in study_runs]
+        entries = study.entries_of(study_runs, endings, axes)
         say(text_table(study.COLUMNS, [entry.cells() for entry in entries], study.NUMERIC))
         for remark in study.remarks(entries):
             say(f"Note: {remark}")
         study.save_table(entries, folder)
         write_report(entries, folder)
         say(f"Wrote {COMPARISON} and {REPORT} to {folder}")
-    _raise_failures([(entry.policy, entry.ending) for entry in entries])
+    _raise_failures([(entry.label, entry.ending) for entry in entries])
 
 
 def sweep(

@@ -11,6 +11,7 @@ from cosim.report.feeder_charts import feeder_charts
 from cosim.report.page import Badge, Banner, Card, Cards, Code, Folded, PageSection, Part, Table, Tone, write_page
 from cosim.report.periods import standard_parts
 from cosim.report.private_paths import folders_of, scenario_text
+from cosim.report.shares import share_charts
 from cosim.results.folder import SCENARIO
 from cosim.results.result import Result
 from cosim.scenario.clock import Clock
@@ -93,6 +94,10 @@ def _verdict(summary: Mapping[str, Any], layout: Mapping[str, Any], validation: 
         ),
         Card("Losses", f"{summary['losses_kwh']:,.1f} kWh", "in lines and transformers"),
     ]
+    served = validation["fairness"].figures  # from the tables, as an earlier release's summary has none
+    if served.get("worst_share") is not None:
+        note = f"of its sun, for {served['worst_inverter']}; Jain's index {served['jain_index']:.4f}"
+        cards.insert(2, Card("Worst served", f"{served['worst_share']:.1%}", note))
     return [*parts, Cards(cards)]
 
 
@@ -144,7 +149,7 @@ def _charts(
         *(PageSection("Standard", standard_parts(check)) for check in validation.checks if check.name == "standard"),
         PageSection("Months and hours", details.periods.parts()),
         PageSection("Feeder", [*windows, *feeder]),
-        PageSection("Inverters", [run_charts.inverter_chart(details)]),
+        PageSection("Inverters", [run_charts.inverter_chart(details), *share_charts(validation["fairness"])]),
         PageSection("Cost", run_charts.cost_charts(details)),
         PageSection("Controller", controller),
         PageSection("Hardware", hardware),

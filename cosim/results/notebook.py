@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from cosim.results import fairness
 from cosim.scenario.clock import Clock
 
 _WIDTH, _HEIGHT, _LEFT, _TOP, _BOTTOM = 640, 190, 60, 22, 20
@@ -25,6 +26,7 @@ def as_html(summary: Mapping[str, Any], layout: Mapping[str, Any], chunks: Chunk
             "Windows out": "{windows_out} of {windows}".format(**summary),
             "Voltages": "{v_min_pu:.4f}-{v_max_pu:.4f} pu; {steps_out} steps out".format(**summary),
             "Curtailed": "{curtailed_kwh:,.1f} of {available_kwh:,.1f} kWh".format(**summary),
+            "Fairness": fairness.described(summary),
         }
         plots = _plots(layout, chunks)
     lines = [*rows.items(), *(("Note", note) for note in summary["notes"])]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cosim.results.fairness import Shares
 from cosim.results.journal import JournalReader
 from cosim.results.switch_events import switch_events
 from cosim.results.tables import curtailed_kw, device_readings, tripped_kw
@@ -21,6 +22,7 @@ OVERLOAD_TOLERANCE = 0.001  # of an inverter's rating
 def summarise(journal: JournalReader, layout: Mapping[str, Any]) -> dict[str, Any]:
     """Steps whose power flow did not converge add to no total; they are counted."""
     kept: dict[str, list[np.ndarray]] = defaultdict(list)
+    shares = Shares(layout["inverters"])
     for rows in journal.chunks():
         for name in ("cost", "predicted_cost", "losses_kw", "solver_status", "flow_status", "relaxation_gap"):
             kept[name].append(rows[name][:, 0].copy())
@@ -29,6 +31,7 @@ def summarise(journal: JournalReader, layout: Mapping[str, Any]) -> dict[str, An
         kept["available_kw"].append(rows["available_kw"].sum(axis=1))
         kept["curtailed_kw"].append(curtailed_kw(rows, layout).sum(axis=1))
         kept["tripped_kw"].append(tripped_kw(rows).sum(axis=1))
+        shares.add(rows["available_kw"], curtailed_kw(rows, layout) + tripped_kw(rows))
         kept["v_min"].append(rows["v_pu"].min(axis=1))
         kept["v_max"].append(rows["v_pu"].max(axis=1))
     steps = defaultdict(lambda: np.zeros(0), {name: np.concatenate(parts) for name, parts in kept.items()})
@@ -43,6 +46,7 @@ def summarise(journal: JournalReader, layout: Mapping[str, Any]) -> dict[str, An
         "curtailed_kwh": hours * float(np.nansum(steps["curtailed_kw"])),
         "tripped_kwh": hours * float(steps["tripped_kw"].sum()),
         "losses_kwh": hours * float(np.nansum(steps["losses_kw"])),
+        **shares.figures(),
         "v_min_pu": _of_known(np.min, steps["v_min"]),
         "v_max_pu": _of_known(np.max, steps["v_max"]),
         "steps_out": int(beyond.sum()),

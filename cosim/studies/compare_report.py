@@ -1,5 +1,6 @@
 """A comparison's report.html: cost beside compliance, and then the policies overlaid."""
 
+import shlex
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,11 +12,13 @@ from cosim.report.charts import COLOURS, Chart, Dash, Limit, Line, Points, band_
 from cosim.report.page import Badge, Banner, Code, Folded, PageSection, Part, Table, write_page
 from cosim.report.private_paths import folders_of, scenario_text
 from cosim.report.series import Extremes, RunSeries, run_series
+from cosim.report.shares import share_chart
 from cosim.report.thinning import Series, Thinner
 from cosim.results.result import Result, load, numbers
 from cosim.studies import measures
 from cosim.studies.compare import COLUMNS, NUMERIC, Entry, remarks
 from cosim.studies.folder import REPORT
+from cosim.studies.sun_lost import shares_of
 from cosim.validation.outcome import clock, counted
 from eem.policies.registry import policy_spec
 
@@ -25,16 +28,16 @@ _ROOM_PU = 0.002  # about a limit on a plot
 
 def write_report(entries: Sequence[Entry], folder: Path) -> None:
     scenario = entries[0].study_run.scenario
-    results = {entry.policy: load(entry.study_run.folder) for entry in entries if entry.ending.complete}
+    results = {entry.label: load(entry.study_run.folder) for entry in entries if entry.ending.complete}
     plotted = {policy: result for policy, result in results.items() if result.summary["v_min_pu"] is not None}
     first: list[Part] = [*_banners(entries), Table(COLUMNS, [*map(_row, entries)], NUMERIC), measures.LEGEND]
     first += remarks(entries)
-    subtitle, overlays = f"{len(entries)} policies on identical inputs", []
+    subtitle, overlays = f"{len(entries)} {'variants' if entries[0].values else 'policies'} on identical inputs", []
     if plotted:
         layout = next(iter(plotted.values())).layout
         series = {policy: run_series(result) for policy, result in plotted.items()}
         first += _trade_offs({policy: result.summary for policy, result in plotted.items()}, series, layout)
-        overlays = _overlays(plotted, series)
+        overlays = [*_overlays(plotted, series), PageSection("Fairness", _shares(plotted))]
         steps = scenario.time.steps
         subtitle += f" \N{MIDDLE DOT} {counted(steps, 'step')} of {layout['step_s']:g} s, "
         subtitle += f"{clock(layout, 0)} to {clock(layout, steps)} \N{MIDDLE DOT} seed {scenario.seed}"
@@ -49,8 +52,8 @@ def _banners(entries: Sequence[Entry]) -> list[Part]:
     if causal:
         best = min(causal, key=lambda entry: entry.ending.summary["cost"])
         cost = best.ending.summary["cost"]
-        text = f"{best.policy}, at a cost of {measures.COST.text(cost)}."
-        cheaper = [entry.policy for entry in entries if entry.passed is False and entry.ending.summary["cost"] < cost]
+        text = f"{best.label}, at a cost of {measures.COST.text(cost)}."
+        cheaper = [entry.label for entry in entries if entry.passed is False and entry.ending.summary["cost"] < cost]
         text += f" Cheaper, but failing validation: {', '.join(cheaper)}." * bool(cheaper)
         banner = Banner("Cheapest controller that passes validation", text, "pass")
     else:
@@ -59,7 +62,7 @@ def _banners(entries: Sequence[Entry]) -> list[Part]:
     return [
         banner,
         *(
-            Banner(f"{entry.policy}: {entry.cells()[-1]}", entry.verdict * (entry.ending.status == "failed"), "warn")
+            Banner(f"{entry.label}: {entry.cells()[-1]}", entry.verdict * (entry.ending.status == "failed"), "warn")
             for entry in unfinished
         ),
     ]
@@ -145,6 +148,11 @@ def _overlays(results: Mapping[str, Result], series: Mapping[str, RunSeries]) ->
     return [PageSection("Voltages", voltages), PageSection("Cost and energy", energy)]
 
 
+def _shares(results: Mapping[str, Result]) -> list[Part]:
+    shares = {label: shares_of(result).by_inverter() for label, result in results.items()}
+    return [share_chart(shares)] if any(len(own) > 1 for own in shares.values()) else []
+
+
 def _extra_cost(result: Result, reference: Result) -> Series:
     own, other = (
         np.concatenate([numbers(chunk["cost"]) for chunk in run.chunks("steps")]) for run in (result, reference)
@@ -157,8 +165,10 @@ def _extra_cost(result: Result, reference: Result) -> Series:
 def _provenance(entries: Sequence[Entry]) -> list[Part]:
     study_run = entries[0].study_run
     summaries = [entry.ending.summary for entry in entries if entry.ending.complete]
-    policies = ",".join(entry.policy for entry in entries)
-    rows = [[entry.policy, f"{entry.study_run.folder.name}/", entry.verdict] for entry in entries]
+    policies = ",".join(dict.fromkeys(entry.policy for entry in entries))
+    for key in entries[0].values:
+        policies += " --vary " + shlex.quote(f"{key}={','.join(dict.fromkeys(entry.values[key] for entry in entries))}")
+    rows = [[entry.label, f"{entry.study_run.folder.name}/", entry.verdict] for entry in entries]
     return [
         Table(["Policy", "Run folder", "Verdict"], rows),
         f"To repeat them, save the scenario below as scenario.yaml, beside any files that it names, and run: "

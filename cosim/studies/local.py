@@ -10,6 +10,7 @@ from contextlib import suppress
 from cosim.errors import RunFolderError
 from cosim.results.folder import read_summary
 from cosim.studies.study_run import Ending, OnEnding, StudyRun
+from cosim.studies.sun_lost import with_fairness
 from cosim.studies.worker import Answer, Order, Worker
 from cosim.supervision import interrupts
 
@@ -43,7 +44,7 @@ def finished(study_run: StudyRun) -> Ending | None:
         summary = read_summary(study_run.folder)
         whole = summary.get("status") == "complete" and (study_run.folder / "steps.parquet").is_file()
         if whole and summary.get("fingerprint") == study_run.fingerprint:
-            return Ending("complete", None, summary)
+            return Ending("complete", None, summary if "worst_share" in summary else with_fairness(study_run.folder))
     return None
 
 

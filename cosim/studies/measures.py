@@ -10,28 +10,33 @@ class Measure:
     key: str  # in a run's summary
     title: str
     decimals: int = 0
+    scale: float = 1  # from the summary's value to the one that is shown
 
     def text(self, value: float | None, at_least: int = 0) -> str:
-        return "" if value is None else f"{value:z,.{max(self.decimals, at_least)}f}"
+        return "" if value is None else f"{self.scale * value:z,.{max(self.decimals, at_least)}f}"
 
 
 COST = Measure("cost", "Cost", 2)
 WINDOWS_OUT = Measure("windows_out", "Windows out")
 STEPS_OUT = Measure("steps_out", "Steps out")
 CURTAILED = Measure("curtailed_kwh", "Curtailed kWh", 1)
+WORST_SHARE = Measure("worst_share", "Worst share %", 1, scale=100)
+JAIN = Measure("jain_index", "Jain's index", 4)
 LOSSES = Measure("losses_kwh", "Losses kWh", 1)
 TAP_MOVES = Measure("tap_moves", "Tap moves")
 INFEASIBLE = Measure("infeasible_steps", "Infeasible steps")
-SHOWN = (COST, WINDOWS_OUT, STEPS_OUT, CURTAILED, LOSSES, TAP_MOVES, INFEASIBLE)
+SHOWN = (COST, WINDOWS_OUT, STEPS_OUT, CURTAILED, WORST_SHARE, JAIN, LOSSES, TAP_MOVES, INFEASIBLE)
 
 SAVED_AMOUNTS = ("cost", "model_cost", "available_kwh", "curtailed_kwh", "losses_kwh", "v_min_pu", "v_max_pu")
 SAVED_COUNTS = (
     *("steps", "windows", "windows_out", "windows_overloaded", "steps_out", "tap_moves", "capacitor_moves"),
     *("infeasible_steps", "fallback_steps", "inexact_steps", "unconverged_steps", "unsettled_steps"),
 )
+SAVED_FAIRNESS = (WORST_SHARE.key, JAIN.key)
 LEGEND = (
     "A negative cost is income. A window is out if the RMS of any monitored voltage leaves the average limits, and a "
-    "step if any voltage leaves the instant limits. In an infeasible step the controller found no way to keep them."
+    "step if any voltage leaves the instant limits. In an infeasible step the controller found no way to keep them. "
+    "The worst share is the least that any inverter used of its own sun. Jain's index is 1 where all shares are equal."
 )
 _CAVEATS = {
     "unconverged_steps": "steps have no converged power flow and are missing from its totals, so these do not compare",

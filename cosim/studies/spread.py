@@ -18,7 +18,8 @@ def mean_and_deviation(values: Sequence[float]) -> tuple[float, float]:
 
 
 def values_of(group: Group, measure: Measure) -> list[float]:
-    return [summary[measure.key] for summary in group.summaries.values()]
+    """A run without sun has no shares."""
+    return [summary[measure.key] for summary in group.summaries.values() if summary[measure.key] is not None]
 
 
 def cost_less_first(group: Group, first: Group) -> list[float]:

@@ -86,10 +86,11 @@ def save_table(groups: Sequence[Group], axes: Sequence[Axis], folder: Path) -> N
     columns["seed"] = pa.array([study_run.scenario.seed for study_run in study_runs], pa.int64())
     columns["status"] = pa.array([ending.status for ending in endings])
     for keys, kind in (
-        ((*measures.SAVED_AMOUNTS, "step_ms_median"), pa.float64()),
+        ((*measures.SAVED_AMOUNTS, *measures.SAVED_FAIRNESS, "step_ms_median"), pa.float64()),
         (measures.SAVED_COUNTS, pa.int64()),
     ):
         columns |= {key: pa.array([ending.summary.get(key) for ending in endings], kind) for key in keys}
+    columns["worst_inverter"] = pa.array([ending.summary.get("worst_inverter") for ending in endings], pa.string())
     columns["folder"] = pa.array([study_run.folder.relative_to(folder).as_posix() for study_run in study_runs])
     causes = [ending.cause and ending.cause.encode(errors="replace").decode() for ending in endings]
     columns["cause"] = pa.array(causes, pa.string())

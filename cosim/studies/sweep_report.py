@@ -97,6 +97,8 @@ def _by_axis(groups: Sequence[Group], first: Group, axis: Axis) -> list[Part]:
         "Cost less the first variant's": partial(spread.cost_less_first, first=first),
         "Windows out": _of(measures.WINDOWS_OUT),
         "Curtailed (kWh)": _of(measures.CURTAILED),
+        "Worst share of the sun": _of(measures.WORST_SHARE),
+        "Jain's index": _of(measures.JAIN),
     }
     for y_title, values in plotted.items():
         if not all(map(values, groups)):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cosim.results import fairness
 from cosim.results.summary import OVERLOAD_TOLERANCE
 from cosim.results.tables import curtailed_kw
 from cosim.validation.blocks import Block
@@ -30,6 +31,7 @@ class Accounts:
         self._cost = Violations(layout, ["cost", "curtailed_kw"], ["", "kW"])
         self._tap_step = np.array([regulator["tap_step"] or np.inf for regulator in layout["regulators"]])
         self._last_controls: np.ndarray | None = None
+        self._shares = fairness.Shares(units)
         self._totals = Counter(
             dict.fromkeys(("cost", "available_kwh", "curtailed_kwh", "losses_kwh", "tap_moves", "capacitor_moves"), 0)
         )
@@ -41,7 +43,9 @@ class Accounts:
         cost_rate = block["steps.grid_price"] * block["steps.substation_kw"] + block["steps.feed_in_price"] * surplus_kw
         tripped_kw = block.get("inverters.tripped_kw", 0 * available_kw)
         powers = {"available_kw": available_kw, "p_kw": p_kw, "tripped_kw": tripped_kw}
-        unused_kw = curtailed_kw(powers, self._layout).sum(axis=1)
+        each_unused_kw = curtailed_kw(powers, self._layout)
+        self._shares.add(available_kw, each_unused_kw + np.nan_to_num(tripped_kw))
+        unused_kw = each_unused_kw.sum(axis=1)
         expected = np.column_stack([cost_rate * self._hours, unused_kw])
         recorded = np.column_stack([block["steps.cost"], block["steps.curtailed_kw"]])
         self._cost.compare(block["step"], recorded, expected, _ROUNDING * (1 + np.abs(expected)))
@@ -75,7 +79,7 @@ class Accounts:
         self._delivery.compare(block["step"], recorded, expected, OVERLOAD_TOLERANCE * np.tile(self._kva, 2))
 
     def figures(self) -> dict[str, Any]:
-        return dict(self._totals)
+        return dict(self._totals) | self._shares.figures()
 
     def checks(self) -> list[Check]:
         source = "its setpoints, or its device's measurement," if self._devices else "its setpoints and the sun"
@@ -88,10 +92,17 @@ class Accounts:
                 "Each step's cost and curtailment follow from its powers and prices.",
                 "have a cost or curtailment that does not follow from their powers and prices",
             ),
+            self._fairness(),
         ]
+
+    def _fairness(self) -> Check:
+        figures = self._shares.figures() | {"shares": self._shares.by_inverter()}
+        return Check("fairness", "reported", f"{fairness.described(figures) or 'No solved step had sun'}.", figures)
 
 
 def summary_check(stated: Mapping[str, Any], worked_out: Mapping[str, Any]) -> Check:
+    if not any(key in stated for key in fairness.KEYS):  # an earlier release stated none of them
+        worked_out = {key: value for key, value in worked_out.items() if key not in fairness.KEYS}
     wrong = {
         key: f"{key} is {_shown(stated.get(key))}, not {_shown(value)}"
         for key, value in worked_out.items()

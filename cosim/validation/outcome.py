@@ -33,6 +33,7 @@ TITLES = {
     "instant_overload": "Instant overload",
     "window_overload": "Window overload",
     "feed_in": "Feed-in rule",
+    "fairness": "Fairness",
     "unbalance": "Voltage unbalance",
     "line_loading": "Line loading",
     "transformer_loading": "Transformer loading",

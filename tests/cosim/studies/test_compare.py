@@ -76,9 +76,31 @@ def test_an_earlier_comparison_is_not_replaced(compared, lasting_project):
         (["--policies", "none,none"], ["listed twice"]),
         (["--policies", "none", "--set", "hil.devices=[{inverter: pv, address: 'rtu://no-such-port'}]"], ["never"]),
         (["--policies", "none", "--arm"], ["--arm"]),
+        (
+            ["--vary", "time.steps=1,2", "--vary", "controller.policy=a,b"],
+            ["vary time.steps", "vary controller.policy"],
+        ),
     ],
 )
 def test_every_policy_is_checked_before_the_first_runs(project, tmp_path, words, causes):
     done = CliRunner().invoke(app, ["compare", str(project.scenario), "--out", str(tmp_path / "out"), *words])
     assert done.exit_code == 2 and all(cause in done.output for cause in causes)
     assert not (tmp_path / "out").exists()
+
+
+def test_variants_of_one_policy_stand_side_by_side(project, tmp_path):
+    fleet = "inverters=[{name: big, bus: a, kw: 3000}, {name: small, bus: a, kw: 1000}]"
+    (project.folder / "two.py").write_text(
+        "class Capped:\n"
+        "    def __init__(self, setup): self.kw = setup.options['kw']\n"
+        "    def decide(self, forecast, measurement): return [self.kw] * 2, [0.0] * 2\n"
+    )
+    words = ["compare", str(project.scenario), "--policies", "two:Capped", "--set", fleet, "--jobs", "1"]
+    done = CliRunner().invoke(app, [*words, "--vary", "controller.options.kw=750,250", "--out", str(tmp_path / "out")])
+    table = pd.read_csv(tmp_path / "out" / "compare.csv")
+    assert list(table.policy) == ["two:Capped"] * 2 and list(table["controller.options.kw"]) == [750, 250]
+    assert list(table.worst_inverter) == ["big"] * 2
+    assert list(table.worst_share) == pytest.approx([1 / 3, 1 / 9], abs=1e-4)
+    assert list(table.jain_index) == pytest.approx([49 / 58, 0.8], abs=1e-4)  # the other has 5/6, and then 1/3
+    assert f"kw=250 against two:Capped options.kw=750: cost {table.cost.diff()[1]:+.2f}" in done.output
+    assert "--vary controller.options.kw=750,250" in (tmp_path / "out" / "report.html").read_text()
