@@ -66,7 +66,7 @@ class Dispatcher(Stateful):
         self._steering: Steering | None = None
         if isinstance(model, UnbalancedModel):
             self._local = LocalControl(setup, model, conditions) if conditions.local_control else None
-            self._steering = model.steering() if conditions.local_control else None
+            self._steering = model.steering(conditions.delay_steps) if conditions.local_control else None
             if setup.controls.dispatched and len(model.state.flow.positions):
                 self._switching = Switching(setup, model, conditions.move_price)
 

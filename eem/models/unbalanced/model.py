@@ -57,11 +57,11 @@ class UnbalancedModel(GridModel):
     def responses(self) -> Responses:
         return Responses(self.state.flow.network)
 
-    def steering(self) -> Steering | None:
+    def steering(self, delay_steps: int = 0) -> Steering | None:
         """Where regulators move by themselves."""
         if self._coordinator is None or not self.relays.is_regulator.any():
             return None
-        return Steering(self.state, self.relays, self.responses, self._coordinator, self._tolerances)
+        return Steering(self.state, self.relays, self.responses, self._coordinator, self._tolerances, delay_steps)
 
     @property
     def v2_std(self) -> Floats | float:

@@ -72,7 +72,7 @@ class FollowedPoint:
 
 
 class Steering(Stateful):
-    STATE = ("_solver", "_due")
+    STATE = ("_solver", "_due", "_aim", "_under_way")
 
     def __init__(
         self,
@@ -81,8 +81,11 @@ class Steering(Stateful):
         responses: Responses,
         coordinator: Coordinator,
         tolerances: Tolerances,
+        delay_steps: int,
     ) -> None:
         self._state, self._relays, self._coordinator, self._due = state, relays, coordinator, 0
+        # A target stands until its command has arrived, or the next would lead the regulators straight back.
+        self._delay_steps, self._under_way, self._aim = delay_steps, 0, state.flow.positions
         self._regulators = np.flatnonzero(relays.is_regulator)
         self._rows = state.monitored + self._regulators
         slopes = responses.to_positions[0][relays.position[self._regulators]].T
@@ -100,6 +103,9 @@ class Steering(Stateful):
     def steer(self, problem: StepProblem) -> None:
         """Once in each step, with the average limits. Tells the coordinator its target and prices."""
         coordinator = self._coordinator
+        if self._under_way:
+            coordinator.target, self._under_way = self._aim, self._under_way - 1
+            return
         coordinator.target, self._due = None, self._due - 1
         if self._due > 0:
             return
@@ -109,7 +115,7 @@ class Steering(Stateful):
         finally:
             self._state.set_positions(coordinator.measured)
         if coordinator.target is not None:
-            self._due = 1
+            self._due, self._aim, self._under_way = 1, coordinator.target, self._delay_steps
 
     def _target(self, problem: StepProblem) -> Floats | None:
         relays, coordinator, regulators = self._relays, self._coordinator, self._regulators
