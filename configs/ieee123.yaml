@@ -4,7 +4,7 @@ seed: 0
 time: {start: "10:00", step_s: 30, steps: 360}
 feeder:
   model: ieee123
-  controls: fixed # or auto, to let the regulators move
+  controls: fixed # or dispatched; under auto, the regulators hold voltages above these limits
 inverters:
   - {name: pv114, bus: "114.1", kw: 1000, overload: 1.1} # phase A only
   - {name: pv96, bus: "96.2", kw: 700, overload: 1.1}
