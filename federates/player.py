@@ -21,7 +21,7 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
             began = time.perf_counter()
             driven = link.guest_values.read(step)
             actual = case.coupling.apply(case.inputs.at(step), driven)
-            link.publish_inputs(FORECAST, case.forecast(actual, before))
+            link.publish_inputs(FORECAST, case.forecast(actual, before if step else actual))
             before = actual
             if case.scenario.meters != "all":  # any federate can read any topic, so the grid looks the loads up itself
                 actual = StepInputs(step, np.zeros(0), actual.available_kw, actual.grid_price, actual.feed_in_price)

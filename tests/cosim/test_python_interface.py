@@ -168,7 +168,8 @@ def test_a_module_that_parses_arguments_does_not_get_ours(project, capsys, monke
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_the_users_opendss_session_is_left_alone_and_a_forked_thread_can_run(project):
     script = f"""
-import os, signal, threading, cosim, opendssdirect as dss
+import helics  # first, as in a notebook that has guests. Its C++ runtime then clashes with Arrow's
+import os, signal, threading, cosim, pandas as pd, opendssdirect as dss
 
 def in_thread():
     done = []
@@ -182,7 +183,8 @@ def session():
 dss.Text.Command("new circuit.mine")
 before = session()
 assert before[:2] == (True, True) and in_thread() == 6
-cosim.run({LOCAL!r})
+sun = pd.Series(0.5, pd.date_range("2024-06-01 11:00", periods=2, freq="h", tz="Europe/Oslo"))
+cosim.run({LOCAL!r}, overrides=dict([("profiles.pv", sun)]))
 assert session() == before, session()
 if not os.fork():
     signal.alarm(60)

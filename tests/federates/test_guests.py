@@ -58,7 +58,7 @@ def stock_broker(place, port, federates):
 
 
 def test_on_a_stock_broker_a_guest_that_holds_the_source_gives_the_tables_of_a_command(site, port):
-    limits = {"average": [0.95, 1.06], "instant": [0.9, 1.1]}
+    limits = {"average": [0.9, 1.09], "instant": [0.9, 1.12]}
     sections = {"time": {"steps": 8}, "controller": {"policy": "eem_window"}, "limits": limits}
     section = {
         "broker": f"127.0.0.1:{port}",

@@ -45,8 +45,21 @@ def as_text(array: pa.Array) -> pa.Array:
     """Cells of any type, without the spaces and quotes around them."""
     if pa.types.is_duration(array.type) or pa.types.is_nested(array.type):
         return strings(list(map(cell_text, array.to_pylist())))
+    if pa.types.is_timestamp(array.type) and array.type.tz:
+        array = _with_offsets(array)
     text = pc.coalesce(array.cast(pa.string()), scalar(""))
     return pc.utf8_trim_whitespace(pc.ascii_trim(text, ' "'))
+
+
+def _with_offsets(stamps: pa.Array) -> pa.Array:
+    """As local times. Arrow's own time zones abort a process that loaded HELICS, with its C++ runtime, before Arrow."""
+    utc = stamps.view(pa.timestamp(stamps.type.unit)).to_pandas()
+    local = utc.dt.tz_localize("UTC").dt.tz_convert(stamps.type.tz).dt.tz_localize(None)
+    minutes = (local - utc).dt.total_seconds().fillna(0) // 60
+    kinds, places = np.unique(minutes, return_inverse=True)
+    texts = [f"{'-' if each < 0 else '+'}{abs(each) // 60:02.0f}{abs(each) % 60:02.0f}" for each in kinds]
+    offsets = strings(["Z"] if stamps.type.tz == "UTC" else texts)
+    return pc.binary_join_element_wise(pa.array(local).cast(pa.string()), take(offsets, places), scalar(""))
 
 
 def distinct(array: pa.Array) -> tuple[np.ndarray, pa.Array]:
