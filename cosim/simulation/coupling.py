@@ -109,9 +109,6 @@ def couple(settings: HelicsSettings, layout: Layout, source_base_v: float) -> Co
             problems.append(Problem(f"helics.subscribe[{index}].element", str(error)))
         else:
             problems += _input_problems(f"helics.subscribe[{index}]", inputs[-1], inputs[:-1])
-    if settings.drives_source and (shaped := [name for name in layout.shaped_sources if name.startswith("vsource.")]):
-        fix = "remove its shape from the model"
-        problems.append(Problem("helics.subscribe", f"{shaped[0]} follows a shape, so no guest can drive it; {fix}"))
     for index, publication in enumerate(settings.publish):
         try:
             outputs.append(_output(publication, layout))

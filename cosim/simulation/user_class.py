@@ -1,6 +1,7 @@
 """Find a user's controller from its ``module:Class``."""
 
 import importlib
+import os
 import sys
 import threading
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,16 @@ from eem.types import Measurement, StepInputs
 
 _importing = threading.RLock()  # the import path belongs to all threads
 _INSTALLED = ("site-packages", "dist-packages")
+
+
+def _after_fork() -> None:
+    """A thread that held it does not live on in the child."""
+    global _importing
+    _importing = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 class UserClassError(Exception):

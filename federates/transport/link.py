@@ -155,8 +155,9 @@ def _own_address(broker: Endpoint) -> str:
 
 def inputs_of(frame: Frame) -> StepInputs:
     told = frame.fields
-    numbers = {name: told[name].item() for name in ("grid_price", "feed_in_price", "source_pu") if name in told}
-    return StepInputs(frame.step, told["load_kw"].copy(), told["available_kw"].copy(), **numbers)
+    prices = told["grid_price"].item(), told["feed_in_price"].item()
+    source_pu = told["source_pu"].item() if "source_pu" in told else None
+    return StepInputs(frame.step, told["load_kw"].copy(), told["available_kw"].copy(), *prices, source_pu)
 
 
 def command_fields(command: Command) -> dict[str, Any]:

@@ -37,7 +37,7 @@ def test_what_cannot_hear_a_guest_refuses_a_subscription(more):
 def test_a_source_that_follows_a_shape_cannot_be_driven_too():
     commands = ["new loadshape.v npts=2 interval=12 mult=(0.97 0.98)", "edit vsource.source daily=v"]
     settings = {"controller.policy": "none", "helics.subscribe": [{"topic": "v", "target": "source_pu"}]}
-    with pytest.raises(cosim.ScenarioError, match="follows a shape"):
+    with pytest.raises(cosim.ScenarioError, match="would override the guest"):
         drafts.read("ieee13", settings | {"feeder.commands": commands}).prepare()
 
 
