@@ -53,6 +53,7 @@ def compare(model: str, commands: Sequence[str], layout: Mapping[str, Any]) -> C
         stated_v = _bases_v(theirs)
         copy.run_commands(theirs, commands)
         set_normal_states(theirs)
+        final_v = _bases_v(theirs) if isolated else base_v  # isolated nodes can make the engine's own arbitrary
         compiled = _solved(theirs, isolated)
 
     # Ours has the ratings that the run recorded. LoadMult is left only for the generators' dispatch.
@@ -61,7 +62,9 @@ def compare(model: str, commands: Sequence[str], layout: Mapping[str, Any]) -> C
     ours.Text.Command("batchedit load..* status=fixed")
     loads = [Load(**load) for load in layout["loads"]]
     LoadBatch(ours, loads).set_kw(np.array([load.kw for load in loads]))
-    rebased = [bus for bus, volts in stated_v.items() if volts and abs(base_v.get(bus, volts) / volts - 1) > _SAME_BASE]
+    rebased = [
+        bus for bus, volts in stated_v.items() if volts and abs(final_v.get(bus, volts) / volts - 1) > _SAME_BASE
+    ]
     return Comparison(_solved(ours, isolated), compiled, base_v, rebased)
 
 

@@ -33,11 +33,12 @@ class Screening:
     """``scenario`` gives the times and the profiles, and ``open_engine`` the model as it is before the first step."""
 
     def __init__(self, circuit: Circuit, layout: Layout, scenario: Scenario, open_engine: Callable[[], Any]) -> None:
-        names = {"profiles.load": layout.loads, "profiles.pv": layout.inverters}
+        names = {
+            "profiles.load": [load.name for load in layout.loads],
+            "profiles.pv": [unit.name for unit in layout.inverters],
+        }
         profiles = {key: build_profile(scenario, key, ["price"]) for key in ("prices.grid", "prices.feed_in")} | {
-            key: build_profile(scenario, key, [item.name for item in items])
-            for key, items in names.items()
-            if scenario.source(key) != OWN
+            key: build_profile(scenario, key, items) for key, items in names.items() if scenario.source(key) != OWN
         }
         self._layout, self._inputs = with_own_model(scenario, circuit, layout, profiles)
         steps = range(scenario.time.steps)

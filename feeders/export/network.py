@@ -217,8 +217,9 @@ def _consumers(circuit: Circuit, layout: Layout, nodes: _Nodes) -> dict[str, np.
             *map(as_complex, (dss.CktElement.Voltages(), dss.CktElement.Currents())),
         )
         # Each conductor is taken against the last, as it is recorded; or else against ground.
-        *highs, last = conductors.get(name, [*range(len(places)), None])
-        low, low_v = (-1, 0j) if last is None else (places[last], volts[last])
+        places, volts = np.append(places, -1), np.append(volts, 0)
+        *highs, last = conductors.get(name, range(len(places)))
+        low, low_v = places[last], volts[last]
         for leg, high in enumerate(highs, start=1):
             drawn_kva = (volts[high] - low_v) * amps[high].conjugate() / 1000
             if add_as_it_is(places[high], low, volts[high] - low_v, drawn_kva):

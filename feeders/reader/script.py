@@ -158,11 +158,14 @@ class ScriptReader:
             self._snapshot, self.mode, self.timed_edits, self._since_run = True, "", [], None
         elif command == "estimate":  # the same, without its report
             self._send("allocateloads")
+        elif command == "calcvoltagebases":
+            try:
+                self.bases.calculate()
+            except library().DSSException as error:
+                raise _refusal(error) from None
         elif command in rules.PLAIN_COMMANDS:
             self._send(line)
-            if command == "calcvoltagebases":
-                self.bases.record_no_load_voltages()
-            elif command in ("enable", "disable"):
+            if command in ("enable", "disable"):
                 self._confirm_selected(argument)
             if command in ("enable", "disable", "open", "close"):
                 self._edited(argument.partition(".")[0])
@@ -317,15 +320,18 @@ class ScriptReader:
         try:
             self._dss.Text.Command(command)
         except library().DSSException as error:
-            number, description = error.args
-            if number not in rules.WARNINGS:
-                raise FeederError(f"OpenDSS error {number}: {' '.join(description.split())[:600]}") from None
+            if (number := error.args[0]) not in rules.WARNINGS:
+                raise _refusal(error) from None
             self._note(rules.WARNINGS[number])
             if number == rules.DEFINED_TWICE:  # EPRI's OpenDSS goes on to edit it; this engine stops
                 self._send("edit " + command.split(None, 1)[1])
 
     def _note(self, note: str) -> None:
         self._noted.setdefault(note, []).append(self._where)
+
+
+def _refusal(error: Exception) -> FeederError:
+    return FeederError(f"OpenDSS error {error.args[0]}: {' '.join(error.args[1].split())[:600]}")
 
 
 def _encodable(text: str) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from feeders.errors import FeederError
-from feeders.opendss.voltages import forget_solution
 from feeders.timeseries.switches import tie_to_ground, unsupplied_nodes
 from feeders.topology.elements import as_complex
 
@@ -24,8 +23,13 @@ class VoltageBases:
         self._dss = dss
         self._no_load_volts: dict[str, list[complex]] = {}
 
-    def record_no_load_voltages(self) -> None:
-        """Call straight after CalcVoltageBases, which leaves its power flow in the engine."""
+    def calculate(self) -> None:
+        """CalcVoltageBases. Beside an isolated unit of no power its matrix is singular, and its answer arbitrary."""
+        dss = self._dss
+        if any(not (unit.kW() or unit.kvar()) for units in (dss.Loads, dss.Generators) for unit in units):
+            dss.Solution.BuildYMatrix(2, True)
+            tie_to_ground(dss, unsupplied_nodes(dss)[0])
+        dss.Text.Command("calcvoltagebases")
         phasors: dict[str, list[complex]] = {}
         volts = as_complex(self._dss.Circuit.AllBusVolts()).tolist()
         for node, phasor in zip(self._dss.Circuit.AllNodeNames(), volts, strict=False):
@@ -65,12 +69,7 @@ class VoltageBases:
 
     def _fill_in(self, before_kv: dict[str, float]) -> dict[str, float]:
         """CalcVoltageBases moves no tap, but it overwrites bases that the model set one by one."""
-        self._dss.Text.Command("calcvoltagebases")
-        if not all(base > 0 for base in self._bases_kv().values()):  # an isolated load of 0 kW leaves no solution
-            tie_to_ground(self._dss, unsupplied_nodes(self._dss)[0])
-            forget_solution(self._dss, self._dss.Circuit.NumNodes() + 1)
-            self._dss.Text.Command("calcvoltagebases")
-        self.record_no_load_voltages()
+        self.calculate()
         for bus, base in self._bases_kv().items():
             if 0 < before_kv[bus] != base:
                 self._dss.Text.Command(f'setkvbase bus="{bus}" kvln={before_kv[bus]!r}')

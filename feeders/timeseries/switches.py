@@ -25,7 +25,8 @@ class Switches:
         self.open = [switch.open_at_start for switch in layout.switches]
         self.cut_off = np.zeros(len(layout.inverters), dtype=bool)
         self._tied, self._powers = set(layout.isolated_nodes), np.zeros((2, len(owner)))
-        on_element, self._named = defaultdict(list), defaultdict(list)
+        on_element = defaultdict(list)
+        self._named: dict[str, list[int]] = defaultdict(list)
         for place, switch in enumerate(layout.switches):
             on_element[switch.element].append(place)
         for switch in layout.switches:

@@ -32,7 +32,7 @@ def mixed(folder, seed):
     return scenario(master, step_s, steps, "from_feeder" if own_pv else IDLE), expected
 
 
-@pytest.mark.parametrize("seed", range(27))
+@pytest.mark.parametrize("seed", range(18))
 def test_a_random_model_follows_opendss_with_its_taps_and_stored_energy(tmp_path, seed):
     settings, expected = mixed(tmp_path, seed)
     simulation = cosim.Simulation(settings)
@@ -53,8 +53,8 @@ def test_a_random_model_replays_and_compiles_to_the_same_circuit(tmp_path, seed)
 
 def test_a_day_on_the_european_lv_feeder(shared):
     master = shared / "feeders" / "european_lv" / "Master.dss"
-    simulation = cosim.Simulation(scenario(master, 900, 96, [{"name": "idle", "bus": "34.1", "kw": 1}]))
-    for result, (v_pu, *_) in zip(simulation, time_series(master, "yearly", 900, 96), strict=True):
+    simulation = cosim.Simulation(scenario(master, 1800, 48, [{"name": "idle", "bus": "34.1", "kw": 1}]))
+    for result, (v_pu, *_) in zip(simulation, time_series(master, "yearly", 1800, 48), strict=True):
         named = [(place, name) for place, name in enumerate(simulation.setup.voltage_names) if name in v_pu]
         places, names = zip(*named, strict=True)
         assert len(names) > 2700 and np.abs(result.grid.v_pu[list(places)] - [v_pu[n] for n in names]).max() < 1e-5

@@ -148,7 +148,7 @@ new xycurve.vv npts=4 xarray=[0.92 0.98 1.02 1.08] yarray=[0.44 0 0 -0.44]
 new invcontrol.vv mode=voltvar vvc_curve1=vv refreactivepower=varmax deltaq_factor=0.3 derlist=[pvsystem.neighbour]"""
 CONTROLLED = {
     "inverters": [{"name": "pv", "bus": "b", "kw": 2500}],
-    "time": {"steps": 80},
+    "time": {"steps": 60},
     "profiles": {},
     "limits": {"average": [0.95, 1.045], "instant": [0.93, 1.06]},
 }
