@@ -241,10 +241,10 @@ class Device(Port):
         for index, (channel, shown) in enumerate(zip(self.channels, self.readbacks, strict=False)):
             f, timer = channel.function, self.timers.get(index)
             lost = timer is not None and timer.is_lost(block, now_s)
-            expired = now_s - self._commanded_at >= _DRIFT * self.timers_s.get(index, inf)
+            expired = now_s - self._commanded_at >= _DRIFT * ((timer and timer.held_s) or inf)
             disabled = shown.was_disabled(channel, block) and now_s >= self._disabled_at + READBACK_LAG_S
             restarted = was_unarmed or lost or expired or disabled
-            foreign = shown.foreign(channel, block, restarted=restarted, fallback=self.bounds.fallback(index))
+            foreign = shown.foreign(channel, block, self.bounds.fallback(index) if restarted else None)
             if foreign is not None:
                 self._foreign[index] = foreign
                 self.intrusion = f"{f.value} reads {block.value(f.value):g}, which was not written here"

@@ -116,6 +116,8 @@ class ModelBlock:
         if point is None or point.end > len(self.registers):
             return None
         form, sentinel = _TYPES[point.type]
+        if form == ">H":  # most points, and read many times in each step
+            return None if self.registers[point.offset] == sentinel else self.registers[point.offset]
         (raw,) = struct.unpack(form, to_bytes(self.registers[point.offset : point.end]))
         return raw if raw != sentinel and isfinite(raw) else None
 

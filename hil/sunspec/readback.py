@@ -33,35 +33,39 @@ class ReadBack:
             self._pending.append(amount)
             self._confirmed = False
 
-    def matches(self, channel: ControlChannel, block: ModelBlock, amount: float | None) -> bool:
-        shown, slack = channel.shown(block), max(_ROUNDING * self._rated_w, channel.count_worth(block))
-        return shown is not None and amount is not None and abs(shown - amount) < slack
-
     def was_disabled(self, channel: ControlChannel, block: ModelBlock) -> bool:
         enable, before = block.raw(channel.function.enable), self.enabled
         self.enabled = enable == 1
         self.enable_reads |= self.enabled
         return before and enable == 0 and channel.enable_policy != "toggle"
 
-    def foreign(self, channel: ControlChannel, block: ModelBlock, *, restarted: bool, fallback: float) -> float | None:
-        """The amount that somebody else has written since the last look, if any."""
+    def foreign(self, channel: ControlChannel, block: ModelBlock, fallback: float | None) -> float | None:
+        """The amount that somebody else has written since the last look, if any.
+
+        With a ``fallback``, the device may have restarted or timed out, and so have gone to that or to its default.
+        """
         before, self.shown = self.shown, channel.shown(block)
         changed = None not in (before, self.shown) and self.shown != before
         self.has_moved |= changed
+        slack = max(_ROUNDING * self._rated_w, 0 if self.shown is None else channel.count_worth(block))
         for index, amount in enumerate(self._pending):
-            if self.matches(channel, block, amount):
+            if self._shows(amount, slack):
                 for _ in range(index):
                     self._pending.popleft()
-                self._confirmed = self.matches(channel, block, self._pending[-1])
+                self._confirmed = self._shows(self._pending[-1], slack)
                 return None
         self.was_contradicted |= bool(self._pending)
-        if not changed or (restarted and any(self.matches(channel, block, a) for a in (*self._defaults, fallback))):
+        defaults = () if fallback is None else (*self._defaults, fallback)
+        if not changed or any(self._shows(amount, slack) for amount in defaults):
             return None
         if channel.ramp_s and self._pending and not self._confirmed:  # it may show where its ramp has got to
             ends = [before or 0.0, *self._pending]
             if min(ends) <= (self.shown or 0.0) <= max(ends):
                 return None
         return None if not self._confirmed and any(map(self._could_be_clamped, self._pending)) else self.shown
+
+    def _shows(self, amount: float | None, slack: float) -> bool:
+        return self.shown is not None and amount is not None and abs(self.shown - amount) < slack
 
     def _could_be_clamped(self, written: float) -> bool:
         shown = self.shown or 0.0

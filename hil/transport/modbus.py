@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import groupby
 from typing import Any
 
@@ -88,8 +89,9 @@ class Session:
         """
         points = model.points
         most = min(model.length + 2, points[last_point].end if last_point else 0xFFFF if whole else MAX_READ)
-        names = [name for name, point in points.items() if point.end <= most]
-        unreadable, registers = set(self.unreadable.get(model, ())), [0] * points[names[-1]].end
+        known = self.unreadable.get(model, frozenset())
+        runs, blank = _readable_runs(model, most, known)
+        unreadable, registers = set(known), list(blank)
 
         def fill(run: Sequence[str]) -> None:
             start, end = points[run[0]].offset, points[run[-1]].end
@@ -109,10 +111,8 @@ class Session:
             fill(run[: len(run) // 2])
             fill(run[len(run) // 2 :])
 
-        for run in [list(run) for skipped, run in groupby(names, unreadable.__contains__) if not skipped]:
+        for run in runs:
             fill(run)
-        for name in unreadable.intersection(names):
-            registers[points[name].offset : points[name].end] = points[name].encode(None)
         self.unreadable[model] = frozenset(unreadable)
         return ModelBlock(model, registers, self.unreadable[model])
 
@@ -177,6 +177,14 @@ class Session:
                 self.busy_s += took_s
                 self.line_s += took_s + self.gap_s
                 self.traffic.record(self.name, event, **details, ms=round(1e3 * took_s, 2))
+
+
+@cache
+def _readable_runs(model: Model, end: int, unreadable: frozenset[str]) -> tuple[list[list[str]], list[int]]:
+    """The points up to ``end`` that can be read together, and the registers with nothing read."""
+    points = {name: point for name, point in model.points.items() if point.end <= end}
+    runs = [list(run) for skipped, run in groupby(points, unreadable.__contains__) if not skipped]
+    return runs, [register for point in points.values() for register in point.encode(None)]
 
 
 def _check(reply: ModbusPDU, fits: Callable[[ModbusPDU], bool], what: str) -> None:
