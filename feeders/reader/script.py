@@ -8,7 +8,8 @@ from typing import Any
 from feeders.errors import FeederError
 from feeders.opendss.engine import library, vocabulary
 from feeders.reader import rules
-from feeders.reader.files import Place, WrittenPath, decode, find, find_moved, read_bytes
+from feeders.reader.files import Place, decode, read_bytes
+from feeders.reader.finder import FileFinder
 from feeders.reader.syntax import Parameter, command_lines, full_name, parameters, quoted, with_full_names, written
 from feeders.reader.voltage_bases import VoltageBases
 
@@ -18,7 +19,6 @@ _CONTINUATION = re.compile(r"(?:~|more)[ \t]+[^ \t=]", re.IGNORECASE)
 # A variable, or an array that opens with a name, as in mult=(file=day.csv). It may match too much, never too little.
 _INDIRECT = re.compile(r"""@|["'(\[{][ \t]*[fdsFDS][A-Za-z]*["')\]}]?[ \t]*=""")
 _VARIABLE = re.compile(r"@[^.^]+")
-_PLAIN_PATH = re.compile(r"[^\"'\ud800-\udfff]*")
 
 
 class _LocatedError(FeederError):
@@ -29,19 +29,16 @@ class _NoCommandError(FeederError):
     pass
 
 
-class ScriptReader:
-    """Runs scripts in an engine, and keeps the files that they read and what was left out."""
+class ScriptReader(FileFinder):
+    """Runs scripts in an engine."""
 
     def __init__(self, dss: Any, folder: Place, scratch: Path) -> None:
-        self.folder = folder
-        self.files: dict[str, Path] = {}
-        self.paths: list[WrittenPath] = []
+        super().__init__(folder, scratch)
         self.pq_files: set[Path] = set()
         self.mode = ""  # the last time-series mode that the model asked for
         self.timed_edits: list[str] = []  # where it changes the circuit between two time-series solutions
         self.bases = VoltageBases(dss)
         self._dss = dss
-        self._scratch = scratch
         self._words = vocabulary()
         self._unwatched = {"circuit"} | {
             kind
@@ -49,17 +46,8 @@ class ScriptReader:
             if rules.WATCHED_PROPERTIES.isdisjoint(names) and kind not in rules.WRITING_ACTIONS
         }
         self._reading: list[Path] = []
-        self._where, self._line = "", ("", 0)
         self._since_run: list[str] | None = None
-        self._noted: dict[str, list[str]] = {}
         self._snapshot = True  # as the script believes; the engine never leaves snapshot mode
-
-    @property
-    def notes(self) -> list[str]:
-        return [
-            f"{note} ({places[0]}{f', and {len(places) - 1} more' if len(places) > 1 else ''})."
-            for note, places in self._noted.items()
-        ]
 
     def run_file(self, file: Place) -> None:
         """Leaves ``folder`` at the file's own, as Compile does."""
@@ -272,37 +260,6 @@ class ScriptReader:
         except FeederError as error:
             self._note(f"Some or all bus coordinates are missing: {error}")
 
-    def _change_folder(self, path: str) -> None:
-        if folder := self._find(path, is_folder=True):
-            self.folder = folder
-        else:
-            self._note(f"Ignored a change to the folder {path}, which is not there")
-
-    def _find(self, path: str, is_folder: bool = False, suffix: str = "") -> Place | None:
-        place = find(path + suffix, self.folder, is_folder=is_folder)
-        if place is None and (place := find_moved(path + suffix, self.folder, is_folder=is_folder)):
-            self._note("Took a path from another computer to mean the same name in the model's folder")
-        if place is not None and not is_folder:
-            self.paths.append(WrittenPath(*self._line, str(path), place.name))
-        return place
-
-    def _need(self, path: str) -> Place:
-        if place := self._find(path):
-            return place
-        raise FeederError(f'there is no file "{path}" in {self.folder.path}')
-
-    def _data_path(self, file: Place, is_text: bool) -> str:
-        """The file itself, or a copy where the engine would trip over its name or its encoding."""
-        data = read_bytes(file)
-        self.files[file.name] = file.path
-        readable = decode(data).encode() if is_text else data
-        if readable == data and _PLAIN_PATH.fullmatch(str(file.path)):
-            return str(file.path)
-        copy = self._scratch / f"data{list(self.files).index(file.name)}"
-        if not copy.exists():  # the engine may have it mapped into memory
-            copy.write_bytes(readable)
-        return str(copy)
-
     def _expanded(self, token: str) -> str:
         variable = _VARIABLE.match(token)
         if variable is None:
@@ -325,9 +282,6 @@ class ScriptReader:
             self._note(rules.WARNINGS[number])
             if number == rules.DEFINED_TWICE:  # EPRI's OpenDSS goes on to edit it; this engine stops
                 self._send("edit " + command.split(None, 1)[1])
-
-    def _note(self, note: str) -> None:
-        self._noted.setdefault(note, []).append(self._where)
 
 
 def _refusal(error: Exception) -> FeederError:

@@ -13,6 +13,7 @@ import pytest
 import cosim
 from cosim.postprocessing import postprocess
 from cosim.results.export import as_text
+from cosim.validation.outcome import TITLES
 
 
 def written(folder):
@@ -52,7 +53,7 @@ def test_a_run_with_no_steps_passes_nothing_about_them(broken_run, copy_of, comm
     journal.write_bytes(journal.read_bytes().partition(b"\n")[0] + b"\n")
     run.edit_summary(tables_written=False)
     assert [command(name, run.folder)[0] for name in ("validate", "report", "export")] == [1, 0, 0]
-    assert run.validate().titles("passed") == ["Feeder files", "Profile files", "Summary figures"]
+    assert run.validate().titles("passed") == ["Feeder files", "Profile files", TITLES["compiled"], "Summary figures"]
 
 
 @pytest.mark.parametrize("name", ["validate", "report", "export"])
