@@ -1,0 +1,115 @@
+"""The batteries' energy balance, worked out from the tables apart from the simulated devices."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cosim.validation.blocks import Block
+from cosim.validation.outcome import Check
+from cosim.validation.sites import Sites
+from cosim.validation.violations import Violations
+
+_ROUNDING = 1e-9  # of a rating
+_READBACK = 1e-3  # of an inverter's kVA, as its power is held to
+_NO_BATTERY = {"kwh": 0, "kw": 0, "charge_efficiency": 1, "discharge_efficiency": 1, "soc": 0, "reserve": 0}
+
+
+def has_batteries(layout: Mapping[str, Any]) -> bool:
+    return any(unit.get("battery") for unit in layout["inverters"])
+
+
+def sun_used_kw(block: Block) -> np.ndarray:
+    """What each inverter gave, and what went into its battery."""
+    return block["inverters.p_kw"] - block.get("inverters.battery_kw", 0.0)
+
+
+class Ledger:
+    """Each battery's ratings, and what it held before each step. Blocks must come in order."""
+
+    def __init__(self, layout: Mapping[str, Any]) -> None:
+        stated = [unit.get("battery") or _NO_BATTERY for unit in layout["inverters"]]
+        self.kwh, self.kw, self.into, self.out, soc, reserve = (
+            np.array([battery[key] for battery in stated], dtype=float) for key in _NO_BATTERY
+        )
+        self.start_kwh, self.reserve_kwh = soc * self.kwh, reserve * self.kwh
+        self.hours, self.last_kwh = layout["step_s"] / 3600, self.start_kwh
+
+    def before_kwh(self, block: Block) -> np.ndarray:
+        stored_kwh = np.vstack([self.last_kwh, block["inverters.stored_kwh"]])
+        self.last_kwh = stored_kwh[-1]
+        return stored_kwh[:-1]
+
+    def shortfall_kwh(self) -> np.ndarray:
+        return np.maximum(self.start_kwh - self.last_kwh, 0)
+
+
+class BatteryCosts:
+    """What batteries change in a step's cost."""
+
+    def __init__(self, layout: Mapping[str, Any]) -> None:
+        self._ledger, self._sites, self._last_step = Ledger(layout), Sites(layout), layout["schedule"]["steps"] - 1
+        self._bought_kwh = np.maximum(self._ledger.start_kwh - self._ledger.reserve_kwh, 0)
+        self._dearest = 0.0
+
+    def of(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Each inverter's output less what came from bought energy, and what each step is charged for a shortfall."""
+        ledger, sites, battery_kw = self._ledger, self._sites, np.nan_to_num(block["inverters.battery_kw"])
+        sun_kw = sun_used_kw(block)
+        sun_kw = np.where(ledger.kw > 0, np.clip(sun_kw, 0, block["inverters.available_kw"]), sun_kw)
+        balance_kw = np.nan_to_num(sites.of_inverters(sun_kw) - sites.of_loads(block["loads"]))
+        charge_kw, discharge_kw = np.maximum(-battery_kw, 0), np.maximum(battery_kw, 0)
+        from_sun, for_load = (
+            sites.to_inverters(np.clip(wanted_kw / np.maximum(sites.of_inverters(flow_kw), 1e-300), 0, 1))
+            for wanted_kw, flow_kw in ((balance_kw, charge_kw), (-balance_kw, discharge_kw))
+        )
+        unpaid_kw, kw_per_kwh = np.zeros_like(battery_kw), ledger.out / ledger.hours
+        for row, stored_kwh in enumerate(ledger.before_kwh(block)):
+            sun_kwh = np.maximum(stored_kwh - ledger.reserve_kwh - self._bought_kwh, 0)
+            own_use_kw = np.minimum(for_load[row] * discharge_kw[row], sun_kwh * kw_per_kwh)
+            unpaid_kw[row] = np.minimum(discharge_kw[row] - own_use_kw, self._bought_kwh * kw_per_kwh)
+            gained_kwh = (1 - from_sun[row]) * charge_kw[row] * ledger.into * ledger.hours
+            self._bought_kwh = np.maximum(self._bought_kwh + gained_kwh - unpaid_kw[row] / kw_per_kwh, 0)
+        self._dearest = max(self._dearest, block["steps.grid_price"].max())
+        refill = self._dearest * (ledger.shortfall_kwh() / ledger.into).sum()
+        return sun_kw + battery_kw - unpaid_kw, np.where(block["step"] == self._last_step, refill, 0.0)
+
+
+class EnergyBalance:
+    def __init__(self, layout: Mapping[str, Any]) -> None:
+        self._ledger, names = Ledger(layout), [unit["name"] for unit in layout["inverters"]]
+        self._kva = np.array([unit["kva"] for unit in layout["inverters"]], dtype=float)
+        places = [f"{name}{part}" for part in ("", " (stored)", " (battery)", " (sun used)") for name in names]
+        self._violations = Violations(layout, places, ["kWh"] * 2 * len(names) + ["kW"] * 2 * len(names))
+        self._moved_kwh = np.zeros(2)
+
+    def add(self, block: Block) -> None:
+        ledger, stored_kwh = self._ledger, block["inverters.stored_kwh"]
+        solved = (block["steps.flow_status"] != "unconverged")[:, None]
+        battery_kw = np.where(solved, np.nan_to_num(block["inverters.battery_kw"], nan=np.inf), 0.0)
+        charge_kwh, discharge_kwh = (np.maximum(sign * battery_kw, 0) * ledger.hours for sign in (-1, 1))
+        before_kwh = ledger.before_kwh(block)
+        due_kwh = before_kwh + charge_kwh * ledger.into - discharge_kwh / ledger.out
+        stored_kwh, zeros = np.nan_to_num(stored_kwh, nan=np.inf), np.zeros_like(due_kwh)
+        self._violations.add(
+            block["step"],
+            np.hstack([stored_kwh, stored_kwh, battery_kw, np.where(ledger.kw > 0, sun_used_kw(block), 0.0)]),
+            np.hstack([due_kwh, np.minimum(ledger.reserve_kwh, before_kwh), zeros - ledger.kw, zeros]),
+            np.hstack([due_kwh, zeros + ledger.kwh, zeros + ledger.kw, block["inverters.available_kw"]]),
+            np.concatenate([_ROUNDING * np.r_[ledger.kwh, ledger.kwh, ledger.kw], _READBACK * self._kva]),
+        )
+        self._moved_kwh += charge_kwh.sum(), discharge_kwh.sum()
+
+    def figures(self) -> dict[str, Any]:
+        return {}
+
+    def checks(self) -> list[Check]:
+        ledger, (charged_kwh, discharged_kwh) = self._ledger, self._moved_kwh.tolist()
+        held = (
+            f"{charged_kwh:.1f} kWh went in and {discharged_kwh:.1f} kWh came out, within the ratings, which took the "
+            f"stored energy from {ledger.start_kwh.sum():.1f} to {ledger.last_kwh.sum():.1f} kWh."
+        )
+        if (short_kwh := ledger.shortfall_kwh().sum()) >= 0.05:
+            held += f" A finished run is charged for the {short_kwh:.1f} kWh that are missing of the starting energy."
+        broken = "have a battery beyond its ratings, or energy that does not follow from its power"
+        return [self._violations.check("battery", held, broken)]

@@ -1,0 +1,165 @@
+"""A step's OPF with batteries in it, and its answer as commands.
+
+The OPF has one P for each inverter: its sun and its battery together, so no battery can charge and discharge at once.
+First each battery's best power is found at the plan's value of energy, as if the grid had no limits. The OPF then
+leaves that point only for the grid's sake, and pays what that costs. Downwards it charges before it curtails.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from eem.devices.device import Command
+from eem.devices.fleet import Batteries
+from eem.objective import OutputCosts
+from eem.policies.base import Conditions, Setup
+from eem.policies.battery.schedule import Schedule
+from eem.problem import Dispatch, GridModel, StepProblem
+from eem.state import Stateful
+from eem.types import KW_PER_MW, Floats, Measurement, StepInputs
+
+# Shares of the larger price.
+_STAY_WITH_PLAN = 0.03  # the plan's values err by less, and decide nothing where a battery is at the margin
+_STAY_AT_BEST = 0.05  # likewise for its marginal losses, against the OPF's own
+_BEFORE_CURTAILING = 0.9  # of the sun's worth: the most that charging costs, so that it always comes first
+_AT_BEST = 2e-4  # of the rating; an interior-point solver stops this far from a kink
+
+
+class Split(NamedTuple):
+    """A dispatch's P, for each inverter."""
+
+    sun_kw: Floats
+    battery_kw: Floats
+    best_kw: Floats  # the battery's, were it not for the grid
+    wants_sun: np.ndarray  # all of it, so that the battery is to take what the grid cannot
+    free: np.ndarray  # it has PV, and the grid holds none of it back
+
+
+class BatteryControl(Stateful):
+    STATE = ("schedule",)
+
+    def __init__(self, setup: Setup, batteries: Batteries, model: GridModel, conditions: Conditions) -> None:
+        self._fleet, self._batteries, self._hours = setup.inverters, batteries, setup.step_s / 3600
+        self._share = self._fleet.share_of_site(batteries.kw)
+        self.schedule = Schedule(setup, batteries, model, conditions)
+
+    def open(
+        self, forecast: StepInputs, measurement: Measurement | None, pose: Callable[[StepInputs], StepProblem]
+    ) -> None:
+        """Once in each step."""
+        self._aim = self.schedule.aim(forecast, measurement, pose)
+        self._lowest_kw, self._highest_kw = self._batteries.range_kw(self._aim.stored_kwh, self._hours)
+
+    def widened(self, problem: StepProblem, forecast: StepInputs) -> StepProblem:
+        """From the problem of the sun alone."""
+        fleet, fitted, prices, s_max = self._fleet, self._batteries.fitted, problem.prices, problem.s_max_kva
+        fair = problem.output_costs or OutputCosts.smooth(*np.zeros((2, len(fitted))))
+        gain = np.maximum(-prices.output - prices.surplus - fair.price, 0)
+        fair_kw = np.divide(gain * KW_PER_MW, 2 * fair.curvature, out=gain + np.inf, where=fair.curvature > 0)
+        most_kw = np.clip(fair_kw, problem.p_min_kw, np.where(fitted, forecast.available_kw, problem.p_max_kw))
+        # Each battery's part of its site's surplus, were its own sun off.
+        others_kw = (np.bincount(fleet.site, most_kw) - problem.site_load_kw)[fleet.site] * self._share - most_kw
+        sun_kw, battery_kw, down, up = self._best(problem, most_kw, others_kw)
+
+        bought_kw = np.maximum(battery_kw - self._solar_kw(battery_kw, others_kw + sun_kw), 0)
+        spare_kw, sunlit = others_kw + sun_kw + battery_kw - bought_kw, np.bincount(fleet.site, fleet.has_pv) > 0
+        worth, tariff = self._worth(problem), prices.surplus * sunlit[fleet.site]
+        below, above = (worth - tariff * (spare_kw > sign * _AT_BEST * s_max) for sign in (1, -1))
+        stay, uncurtailed = _STAY_AT_BEST * prices.scale, sun_kw >= most_kw
+        down = np.maximum(down, stay)
+        middle = below - np.where(uncurtailed & (below > 0), np.minimum(down, _BEFORE_CURTAILING * below), down)
+        first = np.minimum(fair.price + 2 * fair.curvature * sun_kw / KW_PER_MW, middle)
+        last = np.maximum(above + np.where(uncurtailed, np.maximum(up, stay), stay), middle)
+        costs = OutputCosts(
+            np.where(fitted, first, fair.price),
+            np.where(fitted, 0.0, fair.curvature),
+            np.array([sun_kw + self._lowest_kw, sun_kw + battery_kw]),
+            fitted * np.array([middle - first, last - middle]),
+        )
+        untariffed_kw = np.bincount(fleet.site, np.where(sunlit[fleet.site], bought_kw, 2 * s_max))
+        return replace(
+            problem,
+            p_min_kw=np.maximum(problem.p_min_kw + self._lowest_kw, -s_max),
+            p_max_kw=np.where(fitted, np.minimum(most_kw + self._highest_kw, s_max), problem.p_max_kw),
+            site_load_kw=problem.site_load_kw + untariffed_kw,
+            output_costs=costs,
+        )
+
+    def _worth(self, problem: StepProblem) -> Floats:
+        """Of a kWh at each inverter, as the OPF sees it before any tariff on a surplus."""
+        return -problem.prices.output - problem.prices.demand * self._aim.loss_slope
+
+    def _solar_kw(self, battery_kw: Floats, spare_kw: Floats) -> Floats:
+        return self._batteries.solar_kw(battery_kw, spare_kw, self._aim.stored_kwh, self._aim.bought_kwh, self._hours)
+
+    def _best(self, problem: StepProblem, most_kw: Floats, others_kw: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The sun and the battery's power that cost least, and what a kWh less or more from the battery would cost.
+
+        The cost is piecewise linear, and at a negative price not convex, so its corners are tried.
+        """
+        aim, batteries, least_kw, s_max = self._aim, self._batteries, problem.p_min_kw, problem.s_max_kva
+        worth, tariff = self._worth(problem) + min(problem.feed_in_price, 0.0), problem.feed_in_price
+
+        def cost(sun_kw: Floats, battery_kw: Floats) -> Floats:
+            solar_kw = self._solar_kw(battery_kw, others_kw + sun_kw)
+            surplus_kw = np.maximum(others_kw + sun_kw + np.where(battery_kw > 0, solar_kw, battery_kw), 0)
+            kept = aim.value * batteries.gain_kwh(battery_kw, 1) + aim.solar_value * batteries.gain_kwh(solar_kw, 1)
+            return tariff * surplus_kw - worth * (sun_kw + battery_kw) - kept
+
+        lowest_kw = np.maximum(self._lowest_kw, -s_max - most_kw)
+        highest_kw = np.minimum(self._highest_kw, s_max - least_kw)
+        allowed_kw = np.clip(batteries.power_kw(aim.least_kwh - aim.stored_kwh, self._hours), lowest_kw, highest_kw)
+        corners = [aim.planned_kw, 0 * s_max, lowest_kw, allowed_kw, -others_kw - most_kw, s_max - most_kw]
+        battery_kw = np.tile(np.clip(corners, lowest_kw, allowed_kw), (3, 1))
+        sun_kw = np.where(np.arange(len(battery_kw))[:, None] < len(corners), most_kw, -others_kw - np.minimum(battery_kw, 0))
+        sun_kw[-len(corners) :] = least_kw
+        sun_kw = np.clip(sun_kw, np.maximum(least_kw, -s_max - battery_kw), np.minimum(most_kw, s_max - battery_kw))
+        straying = _STAY_WITH_PLAN * problem.prices.scale * np.abs(battery_kw - aim.planned_kw)
+        # Sun is never curtailed for the losses alone where export pays, nor to make way for the battery.
+        wanted = -problem.prices.output > problem.prices.surplus
+        wasting = wanted * problem.prices.scale * (most_kw - sun_kw)
+        chosen = (cost(sun_kw, battery_kw) + straying + wasting).argmin(axis=0), np.arange(len(s_max))
+        sun_kw, battery_kw = sun_kw[chosen], battery_kw[chosen]
+        down, up = (
+            (cost(sun_kw, end_kw) - cost(sun_kw, battery_kw)) / np.maximum(np.abs(end_kw - battery_kw), 1e-6)
+            for end_kw in (lowest_kw, highest_kw)
+        )
+        return sun_kw, battery_kw, down, up
+
+    def split(self, problem: StepProblem, forecast: StepInputs, result: Dispatch) -> Split:
+        assert problem.output_costs  # noqa: S101 (it is a widened problem)
+        fitted, (charging_kw, best_p_kw) = self._batteries.fitted, problem.output_costs.kink_kw
+        near_kw, best_sun_kw = _AT_BEST * problem.s_max_kva, charging_kw - self._lowest_kw
+        best_kw, change_kw = best_p_kw - best_sun_kw, result.p_kw - best_p_kw
+        change_kw = np.where(np.abs(change_kw) < near_kw, 0.0, change_kw)
+        regained_kw = np.clip(change_kw, 0, np.maximum(forecast.available_kw - best_sun_kw, 0))
+        battery_kw = np.clip(best_kw + change_kw - regained_kw, self._lowest_kw, self._highest_kw)
+        sun_kw = np.where(fitted, np.clip(best_p_kw + change_kw - battery_kw, 0, forecast.available_kw), result.p_kw)
+        wants_sun = best_sun_kw >= forecast.available_kw - near_kw
+        wants_sun &= (forecast.available_kw > near_kw) | (-problem.prices.output > problem.prices.surplus)
+        return Split(sun_kw, battery_kw, best_kw, wants_sun, fitted & self._fleet.has_pv & wants_sun & (change_kw >= 0))
+
+    def tariffed_kw(self, split: Split, load_kw: Floats) -> Floats:
+        """Each inverter's expected output, less what comes from bought energy."""
+        fleet = self._fleet
+        spare_kw = (np.bincount(fleet.site, split.sun_kw) - fleet.site_load_kw(load_kw))[fleet.site] * self._share
+        return split.sun_kw + np.where(split.battery_kw > 0, self._solar_kw(split.battery_kw, spare_kw), split.battery_kw)
+
+    def command(self, command: Command, split: Split, own_use_kw: Floats) -> Command:
+        """``command`` has the ceilings as for PV alone. ``own_use_kw`` is the sun that no ceiling may take.
+
+        An inverter that is held back keeps its battery's best power under the ceiling, so the battery follows the clouds.
+        """
+        fleet, battery_kw = self._fleet, split.battery_kw
+        floor_kw = np.where(split.wants_sun, self._lowest_kw, battery_kw)
+        held = self._batteries.fitted & fleet.has_pv & ~split.free
+        ceiling_kw = np.where(held, np.maximum(split.sun_kw + battery_kw, own_use_kw + floor_kw), command.p_set_kw)
+        ceiling_kw = np.where(split.free, np.maximum(ceiling_kw, split.sun_kw + battery_kw), ceiling_kw)
+        return replace(
+            command,
+            p_set_kw=np.where(fleet.has_pv, ceiling_kw, fleet.s_max_kva),
+            battery_kw=np.where(held & split.wants_sun, np.maximum(split.best_kw, battery_kw), battery_kw),
+            battery_floor_kw=floor_kw,
+        )

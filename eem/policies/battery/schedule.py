@@ -1,0 +1,122 @@
+"""The batteries' plan as a step needs it: what is in store, what that is worth, and where it should be heading."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from eem.devices.fleet import Batteries
+from eem.policies.base import Conditions, Setup
+from eem.policies.battery.outlook import Outlook
+from eem.problem import GridModel, StepProblem
+from eem.solvers.grouping import alike
+from eem.solvers.storage_plan import Block, StoragePlan, plan_storage
+from eem.state import Stateful
+from eem.types import Floats, Measurement, SolverError, StepInputs
+
+_OLDEST_S = 3600.0  # a plan that the batteries have kept to, on a full forecast, is made again after this
+_DRIFT = 0.02  # of the capacity: further from the plan, its values no longer hold
+_TAPS_STAY_S = 1800.0  # where they move, voltages further ahead cannot be told from their present positions
+
+
+class Aim(NamedTuple):
+    """For each inverter, in one step."""
+
+    stored_kwh: Floats
+    bought_kwh: Floats
+    planned_kw: Floats  # what leads to the plan's energy at the end of the block
+    least_kwh: Floats  # after this step, or the plan's goal is out of reach
+    value: Floats
+    solar_value: Floats
+    loss_slope: Floats
+
+
+class Schedule(Stateful):
+    STATE = ("_outlook", "_energy_kwh", "_under_way_kw", "_plan", "_ends", "_least_kwh", "_made", "_group", "failed")
+
+    def __init__(self, setup: Setup, batteries: Batteries, model: GridModel, conditions: Conditions) -> None:
+        if conditions.outlook is None:
+            raise ValueError("a policy for batteries needs an outlook")
+        self._setup, self._batteries, self._model, self._hours = setup, batteries, model, setup.step_s / 3600
+        self._outlook = Outlook(setup, conditions.outlook)
+        self._taps_move = conditions.self_switching or setup.controls.dispatched
+        self._energy_kwh = np.array([batteries.start_kwh, batteries.usable_kwh(batteries.start_kwh)])
+        self._under_way_kw = np.zeros((conditions.delay_steps, len(batteries.kw)))
+        self._ends, self._group, self._made = np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp), 0
+        self._plan, self._least_kwh = StoragePlan(*np.zeros((5, 0, 0))), np.zeros((0, 0))
+        self.failed = False  # to make the latest plan
+
+    def sent(self, battery_kw: Floats) -> None:
+        """Once for each decision."""
+        self._under_way_kw = np.vstack([self._under_way_kw, battery_kw])[1:]
+
+    def aim(
+        self, forecast: StepInputs, measurement: Measurement | None, pose: Callable[[StepInputs], StepProblem]
+    ) -> Aim:
+        """Once in each step, for the step in which its setpoints will act. ``pose`` gives a problem of the sun alone."""
+        batteries, hours = self._batteries, self._hours
+        self._outlook.note(forecast)
+        if measurement is not None:
+            told = np.array([measurement.stored_kwh, measurement.bought_kwh], dtype=np.float64)
+            self._energy_kwh = np.where(np.isnan(told), self._energy_kwh, told)
+        stored_kwh, bought_kwh = self._energy_kwh
+        for sent_kw in self._under_way_kw:
+            stored_kwh = stored_kwh + batteries.gain_kwh(np.clip(sent_kw, *batteries.range_kw(stored_kwh, hours)), hours)
+        bought_kwh = np.minimum(bought_kwh, batteries.usable_kwh(stored_kwh))
+        step = min(forecast.step + len(self._under_way_kw), self._setup.steps - 1)
+        if self._is_due(step, stored_kwh):
+            self._make(step, (stored_kwh, bought_kwh), pose)
+        block = np.searchsorted(self._ends, step, side="right")
+        plan, left = self._plan, hours * (self._ends[block] - step)
+        planned_kw = batteries.power_kw(plan.stored_kwh[block] - stored_kwh, left)
+        least_kwh = self._least_kwh[block] - batteries.gain_kwh(-batteries.kw, left - hours)
+        values = plan.value[block], plan.solar_value[block], plan.loss_slope[block]
+        return Aim(stored_kwh, bought_kwh, planned_kw, least_kwh, *values)
+
+    def _is_due(self, step: int, stored_kwh: Floats) -> bool:
+        if not len(self._ends):
+            return True
+        if not len(ended := np.flatnonzero(self._ends == step)):
+            return False
+        drift_kwh = np.abs(stored_kwh - self._plan.stored_kwh[ended[0]]).sum()
+        stale = (step - self._made) * self._setup.step_s >= _OLDEST_S or ended[0] + 1 == len(self._ends)
+        return stale or self.failed or drift_kwh > _DRIFT * self._batteries.kwh.sum() or not self._outlook.is_foreseen(step)
+
+    def _make(self, step: int, energy_kwh: tuple[Floats, Floats], pose: Callable[[StepInputs], StepProblem]) -> None:
+        batteries, spans = self._batteries, self._outlook.spans(step)
+        blocks = []
+        for end, inputs in spans:
+            problem, lead_s = pose(inputs), (inputs.step - step) * self._setup.step_s
+            # Sun above the inverter's kVA can still reach its battery.
+            problem = replace(problem, p_max_kw=np.where(batteries.fitted, inputs.available_kw, problem.p_max_kw))
+            blocks.append(Block(problem, (end - inputs.step) * self._hours, not self._taps_move or lead_s < _TAPS_STAY_S))
+        sun_kw = np.array([np.minimum(block.problem.p_max_kw, block.problem.s_max_kva) for block in blocks])
+        start_kw = np.hstack([sun_kw, 0 * sun_kw])
+        earlier = np.searchsorted(self._ends, [inputs.step for _, inputs in spans], side="right")
+        if (known := earlier < len(self._ends)).any():
+            start_kw[known] = self._plan.x_kw[earlier[known]]
+        try:
+            if not len(self._group):
+                idle = self._model.linearise(blocks[0].problem.load_kw, 0 * sun_kw[0], 0 * sun_kw[0])
+                self._group = alike(idle, self._setup.inverters.kva)
+            self._plan = plan_storage(self._model, blocks, batteries, energy_kwh, self._group, start_kw)
+            self.failed = False
+        except SolverError:  # then energy is worth the mean price, and stays where it is
+            price, zeros = np.mean([inputs.grid_price for _, inputs in spans]), np.zeros_like(sun_kw)
+            self._plan, self.failed = StoragePlan(zeros + energy_kwh[0], zeros + price, zeros, zeros, start_kw), True
+        self._ends, self._made = np.array([end for end, _ in spans]), step
+        self._least_kwh = self._least(blocks)
+
+    def _least(self, blocks: list[Block]) -> Floats:
+        """From which the starting energy can still be regained, and the plan's at the end of a negative price.
+
+        At such a price it pays to discharge only to charge again, and that must stop in time.
+        """
+        batteries, least_kwh = self._batteries, np.tile(self._batteries.start_kwh, (len(blocks), 1))
+        for number in range(len(blocks) - 2, -1, -1):
+            price, later = blocks[number].problem.grid_price, blocks[number + 1]
+            least_kwh[number] = least_kwh[number + 1] - batteries.gain_kwh(-batteries.kw, later.hours)
+            if price < min(later.problem.grid_price, 0):
+                least_kwh[number] = np.maximum(least_kwh[number], self._plan.stored_kwh[number])
+        return least_kwh
