@@ -60,3 +60,7 @@ class Measurement:
     mean: "Measurement | None" = None  # over a dispatch period of several steps; its voltages are RMS
     rms_kva: Floats | None = None  # in such a mean, of each inverter
     source_pu: float | None = None  # as that step's forecast had it
+    # Only where some inverter has a battery, and 0 for one that has none.
+    battery_kw: Floats | None = None  # positive discharges
+    stored_kwh: Floats | None = None  # at the step's end
+    bought_kwh: Floats | None = None  # the part of it that can earn no feed-in tariff

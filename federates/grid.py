@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.results.journal import JOURNAL, Fields, JournalWriter
 from cosim.results.signals import ControlResult, StepTiming, journal_fields
-from cosim.simulation.case import DEVICE_LIMITS, METERED, Case
+from cosim.simulation.case import DEVICE_LIMITS, Case
 from cosim.simulation.driven_source import at_source
 from cosim.simulation.failures import BadInput, Failure
 from cosim.simulation.grid_checkpoint import GridCheckpoints
@@ -34,7 +34,7 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
     case, bridged = job.case, bool(job.case.device_inverters)
     checkpoints, sizes = GridCheckpoints(job.folder), journal_fields(case.layout, case.scenario)
     loop, last = checkpoints.catch_up(case, job.first_step, lambda step: supervisor.mark("working", step))
-    unmeasured = {name: np.full(sizes[name][1], np.nan) for name in METERED}
+    unmeasured = {name: np.full(sizes[name][1], np.nan) for name in case.metered_names}
     unmeasured |= {"taps": loop.simulator.taps, "capacitors": loop.simulator.capacitors}
     topic, pacer = (
         DELIVERED if bridged else SETPOINTS,
@@ -101,7 +101,7 @@ def _publish(link: Link, job: Job, step: int, values: Mapping[str, Any], note: M
         link.tell("bridge", json.dumps({"step": step, "v_pu": v_pu.tolist()}))
     seen = vars(job.case.metered(values))
     limits = {name: values[name] for name in DEVICE_LIMITS if name in values}
-    link.publish(MEASUREMENTS, step, {name: seen[name] for name in METERED} | limits, note)
+    link.publish(MEASUREMENTS, step, {name: seen[name] for name in job.case.metered_names} | limits, note)
 
 
 def _keep_traffic(frame: Frame, folder: Path) -> None:

@@ -22,6 +22,16 @@ class Voltage:
 
 
 @dataclass(frozen=True)
+class Battery:
+    kwh: float
+    kw: float
+    charge_efficiency: float
+    discharge_efficiency: float
+    soc: float  # at the start; this and the reserve are shares of kwh
+    reserve: float
+
+
+@dataclass(frozen=True)
 class Inverter:
     name: str
     bus: str  # as in a scenario: "19", "114.1" or "799.1.2"
@@ -35,6 +45,7 @@ class Inverter:
     q_from_kw: float = 0.0  # no Q below this output
     q_full_kw: float = 0.0  # all of it from this output, and in proportion below
     q_needs_sun: bool = False
+    battery: Battery | None = None
 
     @property
     def site(self) -> str:
@@ -127,6 +138,7 @@ class Layout:
     reactive_loads: tuple[str, ...] = ()  # those whose kvar does not follow their kW
     isolated_nodes: tuple[str, ...] = ()
     omissions: tuple[str, ...] = ()  # what the model states, and the run does not honour
+    takes_over_storage: bool = False
     element_columns: tuple[str, ...] = field(init=False)  # all else that changes in a run, as its table has it
 
     @property

@@ -65,7 +65,7 @@ class Replay:
         rated = {load.name: load for load in read_loads(dss)}
         legs = [leg for inverter in layout["inverters"] for leg in inverter["legs"]]
         self._check_names(list(rated), legs)
-        make_ready(dss, layout["takes_over_pv"])
+        make_ready(dss, layout["takes_over_pv"], layout.get("takes_over_storage", False))
         tie_to_ground(dss, layout.get("isolated_nodes", ()))
         loads = [replace(rated[load["name"]], keeps_kvar=load.get("keeps_kvar", False)) for load in layout["loads"]]
         self._load_numbers = _numbers(load_names(dss), [load.name for load in loads], 1).tolist()

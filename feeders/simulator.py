@@ -62,7 +62,7 @@ class FeederSimulator:
         self._layout = layout
         self._clock, self._sources = EngineClock(dss, layout), SourceShapes(dss, layout)
         stated_off = dss.Solution.ControlMode() == OFF
-        make_ready(dss, layout.takes_over_pv)
+        make_ready(dss, layout.takes_over_pv, layout.takes_over_storage)
         tie_to_ground(dss, layout.isolated_nodes)
         legs = [leg for inverter in layout.inverters for leg in inverter.legs]
         self._leg_count = np.array([len(inverter.legs) for inverter in layout.inverters])

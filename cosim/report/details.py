@@ -55,6 +55,9 @@ class Details:
         self.inverter_duals = Thinner(steps, 1, *timing[1:])
         self.fleet = Bundle(layout, steps, _POWERS)
         self.inverters = Bundle(layout, steps, _POWERS, len(layout["inverters"]))
+        self.batteries = [number for number, unit in enumerate(layout["inverters"]) if unit.get("battery")]
+        self._kwh = np.array([layout["inverters"][number]["battery"]["kwh"] for number in self.batteries])
+        self.charge = Bundle(layout, steps, ("soc_percent", "battery_kw"), len(self.batteries) + 1)  # last, all of them
         self.losses = Bundle(layout, steps, ("losses_kw", "predicted_losses_kw"))
         self.stresses = Bundle(layout, steps, _STRESSES)
         self.taps = Bundle(layout, steps, ("tap",), len(layout["regulators"]))
@@ -74,8 +77,15 @@ class Details:
 
         powers = [block[f"inverters.{name}"] for name in _POWERS]
         self.inverters.add([power.round(_DECIMALS) for power in powers])
-        powers[1] = np.minimum(powers[0], powers[1])  # one inverter's spare ceiling is of no use to another
+        discharge_kw = block.get("inverters.battery_kw", 0.0)
+        powers[1] = np.minimum(
+            powers[0] + discharge_kw, powers[1]
+        )  # one inverter's spare ceiling is of no use to another
         self.fleet.add([power.sum(axis=1).round(_DECIMALS) for power in powers])
+        if self.batteries:
+            kwh, kw = (block[f"inverters.{name}"][:, self.batteries] for name in ("stored_kwh", "battery_kw"))
+            soc = np.column_stack([kwh / self._kwh, kwh.sum(axis=1) / self._kwh.sum()])
+            self.charge.add([(100 * soc).round(_DECIMALS), np.column_stack([kw, kw.sum(axis=1)]).round(_DECIMALS)])
         self.losses.add([block["steps.losses_kw"], block["steps.predicted_losses_kw"]])
         self.stresses.add([block.get(f"replay.{name}", np.full(len(v_pu), np.nan)) for name in _STRESSES])
         if regulators := len(self.layout["regulators"]):

@@ -108,6 +108,24 @@ def inverter_chart(details: Details) -> Chart:
     return time_chart(title, ["Active power (kW)", "Reactive power (kvar)"], views, caption=caption)
 
 
+def battery_charts(details: Details) -> list[Chart]:
+    def lines(number: int) -> list[Line]:
+        return [
+            Line("State of charge", details.charge.series("soc_percent", number), _GREEN, width=2),
+            Line("Battery power", details.charge.series("battery_kw", number), _BLUE, panel=1),
+        ]
+
+    if not (units := [details.layout["inverters"][number] for number in details.batteries]):
+        return []
+    views = {f"All {len(units):,} batteries together": lines(len(units))} if len(units) > 1 else {}
+    views |= {f"{unit['name']} at {unit['bus']}": lines(number) for number, unit in enumerate(units)}
+    caption = "The state of charge is at the end of each step. Positive power discharges." + _thinned(
+        details.charge.span
+    )
+    title = "State of charge" if len(units) > 1 else f"State of charge of {next(iter(views))}"
+    return [time_chart(title, ["State of charge (%)", "Battery power (kW)"], views, caption=caption)]
+
+
 def cost_charts(details: Details) -> list[Chart]:
     series = details.series
     cost, curtailed = Line("Cost so far", series.running_cost), Line("Curtailed so far", series.running_curtailed_kwh)

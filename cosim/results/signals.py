@@ -13,7 +13,7 @@ import numpy as np
 
 from cosim.results.journal import Fields
 from cosim.scenario.schema import Scenario
-from eem.devices.device import TABLE_COLUMNS
+from eem.devices.device import BATTERY_COLUMNS, TABLE_COLUMNS
 from eem.policies.registry import POLICIES
 from eem.types import Floats, Status
 from feeders.flow import Flow
@@ -69,6 +69,10 @@ def _may_send_curves(scenario: Scenario) -> bool:
     return scenario.has_local_control or scenario.controller.policy not in POLICIES
 
 
+def _has_batteries(scenario: Scenario) -> bool:
+    return scenario.has_batteries
+
+
 # fmt: off
 @dataclass(frozen=True, kw_only=True)
 class GridResult(Record):
@@ -100,6 +104,21 @@ class GridResult(Record):
         "pu", STEP, "steps", "The source's voltage; only where a subscription drives it",
         optional=True, when=lambda scenario: scenario.helics.drives_source)
     commanded: float = signal("", STEP, "", "1 if the taps and capacitors were commanded")
+    battery_kw: Floats | None = signal(
+        "kW", INVERTER, "inverters", "The battery's part of `p_kw`: positive discharges; only with batteries",
+        optional=True, when=_has_batteries)
+    stored_kwh: Floats | None = signal(
+        "kWh", INVERTER, "inverters", "In the battery at the step's end; only with batteries",
+        optional=True, when=_has_batteries)
+    bought_kwh: Floats | None = signal(
+        "kWh", INVERTER, "inverters", "The part of that which can earn no feed-in tariff; only with batteries",
+        optional=True, when=_has_batteries)
+    battery_command: Floats | None = signal(
+        "kW", INVERTER, "inverters", "Held after delay and loss; NaN is self-consumption, or no floor; only with "
+        "batteries", optional=True, parts=BATTERY_COLUMNS, when=_has_batteries)
+    shortfall_cost: float | None = signal(
+        "money", STEP, "steps", "The part of the last step's `cost` that buys back the starting energy; only with "
+        "batteries", optional=True, when=_has_batteries)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -38,16 +38,20 @@ class _Labels:
 
 def tripped_kw(rows: Any) -> np.ndarray:
     """Of a journal's rows, or of arrays by name. Format 1 knew no trips."""
-    known = "tripped_kw" in (rows if isinstance(rows, dict) else rows.dtype.names)
-    return np.nan_to_num(rows["tripped_kw"]) if known else np.zeros_like(rows["p_kw"])
+    return np.nan_to_num(rows["tripped_kw"]) if _has(rows, "tripped_kw") else np.zeros_like(rows["p_kw"])
+
+
+def _has(rows: Any, name: str) -> bool:
+    return name in (rows if isinstance(rows, dict) else rows.dtype.names)
 
 
 def curtailed_kw(rows: Any, layout: Mapping[str, Any]) -> np.ndarray:
-    """For each step and inverter."""
+    """For each step and inverter. Sun that went into a battery was used."""
     unused_kw = rows["available_kw"] - rows["p_kw"] - tripped_kw(rows)
-    return np.where(
-        unused_kw <= _READBACK_NOISE * np.array([unit["kw"] for unit in layout["inverters"]]), 0.0, unused_kw
-    )
+    if _has(rows, "battery_kw"):
+        unused_kw = np.minimum(unused_kw + rows["battery_kw"], rows["available_kw"])
+    rated_kw = np.array([unit["kw"] + (unit.get("battery") or {}).get("kw", 0) for unit in layout["inverters"]])
+    return np.where(unused_kw <= _READBACK_NOISE * rated_kw, 0.0, unused_kw)
 
 
 def device_readings(rows: np.ndarray, layout: Mapping[str, Any]) -> dict[str, np.ndarray]:

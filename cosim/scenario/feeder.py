@@ -18,6 +18,10 @@ class FeederSettings(Section):
     shapes: Literal["auto", "daily", "yearly", "duty"] = Field(
         default="auto", description="Which of the model's own shapes are played; default its mode, or the most used"
     )
+    storage: Literal["own", "controlled"] = Field(
+        default="own",
+        description="Whether the model's Storage runs as the model has it, or becomes batteries under control",
+    )
     commands: Annotated[tuple[str, ...], BeforeValidator(as_list)] = Field(
         default=(), description="OpenDSS commands, run after the master file"
     )

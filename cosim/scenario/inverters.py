@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Discriminator, Field, Tag
+from pydantic import Discriminator, Field, Tag, ValidationInfo, field_validator
 
 from cosim.scenario.base import Section
 from cosim.scenario.fields import Name, NotAFlag, Positive
@@ -10,11 +10,39 @@ from cosim.scenario.fields import Name, NotAFlag, Positive
 MAX_INVERTERS = 10_000
 
 
+class BatterySpec(Section):
+    kwh: Positive = Field(description="Capacity, with the reserve")
+    kw: Positive = Field(description="The most it charges or discharges at, on the grid's side of its losses")
+    efficiency: Annotated[float, Field(gt=0, le=1), NotAFlag] = Field(default=0.95, description="Each way, from 0 to 1")
+    reserve: Annotated[float, Field(ge=0, lt=1), NotAFlag] = Field(
+        default=0, description="The share of kwh that is never discharged"
+    )
+    soc: Annotated[float, Field(ge=0, le=1), NotAFlag] = Field(
+        default_factory=lambda given: max(given.get("reserve", 0), 0.5),
+        description="State of charge at the start, from 0 to 1; default 0.5, or the reserve if that is more",
+    )
+
+    @field_validator("soc")
+    @classmethod
+    def _above_reserve(cls, soc: float, info: ValidationInfo) -> float:
+        if soc < info.data.get("reserve", 0):
+            raise ValueError(f"{soc:g} is below the reserve, {info.data['reserve']:g}; raise it, or lower the reserve")
+        return soc
+
+
+def _default_kva(given: dict[str, Any]) -> float:
+    battery = given.get("battery")
+    return given.get("kw") or (battery.kw if battery else 1.0)
+
+
 class InverterSpec(Section):
     name: Name
     bus: Name = Field(description="19 for all its phases, 114.1 for one, 799.1.2 between two")
-    kw: Positive = Field(description="Rated power of the array")
-    kva: Positive = Field(default_factory=lambda given: given.get("kw", 1.0), description="Rating; default kw")
+    battery: BatterySpec | None = Field(default=None, description="Behind the same kVA as the array")
+    kw: Annotated[float, Field(ge=0), NotAFlag] = Field(description="Rated power of the array; 0 for a battery alone")
+    kva: Positive = Field(
+        default_factory=_default_kva, description="Rating; default kw, or if that is 0, the battery's"
+    )
     overload: Annotated[float, Field(ge=1, le=3), NotAFlag] = Field(
         default=1, description="Instant limit on apparent power, as a multiple of kva"
     )
@@ -27,6 +55,13 @@ class InverterSpec(Section):
     standard: Literal["ideal", "ieee1547", "as4777"] = Field(
         default="ideal", description="Sets its reactive capability, response time, trip and return"
     )
+
+    @field_validator("kw")
+    @classmethod
+    def _has_something(cls, kw: float, info: ValidationInfo) -> float:
+        if not kw and info.data.get("battery", "faulty") is None:
+            raise ValueError("must be greater than 0, unless the inverter has a battery")
+        return kw
 
 
 def _inverters_form(value: Any) -> str | None:

@@ -77,6 +77,11 @@ class Scenario(Section):
         return max(1, round((self.controller.period_s or 0) / self.time.step_s))
 
     @property
+    def has_batteries(self) -> bool:
+        listed = self.inverters if isinstance(self.inverters, tuple) else ()
+        return self.feeder.storage == "controlled" or any(unit.battery for unit in listed)
+
+    @property
     def has_wrong_model(self) -> bool:
         return bool(self.controller.impedance_error or self.controller.feeder_commands)
 

@@ -22,6 +22,7 @@ from feeders.layout import Layout
 
 DEVICE_LIMITS = ("s_max_kva", "p_max_kw", "q_min_kvar", "q_max_kvar")
 METERED = tuple(item.name for item in fields(Measurement) if item.default is MISSING)
+BATTERY_READINGS = ("battery_kw", "stored_kwh", "bought_kwh")
 Stream = IntEnum("Stream", "FORECAST NOISE LOSS IMPEDANCE")  # results depend on their numbers, so only ever append
 
 
@@ -108,12 +109,23 @@ class Case:
             told = replace(told, source_pu=None)
         return told if self.scenario.meters == "all" else replace(told, load_kw=np.full_like(told.load_kw, np.nan))
 
+    def outlook(self, step: int) -> StepInputs:
+        """The forecast of a step that is still some way off. NaN is what has none, or is a guest's to tell."""
+        told = self.forecast(self.inputs.at(step))
+        if self.scenario.controller.forecast == "persistence":
+            told = replace(told, load_kw=np.nan * told.load_kw, available_kw=np.nan * told.available_kw)
+        return self.coupling.apply(told, [np.nan] * len(self.coupling.inputs))
+
+    @cached_property
+    def metered_names(self) -> tuple[str, ...]:
+        return METERED + BATTERY_READINGS * self.scenario.has_batteries
+
     def is_metered(self, bus: str) -> bool:
         return self.scenario.meters == "all" or any(voltage.bus == bus for voltage in self.layout.meters)
 
     def metered(self, values: Mapping[str, Any]) -> Measurement:
         """What the meters see, before their noise, of the fields of a GridResult."""
-        seen: dict[str, Any] = {name: np.array(values[name]) for name in METERED}
+        seen: dict[str, Any] = {name: np.array(values[name]) for name in self.metered_names}
         seen |= {name: seen[name].item() for name in ("substation_kw", "substation_kvar")}
         if self.scenario.meters != "all":
             seen["v_pu"], seen["load_kw"] = self.at_meters(seen["meter_v_pu"]), np.full_like(seen["load_kw"], np.nan)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.simulation.case import Case, Stream
-from eem.devices.device import Command
+from eem.devices.device import TABLE_COLUMNS, Command
 from eem.policies.base import Setup
 from eem.state import Stateful
 from eem.types import Floats, Measurement
@@ -38,9 +38,18 @@ class Channel(Stateful):
         kva, controls = setup.inverters.kva, setup.controls
         self._sizes = len(kva), len(controls.regulator_names), len(controls.capacitor_names)
         # Until its first command arrives, an inverter is uncontrolled, and a regulator or capacitor has none.
-        self._inverters = _Line(Command(kva, np.zeros_like(kva)).as_table(), self._settings.delay_steps)
+        self._has_batteries = setup.inverters.batteries is not None
+        self._inverters = _Line(self._rows(Command(kva, np.zeros_like(kva))), self._settings.delay_steps)
         positions = np.full((sum(self._sizes[1:]), 1), np.nan)
         self._controls = _Line(positions, self._settings.delay_steps) if controls.dispatched else None
+
+    def _rows(self, command: Command) -> Floats:
+        return np.hstack([command.as_table(), command.battery_table()]) if self._has_batteries else command.as_table()
+
+    def _command(self, rows: Floats, *positions: Floats) -> Command:
+        table, batteries = np.hsplit(rows, [len(TABLE_COLUMNS)])
+        command = Command.from_table(table, *positions)
+        return command.with_battery_table(batteries) if self._has_batteries else command
 
     def measure(self, step: int, true: Measurement) -> Measurement:
         noise_pu, power_noise = self._settings.voltage_noise_pu, self._settings.power_noise
@@ -75,12 +84,12 @@ class Channel(Stateful):
         lost = np.zeros(sum(self._sizes), dtype=np.bool_)
         if self._settings.loss:
             lost = self._case.random(Stream.LOSS, step).random(len(lost)) < self._settings.loss
-        table = self._inverters.carry(command.as_table() if command else np.nan, lost[:inverters])
+        table = self._inverters.carry(self._rows(command) if command else np.nan, lost[:inverters])
         if self._controls is None:
-            return Command.from_table(table)
+            return self._command(table)
         sent = (command.taps, command.capacitors) if command else (None, None)
         rows = [
             np.full(size, np.nan) if each is None else each for each, size in zip(sent, (taps, capacitors), strict=True)
         ]
         positions = self._controls.carry(np.concatenate(rows)[:, None], lost[inverters:])[:, 0]
-        return Command.from_table(table, *([] if np.isnan(positions).all() else np.split(positions, [taps])))
+        return self._command(table, *([] if np.isnan(positions).all() else np.split(positions, [taps])))

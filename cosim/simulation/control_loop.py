@@ -88,7 +88,8 @@ class ControlLoop(Stateful):
         )
         if expected := decision.dispatch:
             load_kw = forecast.load_kw if decision.load_kw is None else decision.load_kw
-            surplus_kw = self.setup.inverters.surplus_kw(expected.p_kw, load_kw)
+            tariffed_kw = expected.p_kw if decision.tariffed_kw is None else decision.tariffed_kw
+            surplus_kw = self.setup.inverters.surplus_kw(tariffed_kw, load_kw)
             result = replace(
                 result,
                 predicted_v_pu=np.sqrt(np.maximum(expected.v2, 0)),

@@ -15,6 +15,7 @@ from feeders.layout import Layout
 from feeders.names import listing
 from feeders.reader.master import Feeder, open_feeder
 from feeders.topology.circuit import Circuit
+from feeders.topology.storage import set_storage_aside
 
 _KEY = "controller.feeder_commands"
 _LEAST_IMPEDANCE = 0.1  # of the true one, so that the tail of a wide error leaves no line at or below zero
@@ -28,7 +29,8 @@ def model_arrays_of(scenario: Scenario, circuit: Circuit, layout: Layout) -> dic
     if not (is_users or policy_spec(scenario.controller.policy).needs_model):
         return {}
     if scenario.has_wrong_model or scenario.meters != "all":
-        load_kw, circuit = circuit.load_kw, Circuit(_believed(scenario), takes_over_pv=circuit.takes_over_pv)
+        taken = {"takes_over_pv": circuit.takes_over_pv, "takes_over_storage": circuit.takes_over_storage}
+        load_kw, circuit = circuit.load_kw, Circuit(_believed(scenario), **taken)
         true, layout = layout, _same_equipment(circuit, layout)
         if scenario.meters == "all":
             followed = ("converters", "shaped_sources", "switches", "reactive_loads")
@@ -43,6 +45,8 @@ def model_arrays_of(scenario: Scenario, circuit: Circuit, layout: Layout) -> dic
     dss = _believed(scenario).dss
     if circuit.takes_over_pv:
         dss.Text.Command("batchedit pvsystem..* enabled=no")
+    if circuit.takes_over_storage:
+        set_storage_aside(dss)
     monitored, loads = [voltage.name for voltage in layout.voltages], [load.name for load in layout.loads]
     buses = [unit.bus for unit in layout.inverters]
     return reduce_to_single_phase(dss, buses, monitored, loads, line_amps, layout.element_columns)

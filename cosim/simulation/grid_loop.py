@@ -9,6 +9,7 @@ import numpy as np
 from cosim.results.signals import GridResult
 from cosim.simulation.case import Case
 from cosim.simulation.lab_readings import LabReadings
+from eem.devices.battery import WithBatteries
 from eem.devices.curves import LocalCurves, VoltVarCurves, settle
 from eem.devices.device import Command
 from eem.devices.standards import IDEAL
@@ -35,6 +36,7 @@ class GridLoop(Stateful):
         self.simulator = FeederSimulator(open_feeder(feeder.model, feeder.commands).dss, case.layout)
         self._fleet = case.fleet()
         self._devices = case.setup(self._fleet).devices
+        self._batteries = self._devices if isinstance(self._devices, WithBatteries) else None
         self._protected = set(self._fleet.standards) != {IDEAL}
         commanded = feeder.controls == "dispatched" and case.policy.commands_controls
         self._automatic = feeder.controls != "fixed" and not commanded
@@ -60,6 +62,8 @@ class GridLoop(Stateful):
         if actual.source_pu is not None:
             set_source_pu(self.simulator.dss, actual.source_pu)
         self.simulator.set_loads(actual.load_kw, self._case.inputs.kvar_at(actual.step))
+        if self._batteries:
+            self._batteries.sense(actual.load_kw)
         while True:  # it ends, as a unit returns at most once in a step, and stops at most once
             solution, v_pu = (
                 self._settle(solve, command, automatic) if command.curves else (solve(v_pu, automatic), v_pu)
@@ -68,11 +72,13 @@ class GridLoop(Stateful):
                 break
         tripped_kw = lab.over(self._devices.tripped_kw(actual.available_kw), "tripped_kw")
         tripped_kw = np.where(self.simulator.cut_off, actual.available_kw, tripped_kw)
+        tariffed_kw, shortfall_cost, of_batteries = self._store(command, actual, v_pu, solution.p_kw)
         self._devices.advance(command, solution.p_kw, solution.q_kvar, v_pu)
         p_set_kw, q_set_kvar = command.setpoints(v_pu)
-        surplus_kw = self._fleet.surplus_kw(solution.p_kw, actual.load_kw)
+        surplus_kw = self._fleet.surplus_kw(tariffed_kw, actual.load_kw)
+        cost = cost_per_hour(actual, solution.substation_kw, surplus_kw) * (self._case.step_s / 3600)
         return GridResult(
-            cost=cost_per_hour(actual, solution.substation_kw, surplus_kw) * (self._case.step_s / 3600),
+            cost=cost + shortfall_cost if shortfall_cost else cost,
             grid_price=actual.grid_price,
             feed_in_price=actual.feed_in_price,
             load_kw=actual.load_kw,
@@ -85,6 +91,21 @@ class GridLoop(Stateful):
             source_pu=actual.source_pu,
             elements=self.simulator.end_step(),
             **vars(solution),
+            **of_batteries,
+        )
+
+    def _store(
+        self, command: Command, actual: StepInputs, v_pu: Floats, p_kw: Floats
+    ) -> tuple[Floats, float, dict[str, Any]]:
+        """The output that may earn the tariff, what the step is charged for missing energy, and what is recorded."""
+        if self._batteries is None:
+            return p_kw, 0.0, {}
+        step = self._batteries.store(command, actual, v_pu, p_kw, self.simulator.cut_off)._asdict()
+        cost = self._batteries.shortfall_cost() if actual.step == self._case.steps - 1 else 0.0
+        return (
+            step.pop("tariffed_kw"),
+            cost,
+            step | {"battery_command": command.battery_table().ravel(), "shortfall_cost": cost},
         )
 
     def _protect(self) -> bool:
@@ -128,7 +149,8 @@ class GridLoop(Stateful):
 
     def solve_again(self, step: int, row: Mapping[str, Any]) -> GridResult:
         """A step of a journal."""
-        return self.step(self._case.inputs.at(step), _command_of(row), row["devices"])
+        command = _command_of(row).with_battery_table(row["battery_command"]) if self._batteries else _command_of(row)
+        return self.step(self._case.inputs.at(step), command, row["devices"])
 
     @one_at_a_time
     def snapshot(self) -> State:

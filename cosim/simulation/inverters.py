@@ -1,21 +1,24 @@
 """An inverter's limits, from the scenario to the layout, and from the layout to the controller's arrays."""
 
 from collections.abc import Collection
+from dataclasses import astuple
 
 import numpy as np
 
 from cosim.scenario.inverters import InverterSpec
-from eem.devices.fleet import Fleet, LowPower
+from eem.devices.fleet import NO_PV_KW, Batteries, Fleet, LowPower
 from eem.devices.standards import IDEAL, STANDARDS
-from feeders.layout import Inverter, Layout, Voltage
+from feeders.layout import Battery, Inverter, Layout, Voltage
 
 
 def listed_inverter(spec: InverterSpec, legs: tuple[Voltage, ...]) -> Inverter:
     """Limits on Q that the scenario gives replace the standard's, which are the least that a unit must offer."""
-    standard, rated_kw = STANDARDS[spec.standard], min(spec.kw, spec.kva)
+    standard, given = STANDARDS[spec.standard], spec.battery
+    battery = Battery(given.kwh, given.kw, given.efficiency, given.efficiency, given.soc, given.reserve) if given else None
+    rated_kw = 0.0 if battery else min(spec.kw, spec.kva)  # a battery keeps its inverter's Q there at any output
     q_min_kvar, q_max_kvar = (
-        given if given is not None or spec.standard == IDEAL else share * spec.kva
-        for given, share in zip((spec.q_min_kvar, spec.q_max_kvar), standard.q_pu, strict=True)
+        limit if limit is not None or spec.standard == IDEAL else share * spec.kva
+        for limit, share in zip((spec.q_min_kvar, spec.q_max_kvar), standard.q_pu, strict=True)
     )
     return Inverter(
         *(spec.name, spec.bus, spec.kw, spec.kva, spec.overload, legs),
@@ -24,6 +27,7 @@ def listed_inverter(spec: InverterSpec, legs: tuple[Voltage, ...]) -> Inverter:
         q_max_kvar=q_max_kvar,
         q_from_kw=standard.q_from_pu * rated_kw,
         q_full_kw=standard.q_full_pu * rated_kw,
+        battery=battery,
     )
 
 
@@ -33,7 +37,7 @@ def fleet_of(layout: Layout, in_lab: Collection[int] = ()) -> Fleet:
     kw, kva, overload, from_kw, full_kw = np.array(
         [(unit.kw, unit.kva, unit.overload, unit.q_from_kw, unit.q_full_kw) for unit in units], dtype=np.float64
     ).T
-    s_max = kva * overload
+    kw, s_max = np.where(kw > 0, kw, NO_PV_KW), kva * overload
     q_min, q_max = np.array([(unit.q_min_kvar, unit.q_max_kvar) for unit in units], dtype=np.float64).T
     low_power = LowPower(from_kw, full_kw, np.array([unit.q_needs_sun for unit in units]))
     return Fleet(
@@ -43,4 +47,14 @@ def fleet_of(layout: Layout, in_lab: Collection[int] = ()) -> Fleet:
         standards=tuple(IDEAL if number in in_lab else unit.standard for number, unit in enumerate(units)),
         base_v=tuple(unit.legs[0].base_v for unit in units),
         low_power=low_power if np.any(low_power) else None,
+        batteries=_batteries([unit.battery for unit in units]),
     )
+
+
+def _batteries(fitted: list[Battery | None]) -> Batteries | None:
+    if not any(fitted):
+        return None
+    kwh, kw, into, out, soc, reserve = np.array(
+        [astuple(each or Battery(0, 0, 1, 1, 0, 0)) for each in fitted], float
+    ).T
+    return Batteries(kwh, kw, into, out, soc * kwh, reserve * kwh)

@@ -39,6 +39,7 @@ def method_of(scenario: Scenario, layout: Layout, self_switching: bool) -> str:
     parts += ["local volt-var curves"] * local
     parts += ["state estimation"] * (spec.needs_model and scenario.meters != "all")
     parts += ["commanded taps and capacitors"] * (spec.commands_controls and scenario.feeder.controls == "dispatched")
+    parts += ["a look-ahead for the batteries"] * (spec.commands_controls and scenario.has_batteries)
     fairness = scenario.controller.fairness
     parts += [f"{fairness} fairness"] * (spec.commands_controls and fairness != "none")
     return "; ".join(filter(None, parts))
@@ -58,6 +59,8 @@ def controller_notes(scenario: Scenario, circuit: Circuit, layout: Layout) -> It
         yield f"controller.local_control has no effect under {spec.name}."
     if controller.fairness != "none" and not spec.commands_controls:
         yield f"controller.fairness has no effect under {spec.name}: it needs an OPF policy."
+    if scenario.has_batteries and spec.needs_model and not spec.commands_controls:
+        yield f"Under {spec.name}, which does not look ahead, the batteries follow self-consumption."
     if spec.prefers_local_control and controller.model != "unbalanced" and scenario.is_uncertain:
         yield f"The setpoints carry no local curves, which need the unbalanced model and not {controller.model}."
     if scenario.feeder.controls == "dispatched" and not spec.commands_controls:

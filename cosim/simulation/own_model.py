@@ -13,7 +13,7 @@ from cosim.scenario.profiles.profile import ConstantProfile, Profile
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sources import FileSource
 from cosim.simulation.case import InputSeries
-from cosim.simulation.own_profiles import LoadKvar, MeanSun, OwnArrays, OwnLoads
+from cosim.simulation.own_profiles import LoadKvar, MeanSun, OnArrays, OwnArrays, OwnLoads
 from feeders.errors import FeederError
 from feeders.layout import Layout, Schedule
 from feeders.names import listing
@@ -33,7 +33,9 @@ def with_own_model(
     played, replaced = _shaped_elements(scenario, circuit)
     schedule = _schedule(scenario, circuit, played)
     load, load_kvar, unrated = _loads(scenario, circuit, schedule, profiles)
-    pv = _pv(scenario, circuit, layout, schedule, profiles)
+    has_pv = np.array([unit.kw > 0 for unit in layout.inverters])
+    pv = _pv(scenario, circuit, int(has_pv.sum()), schedule, profiles) if has_pv.any() else ConstantProfile(0, 0)
+    pv = pv if has_pv.all() else OnArrays(pv, has_pv)
     follows = [name for name in played if schedule.shapes in circuit.shapes[name]]
     if scenario.helics.drives_source and (sources := [name for name in follows if name.startswith("vsource.")]):
         advice = f'add "{sources[0]}.{schedule.shapes}=none" to feeder.commands'
@@ -137,7 +139,7 @@ def _loads(
 
 
 def _pv(
-    scenario: Scenario, circuit: Circuit, layout: Layout, schedule: Schedule, profiles: Mapping[str, Profile]
+    scenario: Scenario, circuit: Circuit, arrays: int, schedule: Schedule, profiles: Mapping[str, Profile]
 ) -> Profile:
     systems = circuit.controllable_pv()
     if scenario.profiles.pv != OWN and not (circuit.takes_over_pv and systems):
@@ -154,7 +156,7 @@ def _pv(
     if circuit.takes_over_pv:
         return OwnArrays(Arrays(systems), weather)
     circuit.notes.append("The listed inverters take the mean irradiance of the model's PVSystems.")
-    return MeanSun(weather, np.array([pv.pmpp_kw for pv in systems]), len(layout.inverters))
+    return MeanSun(weather, np.array([pv.pmpp_kw for pv in systems]), arrays)
 
 
 def _unplayed(replaced: list[str], of_other_modes: list[str], unrated: list[str], schedule: Schedule) -> list[str]:
@@ -178,6 +180,15 @@ def _overruled(scenario: Scenario, circuit: Circuit, layout: Layout) -> list[str
     found, taken = [], circuit.pv_systems if circuit.takes_over_pv else []
     if circuit.displaced_controls:
         found.append(f"{listing(circuit.displaced_controls)} is off for the PVSystems, which the scenario controls.")
+    if storage := circuit.controllable_storage():
+        found.append(
+            f"The policy replaces the dispatch, shapes and Q of Storage {listing(unit.name for unit in storage)}."
+        )
+    if circuit.storage_controls:
+        found.append(f"{listing(circuit.storage_controls)} is off for the Storage, which the scenario controls.")
+    for label in dict.fromkeys(label for unit in storage for label in unit.ignored):
+        names = listing(unit.name for unit in storage if label in unit.ignored)
+        found.append(f"Under control, Storage {names} does without its {label}.")
     if reactive := [pv.name for pv in taken if pv.gives_q]:
         found.append(f"The policy's Q replaces the PF or kvar of PVSystem {listing(reactive)}.")
     if ruled := [pv.name for pv in taken if pv.has_own_rules]:

@@ -61,6 +61,20 @@ class OwnArrays(Profile):
         return self._arrays.panel_kw(self._sun.irradiance(step), self._sun.temperature(step))
 
 
+class OnArrays(Profile):
+    """The sun of the inverters that have PV, so that adding a battery alone changes nobody's."""
+
+    def __init__(self, sun: Profile, has_pv: np.ndarray) -> None:
+        super().__init__()
+        self._sun, self._has_pv = sun, has_pv
+
+    def at(self, step: int) -> Floats:
+        values = np.zeros(len(self._has_pv))
+        if self._has_pv.any():
+            values[self._has_pv] = self._sun.at(step)
+        return values
+
+
 class MeanSun(Profile):
     """For listed inverters: the irradiance of the model's PVSystems, weighted by their size."""
 

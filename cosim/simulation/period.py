@@ -49,6 +49,8 @@ class Periods(Stateful):
         if latest is None or self._steps == 1:
             return latest
         parts = {name: getattr(latest, name) for name in METERED} | {"rms_kva": np.hypot(latest.p_kw, latest.q_kvar)}
+        if latest.battery_kw is not None:
+            parts["battery_kw"] = latest.battery_kw
         values = np.hstack([part**2 if name in _SQUARED else part for name, part in parts.items()])
         self._sums, self._counts = self._sums + np.nan_to_num(values), self._counts + np.isfinite(values)
         if not self.is_due(step):

@@ -57,7 +57,8 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
     circuit = None
     with found.at():
         feeder = open_feeder(scenario.feeder.model, scenario.feeder.commands)
-        circuit = Circuit(feeder, takes_over_pv=scenario.inverters == "from_feeder")
+        own_pv, own_storage = scenario.inverters == "from_feeder", scenario.feeder.storage == "controlled"
+        circuit = Circuit(feeder, takes_over_pv=own_pv, takes_over_storage=own_storage)
     if circuit is None:
         _build_profiles(scenario, None, None, found)
         raise ScenarioError(found)
@@ -69,7 +70,8 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
     _check_other_equipment(scenario, circuit, found)
     listed = scenario.inverters if isinstance(scenario.inverters, tuple) else inverters
     played = with_pq_columns(scenario, circuit)
-    profiles = _build_profiles(played, [load.name for load in circuit.loads], [unit.name for unit in listed], found)
+    arrays = [unit.name for unit in listed if unit.kw] or [unit.name for unit in listed]
+    profiles = _build_profiles(played, [load.name for load in circuit.loads], arrays, found)
     if found:
         raise ScenarioError(found)
 
@@ -116,7 +118,7 @@ def _place_inverters(scenario: Scenario, circuit: Circuit, found: _Findings) -> 
     specs: Sequence[InverterSpec | PvSystem] = (
         scenario.inverters if isinstance(scenario.inverters, tuple) else circuit.controllable_pv()
     )
-    if not specs and not scenario.is_guessed("inverters"):
+    if not specs and not circuit.controllable_storage() and not scenario.is_guessed("inverters"):
         cause = "the feeder has no enabled PVSystem" if circuit.takes_over_pv else "there is none"
         found.append(Problem("inverters", f'{cause}; list at least one, such as {{name: pv1, bus: "19", kw: 500}}'))
     inverters = []
@@ -128,6 +130,8 @@ def _place_inverters(scenario: Scenario, circuit: Circuit, found: _Findings) -> 
                     inverters.append(listed_inverter(spec, circuit.connect(spec.bus)))
                 else:
                     inverters.append(circuit.own_inverter(spec))
+    if circuit.takes_over_storage:
+        inverters += _own_storage(scenario, circuit, inverters, found)
     if circuit.takes_over_pv:
         names = [spec.name for spec in specs]
         found += [
@@ -135,8 +139,27 @@ def _place_inverters(scenario: Scenario, circuit: Circuit, found: _Findings) -> 
                 f"hil.devices[{index}].inverter", f"there is no such PVSystem; {suggestion(device.inverter, names)}"
             )
             for index, device in enumerate(scenario.hil.devices)
-            if device.inverter.lower() not in names
+            if device.inverter.lower() not in names and device.inverter.lower() not in [unit.name for unit in inverters]
         ]
+    return inverters
+
+
+def _own_storage(scenario: Scenario, circuit: Circuit, others: list[Inverter], found: _Findings) -> list[Inverter]:
+    inverters: list[Inverter] = []
+    with found.at("feeder.storage"):
+        inverters = [circuit.own_inverter(unit) for unit in circuit.controllable_storage()]
+        if not inverters:
+            raise FeederError("the feeder has no enabled Storage to take over; remove the key, or list a battery")
+        if same := {unit.name for unit in inverters} & {unit.name.lower() for unit in others}:
+            raise FeederError(f"{listing(sorted(same))} is also the name of an inverter; rename that")
+    names = [unit.name for unit in inverters]
+    found += [
+        Problem(
+            f"hil.devices[{index}].inverter", f"{device.inverter} is a battery, which a lab device cannot yet stand for"
+        )
+        for index, device in enumerate(scenario.hil.devices)
+        if device.inverter.lower() in names
+    ]
     return inverters
 
 

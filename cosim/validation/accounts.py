@@ -10,6 +10,7 @@ import numpy as np
 from cosim.results import fairness
 from cosim.results.summary import OVERLOAD_TOLERANCE
 from cosim.results.tables import curtailed_kw
+from cosim.validation.batteries import BatteryCosts, has_batteries
 from cosim.validation.blocks import Block
 from cosim.validation.delivery import Delivery
 from cosim.validation.outcome import Check
@@ -26,6 +27,7 @@ class Accounts:
         names = [unit["name"] for unit in units]
         self._kva = np.array([unit["kva"] for unit in units], dtype=float)
         self._rules = Delivery(layout)
+        self._batteries = BatteryCosts(layout) if has_batteries(layout) else None
         self._devices = [names.index(name) for name in layout["devices"]]
         self._delivery = Violations(layout, names * 2, ["kW"] * len(names) + ["kvar"] * len(names))
         self._cost = Violations(layout, ["cost", "curtailed_kw"], ["", "kW"])
@@ -39,14 +41,17 @@ class Accounts:
     def add(self, block: Block) -> None:
         solved = block["steps.flow_status"] != "unconverged"
         p_kw, available_kw = block["inverters.p_kw"], block["inverters.available_kw"]
-        surplus_kw = np.maximum(self._sites.of_inverters(p_kw) - self._sites.of_loads(block["loads"]), 0).sum(axis=1)
+        sites, (tariffed_kw, shortfall) = self._sites, self._batteries.of(block) if self._batteries else (p_kw, 0.0)
+        surplus_kw = np.maximum(sites.of_inverters(tariffed_kw) - sites.of_loads(block["loads"]), 0).sum(axis=1)
         cost_rate = block["steps.grid_price"] * block["steps.substation_kw"] + block["steps.feed_in_price"] * surplus_kw
         tripped_kw = block.get("inverters.tripped_kw", 0 * available_kw)
         powers = {"available_kw": available_kw, "p_kw": p_kw, "tripped_kw": tripped_kw}
+        if self._batteries:
+            powers["battery_kw"] = block["inverters.battery_kw"]
         each_unused_kw = curtailed_kw(powers, self._layout)
         self._shares.add(available_kw, each_unused_kw + np.nan_to_num(tripped_kw))
         unused_kw = each_unused_kw.sum(axis=1)
-        expected = np.column_stack([cost_rate * self._hours, unused_kw])
+        expected = np.column_stack([cost_rate * self._hours + shortfall, unused_kw])
         recorded = np.column_stack([block["steps.cost"], block["steps.curtailed_kw"]])
         self._cost.compare(block["step"], recorded, expected, _ROUNDING * (1 + np.abs(expected)))
         self._add_delivery(block, solved)

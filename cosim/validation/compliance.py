@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.results.summary import INSTANT_TOLERANCE_PU, OVERLOAD_TOLERANCE
 from cosim.results.windows import WINDOW_TOLERANCE_PU
+from cosim.validation.batteries import sun_used_kw
 from cosim.validation.blocks import Block
 from cosim.validation.meters import Rms, WindowRms, phases_of
 from cosim.validation.outcome import Check, counted
@@ -117,7 +118,7 @@ class InverterLimits:
         short_of_sun = sites.of_inverters(available_kw) < sites.of_loads(block["loads"])
         usable_kw = available_kw - np.nan_to_num(block.get("inverters.tripped_kw", 0.0))
         due_kw = np.where(short_of_sun, sites.of_inverters(np.minimum(usable_kw, self._most_kw)), -np.inf)
-        self._feed_in.add(steps, sites.of_inverters(p_kw), due_kw, np.inf, self._site_tolerance_kw)
+        self._feed_in.add(steps, sites.of_inverters(sun_used_kw(block)), due_kw, np.inf, self._site_tolerance_kw)
         self._short_steps += int(short_of_sun.any(axis=1).sum())
 
     def figures(self) -> dict[str, Any]:

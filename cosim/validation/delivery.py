@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from cosim.validation.batteries import Ledger, has_batteries
 from cosim.validation.blocks import Block
+from cosim.validation.sites import Sites
 from eem.devices.standards import IDEAL, STANDARDS, response_share
 
 
@@ -29,6 +31,8 @@ class Delivery:
         times_s = [rule.p_response_s for rule in rules] + [rule.q_response_s for rule in rules]
         self._shares = np.array([response_share(time_s, layout["step_s"]) for time_s in times_s])
         self._reached: np.ndarray | None = None
+        self._ledger, self._sites = Ledger(layout) if has_batteries(layout) else None, Sites(layout)
+        self._may_stop = np.array([rule is not STANDARDS[IDEAL] or bool(layout.get("switches")) for rule in rules])
 
     def due(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """P is a ceiling, and Q has priority within the kVA limit. Blocks must come in order."""
@@ -45,4 +49,30 @@ class Delivery:
         share = np.divide(p_kw, self._full_kw, out=np.ones_like(p_kw), where=p_kw < self._full_kw)
         share[(p_kw < self._from_kw) | ((sun_kw <= 0) & (self._needs_sun | (tripped_kw > 0)))] = 0
         q_kvar = np.clip(q_kvar, share * self._q_min, share * self._q_max)
-        return np.minimum(p_kw, np.sqrt(self._s_max_kva**2 - q_kvar**2)), q_kvar
+        room_kw = np.sqrt(self._s_max_kva**2 - q_kvar**2)
+        if self._ledger is None:
+            return np.minimum(p_kw, room_kw), q_kvar
+        ceiling_kw = np.clip(
+            np.where(block["inverters.p_set_kw"] < 0, block["inverters.p_set_kw"], ceiling_kw), -room_kw, room_kw
+        )
+        return self._with_batteries(self._ledger, block, ceiling_kw, sun_kw, q_kvar)
+
+    def _with_batteries(
+        self, ledger: Ledger, block: Block, ceiling_kw: np.ndarray, sun_kw: np.ndarray, q_kvar: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A battery's own trip or ramp is in no table, so where it may have had one, giving less is no fault."""
+        sites, fitted, before_kwh = self._sites, ledger.kw > 0, ledger.before_kwh(block)
+        plain_kw = np.minimum(np.maximum(ceiling_kw, 0), sun_kw)
+        short_kw = sites.of_loads(block["loads"]) - sites.of_inverters(np.where(fitted, sun_kw, plain_kw))
+        own_use_kw = ledger.kw * sites.to_inverters(short_kw / np.maximum(sites.of_inverters(ledger.kw[None]), 1e-9))
+        set_kw, floor_kw = block["inverters.battery_set_kw"], block["inverters.battery_floor_kw"]
+        battery_kw = np.minimum(np.where(np.isnan(set_kw), own_use_kw, set_kw), np.fmax(ceiling_kw - sun_kw, floor_kw))
+        most_in_kw = np.minimum((ledger.kwh - before_kwh) / ledger.into / ledger.hours, ledger.kw)
+        most_in_kw = np.minimum(most_in_kw, np.sqrt(self._s_max_kva**2 - q_kvar**2) + sun_kw)
+        most_out_kw = np.clip((before_kwh - ledger.reserve_kwh) * ledger.out / ledger.hours, 0, ledger.kw)
+        battery_kw = np.clip(np.minimum(battery_kw, ceiling_kw), -most_in_kw, most_out_kw)
+        p_kw = battery_kw + np.clip(ceiling_kw - battery_kw, 0, sun_kw)
+        given_kw, given_kvar, excused = block["inverters.p_kw"], block["inverters.q_kvar"], fitted & self._may_stop
+        stopped = excused & (np.hypot(given_kw, given_kvar) <= 1e-6 * self._s_max_kva)
+        ramping = excused & (given_kw >= 0) & (given_kw < p_kw)
+        return np.where(stopped | ramping, given_kw, p_kw), np.where(stopped, given_kvar, q_kvar)

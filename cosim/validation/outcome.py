@@ -22,6 +22,7 @@ TITLES = {
     "replay": "Replay in OpenDSS",
     "power_balance": "Power balance",
     "delivery": "Inverter output",
+    "battery": "Battery energy",
     "cost": "Cost",
     "summary": "Summary figures",
     "switches": "Fuses and switches",

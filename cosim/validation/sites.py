@@ -22,6 +22,9 @@ class Sites:
     def of_loads(self, rows: np.ndarray) -> np.ndarray:
         return self._sums(rows[:, self._loads >= 0], self._loads[self._loads >= 0])
 
+    def to_inverters(self, rows: np.ndarray) -> np.ndarray:
+        return rows[:, self._inverters]
+
     def _sums(self, rows: np.ndarray, sites: np.ndarray) -> np.ndarray:
         sums = np.zeros((len(self.buses), len(rows)))
         np.add.at(sums, sites, rows.T)

@@ -14,6 +14,7 @@ from cosim.results.windows import windows_of
 from cosim.scenario.loading import load_scenario
 from cosim.scenario.schema import Scenario
 from cosim.validation.accounts import Accounts, summary_check
+from cosim.validation.batteries import EnergyBalance, has_batteries
 from cosim.validation.blocks import Block, blocks
 from cosim.validation.compliance import InverterLimits, VoltageLimits
 from cosim.validation.execution import Execution, completion
@@ -53,6 +54,8 @@ def validate(result: Result, on_block: Callable[[Block], None] = lambda _: None)
         ModelError(layout),
         Hardware(layout, summary),
     ]
+    if has_batteries(layout):
+        auditors.append(EnergyBalance(layout))
     if scenario.limits.standard:
         auditors.append(StandardVerdict(scenario.limits.standard, layout, steps))
     checks = [completion(summary), *profile_files(scenario, hashes), *stated_checks(layout, summary)]

@@ -65,7 +65,9 @@ class WithBatteries(Device):
     def tripped_kw(self, available_kw: Floats) -> Floats:
         return self._inverters.tripped_kw(available_kw)
 
-    def store(self, command: Command, actual: StepInputs, v_pu: Floats, p_kw: Floats, cut_off: np.ndarray) -> BatteryStep:
+    def store(
+        self, command: Command, actual: StepInputs, v_pu: Floats, p_kw: Floats, cut_off: np.ndarray
+    ) -> BatteryStep:
         """Once in each step, before ``advance``. ``p_kw`` is as delivered. A step with no solution moves no energy."""
         fleet, batteries, hours = self._fleet, self._batteries, self._hours
         self._highest_price = max(self._highest_price, actual.grid_price)
@@ -89,7 +91,7 @@ class WithBatteries(Device):
         return BatteryStep(battery_kw, self._stored_kwh.copy(), self._bought_kwh.copy(), tariffed_kw)
 
     def shortfall_cost(self) -> float:
-        """Of buying back what is missing of each one's starting energy, at the highest price so far: never a bargain."""
+        """Of buying back what is missing of the starting energy, at the highest price so far: never a bargain."""
         batteries = self._batteries
         missing_kwh = np.maximum(batteries.start_kwh - self._stored_kwh, 0)
         return self._highest_price * float((missing_kwh / batteries.charge_efficiency).sum())

@@ -1,7 +1,7 @@
 """What a kind of device must offer to the controller and to the grid. Arrays have one value for each unit."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ TABLE_COLUMNS = (
     *(f"volt_watt_{part}{point}_{unit}" for point in range(1, 3) for part, unit in (("v", "pu"), ("p", "kw"))),
 )
 
+BATTERY_COLUMNS = ("battery_set_kw", "battery_floor_kw")
+
 
 @dataclass(frozen=True)
 class Command:
@@ -26,6 +28,8 @@ class Command:
     curves: LocalCurves | VoltVarCurves | None = None
     taps: Floats | None = None  # each regulator's ratio
     capacitors: Floats | None = None  # 1 or 0 for each step of each capacitor
+    battery_kw: Floats | None = None  # positive discharges; NaN or None is self-consumption
+    battery_floor_kw: Floats | None = None  # how far down it may go to keep the ceiling; NaN or None is all the way
 
     def setpoints(self, v_pu: Floats) -> tuple[Floats, Floats]:
         """The ceiling and the Q that it asks for at these terminal voltages."""
@@ -43,6 +47,15 @@ class Command:
             if self.curves.volt_watt is not None:
                 table[:, 10:] = self.curves.volt_watt.reshape(count, -1)
         return table
+
+    def battery_table(self) -> Floats:
+        """A row for each inverter, of BATTERY_COLUMNS."""
+        unsaid = np.full(len(self.p_set_kw), np.nan)
+        return np.column_stack([unsaid if each is None else each for each in (self.battery_kw, self.battery_floor_kw)])
+
+    def with_battery_table(self, table: Floats) -> "Command":
+        battery_kw, floor_kw = table.reshape(-1, len(BATTERY_COLUMNS)).T
+        return replace(self, battery_kw=battery_kw, battery_floor_kw=floor_kw)
 
     @classmethod
     def from_table(cls, table: Floats, taps: Floats | None = None, capacitors: Floats | None = None) -> "Command":

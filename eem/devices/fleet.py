@@ -8,6 +8,8 @@ import numpy as np
 from eem.objective import surplus
 from eem.types import Floats, Ints
 
+NO_PV_KW = 1e-6  # stands for the array of a battery alone, so that any sun can be taken per unit of its array
+
 
 class LowPower(NamedTuple):
     """How the range of Q shrinks with the output."""
@@ -15,6 +17,60 @@ class LowPower(NamedTuple):
     q_from_kw: Floats  # none below this
     q_full_kw: Floats  # all of it from this, and in proportion below
     q_needs_sun: np.ndarray
+
+
+class Batteries(NamedTuple):
+    """One value for each inverter; one with no battery has 0 kWh and 0 kW. A positive power discharges."""
+
+    kwh: Floats
+    kw: Floats
+    charge_efficiency: Floats
+    discharge_efficiency: Floats
+    start_kwh: Floats
+    reserve_kwh: Floats
+
+    @property
+    def fitted(self) -> np.ndarray:
+        return self.kw > 0
+
+    def usable_kwh(self, stored_kwh: Floats) -> Floats:
+        return np.maximum(stored_kwh - self.reserve_kwh, 0)
+
+    def gain_kwh(self, battery_kw: Floats, hours: float) -> Floats:
+        """Of stored energy."""
+        return -hours * battery_kw * np.where(battery_kw > 0, 1 / self.discharge_efficiency, self.charge_efficiency)
+
+    def power_kw(self, gain_kwh: Floats, hours: float) -> Floats:
+        """That gains this much."""
+        return -gain_kwh / hours * np.where(gain_kwh > 0, 1 / self.charge_efficiency, self.discharge_efficiency)
+
+    def range_kw(self, stored_kwh: Floats, hours: float) -> tuple[Floats, Floats]:
+        """What can be kept up for so long."""
+        filling_kw, emptying_kw = (
+            self.power_kw(kwh, hours) for kwh in (self.kwh - stored_kwh, -self.usable_kwh(stored_kwh))
+        )
+        return np.clip(filling_kw, -self.kw, 0), np.minimum(emptying_kw, self.kw)
+
+    def solar_kw(
+        self, battery_kw: Floats, spare_kw: Floats, stored_kwh: Floats, bought_kwh: Floats, hours: float
+    ) -> Floats:
+        """The part of that power that is sun. ``spare_kw`` is its part of the site's sun less the site's load.
+
+        Stored sun serves the site's own load first. Whatever else leaves is bought energy, for as long as there is any.
+        """
+        sun_kw = self.power_kw(np.minimum(bought_kwh - self.usable_kwh(stored_kwh), 0), hours)
+        own_use_kw = np.minimum(battery_kw, np.clip(-spare_kw, 0, sun_kw))
+        out_kw = np.maximum(own_use_kw, battery_kw - self.power_kw(-bought_kwh, hours))
+        return np.where(battery_kw > 0, out_kw, np.maximum(battery_kw, -np.maximum(spare_kw, 0)))
+
+    def merged(self, group: Ints) -> "Batteries":
+        """One for each group."""
+        kwh, kw, start_kwh, reserve_kwh, into, out = (
+            np.bincount(group, each).astype(np.float64)
+            for each in (self.kwh, self.kw, *self[4:], self.kw * self[2], self.kw * self[3])
+        )
+        into, out = (np.divide(each, kw, out=np.ones_like(kw), where=kw > 0) for each in (into, out))
+        return Batteries(kwh, kw, into, out, start_kwh, reserve_kwh)
 
 
 @dataclass(frozen=True)
@@ -34,12 +90,17 @@ class Fleet:
     standards: tuple[str, ...] = ()
     base_v: tuple[float, ...] = ()  # across each one's terminals
     low_power: LowPower | None = None
+    batteries: Batteries | None = None  # None where no inverter has one
+
+    @property
+    def has_pv(self) -> np.ndarray:
+        return self.kw > NO_PV_KW
 
     def q_range_kvar(self, p_kw: Floats, available_kw: Floats) -> tuple[Floats, Floats]:
         """At this output."""
         if self.low_power is None:
             return self.q_min_kvar, self.q_max_kvar
-        from_kw, full_kw, needs_sun = self.low_power
+        (from_kw, full_kw, needs_sun), p_kw = self.low_power, np.abs(p_kw)
         share = np.where(p_kw < full_kw, p_kw / np.maximum(full_kw, 1e-12), 1)
         share = np.where((p_kw < from_kw) | (needs_sun & (available_kw <= 0)), 0, share)
         return share * self.q_min_kvar, share * self.q_max_kvar
@@ -51,6 +112,10 @@ class Fleet:
         """Each inverter's share of its site's sun, or in the dark, of its site's rating."""
         weight = np.nan_to_num(available_kw) + 1e-12 * self.kw
         return weight / np.bincount(self.site, weight)[self.site]
+
+    def share_of_site(self, weight: Floats) -> Floats:
+        """0 where the site has no weight at all."""
+        return weight / np.maximum(np.bincount(self.site, weight), 1e-300)[self.site]
 
     def surplus_kw(self, p_kw: Floats, load_kw: Floats) -> float:
         return float(surplus(self.site, p_kw, self.site_load_kw(load_kw)).sum())

@@ -26,6 +26,8 @@ class StandardInverters(PvInverters):
         super().__init__(fleet)
         rules = [STANDARDS[name] for name in fleet.standards]
         count, self._step_s = len(rules), step_s
+        rated_kw = np.maximum(fleet.kw, fleet.batteries.kw) if fleet.batteries else fleet.kw
+        self._rated_kw = np.minimum(rated_kw, fleet.kva)
         self._scale = np.array([*map(voltage_scale, fleet.standards, fleet.base_v)])
         self._p_share = np.array([response_share(rule.p_response_s, step_s) for rule in rules])
         self._q_share = np.array([response_share(rule.q_response_s, step_s) for rule in rules])
@@ -52,7 +54,7 @@ class StandardInverters(PvInverters):
 
     def tripped_kw(self, available_kw: Floats) -> Floats:
         ramp = (self._running_s + self._step_s) / np.maximum(self._ramp_s, _ROUNDING_S)
-        most_kw = np.where(ramp < 1, ramp * np.minimum(self._fleet.kw, self._fleet.kva), np.inf)
+        most_kw = np.where(ramp < 1, ramp * self._rated_kw, np.inf)
         return np.where(self._off, available_kw, np.maximum(available_kw - most_kw, 0))
 
     def protect(self, low_pu: Floats, high_pu: Floats) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from eem.devices.battery import WithBatteries
 from eem.devices.device import Command, Device
 from eem.devices.fleet import Fleet
 from eem.devices.pv_inverter import PvInverters
@@ -69,7 +70,8 @@ class Setup:
     @cached_property
     def devices(self) -> Device:
         fleet = self.inverters
-        return PvInverters(fleet) if set(fleet.standards) <= {IDEAL} else StandardInverters(fleet, self.step_s)
+        plain = PvInverters(fleet) if set(fleet.standards) <= {IDEAL} else StandardInverters(fleet, self.step_s)
+        return WithBatteries(plain, fleet, fleet.batteries, self.step_s) if fleet.batteries else plain
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,7 @@ class Conditions:
     lab_inverters: tuple[int, ...] = ()  # whose curves the bridge evaluates, a step late
     move_price: float | None = None  # of a commanded tap or capacitor
     fairness: str = "none"
+    outlook: Callable[[int], StepInputs] | None = None  # the forecast of any later step, with NaN for what has none
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,7 @@ class Decision:
     s2_dual: Floats | None = None
     load_kw: Floats | None = None  # what the dispatch was made for, where that is not the forecast
     note: str = ""  # why the solver failed
+    tariffed_kw: Floats | None = None  # the dispatch's P, less what batteries give of bought energy
 
 
 class Policy(Stateful, ABC):

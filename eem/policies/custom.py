@@ -1,5 +1,6 @@
 """``module:Class``: a user's own controller, built as ``Class(setup)`` and asked ``decide(forecast, measurement)``."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,16 @@ def decision_of(answer: Any, setup: Setup, forecast: StepInputs, demand: str) ->
     if isinstance(answer, Command):
         curves = None if answer.curves is None else checked_curves(answer.curves, count)
         command = Command(p_set_kw, q_set_kvar, curves, *checked_positions(answer, setup.controls))
+        command = replace(command, **_checked_batteries(answer, setup))
     return Decision(command, Status.UNOPTIMISED)
+
+
+def _checked_batteries(command: Command, setup: Setup) -> dict[str, Any]:
+    given = {name: kw for name in ("battery_kw", "battery_floor_kw") if (kw := getattr(command, name)) is not None}
+    if given and not setup.inverters.batteries:
+        raise ValueError(f"a command has {next(iter(given))}, but no inverter has a battery")
+    count = len(setup.inverters.names)
+    return {name: _shaped(name, kw, (count,), f"a number or {count} numbers") for name, kw in given.items()}
 
 
 def checked_curves(curves: Any, count: int) -> LocalCurves:

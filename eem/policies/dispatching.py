@@ -9,6 +9,7 @@ from eem.devices.device import Command
 from eem.models.unbalanced.model import UnbalancedModel
 from eem.models.unbalanced.steering import Steering
 from eem.policies.base import Conditions, Decision, Setup, safe_decision
+from eem.policies.battery.control import BatteryControl
 from eem.policies.fairness import Fairness
 from eem.policies.local.control import LocalControl
 from eem.policies.switching import Switching
@@ -52,7 +53,7 @@ def step_problem(setup: Setup, forecast: StepInputs, band_pu: tuple[float, float
 class Dispatcher(Stateful):
     """A grid model, as the policies use it."""
 
-    STATE = ("_model", "_uncertainty", "_local", "_switching", "_steering", "_fairness")
+    STATE = ("_model", "_uncertainty", "_local", "_switching", "_steering", "_fairness", "_batteries")
 
     def __init__(self, setup: Setup, model: GridModel, conditions: Conditions) -> None:
         self._setup, self._model = setup, model
@@ -61,6 +62,8 @@ class Dispatcher(Stateful):
         self._uncertainty = Uncertainty(setup, model, 1 + conditions.delay_steps) if guarded else None
         fair = conditions.fairness != "none"
         self._fairness = Fairness(setup, conditions.fairness, conditions.lag_steps) if fair else None
+        batteries = setup.inverters.batteries
+        self._batteries = BatteryControl(setup, batteries, model, conditions) if batteries else None
         self._local: LocalControl | None = None
         self._switching: Switching | None = None
         self._steering: Steering | None = None
@@ -89,6 +92,8 @@ class Dispatcher(Stateful):
             self._local.note(forecast)
         if self._switching:
             self._switching.open()
+        if self._batteries:
+            self._batteries.open(forecast, measurement, self._of_the_sun)
         if self._steering:
             with contextlib.suppress(SolverError):
                 self._steering.steer(self._with_margins(self.tight_problem(forecast)))
@@ -100,11 +105,18 @@ class Dispatcher(Stateful):
         margin = np.minimum(_ESTIMATE_DEVIATIONS * self._model.v2_std, _WIDEST_MARGIN * (high - low))
         return low + margin, high - margin
 
-    def _problem(self, forecast: StepInputs, band_pu: tuple[float, float], s_max_kva: Floats) -> StepProblem:
+    def _narrowed(self, forecast: StepInputs, band_pu: tuple[float, float], s_max_kva: Floats) -> StepProblem:
         problem, (low, high) = step_problem(self._setup, forecast, band_pu, s_max_kva), self.band_v2(band_pu)
-        problem = replace(problem, v2_min=np.maximum(problem.v2_min, low), v2_max=np.minimum(problem.v2_max, high))
+        return replace(problem, v2_min=np.maximum(problem.v2_min, low), v2_max=np.minimum(problem.v2_max, high))
+
+    def _of_the_sun(self, forecast: StepInputs) -> StepProblem:
+        return self._narrowed(forecast, self._setup.average_pu, self._setup.inverters.kva)
+
+    def _problem(self, forecast: StepInputs, band_pu: tuple[float, float], s_max_kva: Floats) -> StepProblem:
+        problem = self._narrowed(forecast, band_pu, s_max_kva)
         problem = self._uncertainty.guarded(problem, forecast) if self._uncertainty else problem
-        return self._fairness.priced(problem, forecast.step) if self._fairness else problem
+        problem = self._fairness.priced(problem, forecast.step) if self._fairness else problem
+        return self._batteries.widened(problem, forecast) if self._batteries else problem
 
     def _follow_source(self, source_pu: float | None) -> None:
         """A model whose source is driven has been built at the first voltage."""
@@ -160,8 +172,10 @@ class Dispatcher(Stateful):
         except SolverError as error:
             return safe_decision(self._setup.inverters, forecast, str(error))
         if self._switching:
-            command = Command(command.p_set_kw, command.q_set_kvar, command.curves, *self._switching.commanded())
-        return Decision(command, result.status, result, load_kw=forecast.load_kw)
+            taps, capacitors = self._switching.commanded()
+            command = replace(command, taps=taps, capacitors=capacitors)
+        decision = Decision(command, result.status, result, load_kw=forecast.load_kw)
+        return self._batteries.concluded(decision, problem, forecast, result) if self._batteries else decision
 
     def _within_low_power_range(self, problem: StepProblem, forecast: StepInputs, result: Dispatch) -> Dispatch:
         """An inverter that is curtailed far has less Q to give, and with less Q it may be curtailed further."""
@@ -183,17 +197,23 @@ class Dispatcher(Stateful):
 
     def _command(self, problem: StepProblem, forecast: StepInputs, result: Dispatch) -> Command:
         guard = self._uncertainty
-        if self._local:
-            own_use_kw = guard.own_use_kw(forecast) if guard else problem.p_min_kw
-            return self._local.command(problem, forecast, result, own_use_kw)
-        return Command(guard.ceilings(problem, forecast, result) if guard else result.p_kw, result.q_kvar)
+        own_use_kw = guard.own_use_kw(forecast) if guard else problem.p_min_kw
+
+        def for_pv(problem: StepProblem, used_kw: Floats, own_use_kw: Floats) -> Command:
+            if self._local:
+                return self._local.command(problem, forecast, result, own_use_kw)
+            return Command(guard.ceilings(problem, forecast, result, used_kw) if guard else result.p_kw, result.q_kvar)
+
+        if self._batteries:
+            return self._batteries.command(problem, forecast, result, own_use_kw if guard else None, for_pv)
+        return for_pv(problem, result.p_kw, own_use_kw)
 
     def _sparing_the_sun(self, problem: StepProblem, result: Dispatch) -> Dispatch:
         """No sun is given up for a violation that exists without it. Reactive power still does what it can.
 
         A voltage that is out with the inverters off may be as far out as the worst such. The others keep their limits.
         """
-        if (result.p_kw >= problem.p_max_kw).all():
+        if (result.p_kw >= (self._batteries.all_sun_kw(problem) if self._batteries else problem.p_max_kw)).all():
             return result
         with contextlib.suppress(SolverError), self._model.without_sun(problem.load_kw) as (v2, overloaded):
             above, below = v2 > problem.v2_max, v2 < problem.v2_min

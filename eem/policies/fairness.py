@@ -36,10 +36,9 @@ class Fairness(Stateful):
         if measurement is None:
             return
         mean, fleet = measurement.mean or measurement, self._setup.inverters
-        used_kw = mean.p_kw
-        offered_kw = np.minimum(
-            mean.available_kw - np.nan_to_num(mean.tripped_kw), np.minimum(fleet.kva, fleet.p_max_kw)
-        )
+        used_kw = mean.p_kw - (0 if mean.battery_kw is None else mean.battery_kw)
+        most_kw = np.minimum(fleet.kva, fleet.p_max_kw) + np.maximum(used_kw - mean.p_kw, 0)
+        offered_kw = np.minimum(mean.available_kw - np.nan_to_num(mean.tripped_kw), most_kw)
         seen = np.isfinite(used_kw + offered_kw)
         self._used = self._used + np.where(seen, used_kw, 0)
         self._offered = self._offered + np.where(seen, offered_kw, 0)

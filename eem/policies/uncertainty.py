@@ -51,16 +51,19 @@ class Uncertainty(Stateful):
             v2_price=_export_gain(problem) * min(2 * shade, 1.0) ** 2 * self._shadow_price_mw,
         )
 
-    def ceilings(self, problem: StepProblem, forecast: StepInputs, result: Dispatch) -> Floats:
-        """Inverters that are not curtailed may give more than forecast, as far as the instant limits allow."""
+    def ceilings(self, problem: StepProblem, forecast: StepInputs, result: Dispatch, used_kw: Floats) -> Floats:
+        """Inverters that are not curtailed may give more than forecast, as far as the instant limits allow.
+
+        ``used_kw`` is the sun that each is to use, which is its P unless it has a battery.
+        """
         p_kw = result.p_kw
         most_kw, safe_kw = (
             np.minimum(np.sqrt(np.maximum(s_kva**2 - result.q_kvar**2, 0)), self._fleet.p_max_kw)
             for s_kva in (problem.s_max_kva, self._fleet.s_max_kva)
         )
-        wanted_kw = np.maximum(most_kw - p_kw, 0) * (p_kw >= forecast.available_kw) * (_export_gain(problem) > 0)
+        wanted_kw = np.maximum(most_kw - p_kw, 0) * (used_kw >= forecast.available_kw) * (_export_gain(problem) > 0)
         try:
-            more_kw = self._granted_kw(wanted_kw, forecast, result)
+            more_kw = self._granted_kw(wanted_kw, forecast, result, used_kw)
         except SolverError:
             more_kw = np.zeros_like(p_kw)
         return np.maximum(p_kw + more_kw, np.minimum(self.own_use_kw(forecast), safe_kw))
@@ -71,7 +74,7 @@ class Uncertainty(Stateful):
         at_risk = _DEEPEST_SHADE * np.bincount(fleet.site, forecast.available_kw) < load_kw
         return np.minimum((at_risk * load_kw)[fleet.site] * fleet.site_share(forecast.available_kw), fleet.kva)
 
-    def _granted_kw(self, wanted_kw: Floats, forecast: StepInputs, result: Dispatch) -> Floats:
+    def _granted_kw(self, wanted_kw: Floats, forecast: StepInputs, result: Dispatch, used_kw: Floats) -> Floats:
         errors, kw = self.errors, self._fleet.kw
         response = self._response(self._model.linearise(forecast.load_kw, result.p_kw, result.q_kvar))
         towards = np.hstack([response, -response])  # each upper limit, then each lower one
@@ -91,7 +94,7 @@ class Uncertainty(Stateful):
         )
         granted, shadow_price_mw = share_room(claims)
 
-        lost = np.bincount(group, np.maximum(result.p_kw - (1 - errors.fall) * forecast.available_kw, 0)) / group_kw
+        lost = np.bincount(group, np.maximum(used_kw - (1 - errors.fall) * forecast.available_kw, 0)) / group_kw
         self.v2_margin = np.maximum(np.minimum(wanted, claims.likely) @ pushes, lost @ pulls).reshape(2, -1)
         change_mw = np.subtract(*shadow_price_mw.reshape(2, -1)) - self._shadow_price_mw
         self._shadow_price_mw = self._shadow_price_mw + _PRICE_SMOOTHING * change_mw

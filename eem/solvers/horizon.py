@@ -146,7 +146,7 @@ def _solve_with_all_limits(
         if found is None:
             return None
         beyond = _beyond(horizon, found.v2)
-        broken = [_worst(row, limits) for row, limits in zip(beyond, carried, strict=True)]
+        broken = [worst_limits(row, limits) for row, limits in zip(beyond, carried, strict=True)]
         overdrawn = np.setdiff1d(_overdrawn(horizon, found.x_kw, _VIOLATION_TOLERANCE), rated)
         if not len(overdrawn) and not any(map(len, broken)):
             near = [limits[row[limits] > -_NEAR] for row, limits in zip(beyond, carried, strict=True)]
@@ -180,7 +180,7 @@ def _overdrawn(horizon: Horizon, x_kw: Floats, tolerance: float) -> Ints:
     return np.flatnonzero((owed > tolerance * horizon.counts.sum(axis=1, keepdims=True)).any(axis=0))
 
 
-def _worst(beyond: Floats, carried: Ints) -> Ints:
+def worst_limits(beyond: Floats, carried: Ints) -> Ints:
     """Neighbours break together, and one of them is enough. So take the worst of each stretch of the feeder."""
     broken = beyond > _VIOLATION_TOLERANCE
     broken[carried] = False
@@ -190,7 +190,7 @@ def _worst(beyond: Floats, carried: Ints) -> Ints:
     return np.array([part[beyond[part].argmax()] for part in stretches])
 
 
-def _slopes(linear: Linearisation, limits: Ints) -> Floats:
+def limit_slopes(linear: Linearisation, limits: Ints) -> Floats:
     size = len(linear.v2)
     return linear.v2_slopes(limits % size) * np.where(limits < size, 1.0, -1.0)[:, None]
 
@@ -203,12 +203,12 @@ def _solve(
     scale = 1 / (weights.mean() * max(each.step.fleet_value for each in local))
     program, blocks = _Program(), []
     for step, (limits, over) in enumerate(zip(carried, _over_own_limits(horizon, v2), strict=False)):
-        limited = replace(local[step], row_slopes=_slopes(linear[step], limits), row_room=-over[limits])
+        limited = replace(local[step], row_slopes=limit_slopes(linear[step], limits), row_room=-over[limits])
         blocks.append(add_step(program, limited, scale * weights[step]))
 
     budgets, over = [], _over_average(horizon, v2)
     for count, limits in zip(counts, carried[len(local) :], strict=True):
-        slopes = {step: count[step] * _slopes(linear[step], limits) for step in np.flatnonzero(count).tolist()}
+        slopes = {step: count[step] * limit_slopes(linear[step], limits) for step in np.flatnonzero(count).tolist()}
         room = horizon.v2_slack[limits] - count @ over[:, limits]
         room += sum(rows @ local[step].point for step, rows in slopes.items())
         budgets.append(program.at_most(room / count.sum()))

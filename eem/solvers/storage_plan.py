@@ -92,7 +92,9 @@ def plan_storage(
     filled = merged.usable_kwh(found.stored_kwh) / np.maximum(merged.kwh - merged.reserve_kwh, 1e-9)
     return StoragePlan(
         batteries.reserve_kwh + filled[:, group] * (batteries.kwh - batteries.reserve_kwh),
-        *(each[:, group] for each in (found.value, found.solar_value, found.loss_slope)),
+        found.value[:, group],
+        found.solar_value[:, group],
+        found.loss_slope[:, group],
         np.array([stage.grouped.spread(x) if stage.grouped else x for stage, x in zip(stages, x_kw, strict=True)]),
     )
 
@@ -103,7 +105,7 @@ def _stage(sun: StepProblem, batteries: Batteries, group: Ints) -> _Stage:
     grouped = GroupedStep(problem, group) if group.max() + 1 < len(group) else None
     problem = grouped.problem if grouped else problem
     least_kw, most_kw = (np.bincount(group, each).astype(np.float64) for each in (sun.p_min_kw, sun.p_max_kw))
-    never_exports = replace(problem, site_load_kw=2 * np.bincount(problem.site, problem.s_max_kva))
+    never_exports = replace(problem, site_load_kw=np.full(len(problem.site_load_kw), 2 * problem.s_max_kva.sum()))
     return _Stage(never_exports, (least_kw, most_kw), problem.site_load_kw, grouped)
 
 
@@ -165,7 +167,7 @@ class _Program(ConeProgram):
             self._rows_of(rows, (p, sign * p_scale), (charge, sign), (discharge, -sign))
 
         site, count = problem.site, len(problem.site)
-        site_mw, load_mw = np.bincount(site, step.rating[:count]), stage.site_load_kw / KW_PER_MW
+        site_mw, load_mw = np.bincount(site, step.rating[:count]).astype(float), stage.site_load_kw / KW_PER_MW
         spare_mw = np.maximum(np.bincount(site, stage.sun_kw[1]) / KW_PER_MW - load_mw, 0)
         sites, own, share = *np.unique(site[units], return_inverse=True), mw / site_mw[site[units]]
         self.a.add(self.at_most((spare_mw / site_mw)[sites] + 1e-7)[own], sun_in, share)

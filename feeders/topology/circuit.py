@@ -23,6 +23,7 @@ from feeders.timeseries.switches import read_switches, tie_to_ground
 from feeders.topology.buses import Bus, energised_nodes, idle_secondaries, read_buses
 from feeders.topology.elements import active_nodes, node_order, passive_elements
 from feeders.topology.pv_systems import PvSystem, read_pv_systems
+from feeders.topology.storage import Storage, read_storage, set_storage_aside
 
 MAX_NODES = 200_000
 _PLAUSIBLE_PU = (0.65, 1.55)  # capacitors and taps that were set for full load raise an idle feeder a long way
@@ -31,7 +32,7 @@ _HOLDS_VOLTAGE = 3  # a generator's model
 _INVERTER_CONTROLS = ("InvControl", "ExpControl")
 
 
-def make_ready(dss: Any, takes_over_pv: bool) -> list[str]:
+def make_ready(dss: Any, takes_over_pv: bool, takes_over_storage: bool = False) -> list[str]:
     """Freeze the controls, and remove whatever would scale the powers that a step sets.
 
     Gives the inverter controls that no longer act on PVSystems, as those are taken over.
@@ -39,6 +40,8 @@ def make_ready(dss: Any, takes_over_pv: bool) -> list[str]:
     dss.Text.Command("set controlmode=off loadmodel=powerflow cktmodel=multiphase loadmult=1 year=0 %growth=0")
     dss.Solution.MaxIterations(max(dss.Solution.MaxIterations(), 100))
     dss.Solution.MaxControlIterations(max(dss.Solution.MaxControlIterations(), 100))
+    if takes_over_storage:
+        set_storage_aside(dss)
     if not takes_over_pv:
         return []
     displaced = []
@@ -72,11 +75,13 @@ def holds_voltage(dss: Any) -> list[str]:
 
 
 class Circuit:
-    def __init__(self, feeder: Feeder, *, takes_over_pv: bool = False) -> None:
+    def __init__(self, feeder: Feeder, *, takes_over_pv: bool = False, takes_over_storage: bool = False) -> None:
         self.dss = dss = feeder.dss
         if dss.Circuit.NumNodes() > MAX_NODES:
             raise FeederError(f"the feeder has {dss.Circuit.NumNodes()} nodes; the limit is {MAX_NODES}")
-        self.takes_over_pv = takes_over_pv
+        self.takes_over_pv, self.takes_over_storage = takes_over_pv, takes_over_storage
+        self._storage = read_storage(dss) if takes_over_storage else []
+        self.storage_controls = set_storage_aside(dss) if takes_over_storage else []
         self.notes = list(feeder.notes)
         self.loads, self.load_settings = read_loads(dss), read_load_settings(dss)
         self.pv_systems, self.pq_files = read_pv_systems(dss), feeder.pq_files
@@ -154,6 +159,10 @@ class Circuit:
         """The model's PVSystems that have a rating and a path to the source."""
         return [pv for pv in self.pv_systems if pv.pmpp_kw > 0 < pv.kva and pv.name not in self._isolated_pv]
 
+    def controllable_storage(self) -> list[Storage]:
+        """Of that which is taken over, all that has a path to the source."""
+        return [unit for unit in self._storage if self._is_supplied(unit.bus)]
+
     def other_converters(self) -> list[str]:
         """The enabled generators, storage, machines and current sources, as ``class.name``."""
         names = [f"isource.{name}" for name in each_enabled(self.dss, "Isource")]
@@ -202,8 +211,8 @@ class Circuit:
             raise FeederError(f'bus {bus.name} has no neutral; connect between two phases: "{example}"')
         return tuple(bus.all_legs())
 
-    def own_inverter(self, pv: PvSystem) -> Inverter:
-        return pv.inverter(self.connect(pv.bus, in_delta=pv.is_delta))
+    def own_inverter(self, unit: PvSystem | Storage) -> Inverter:
+        return unit.inverter(self.connect(unit.bus, in_delta=unit.is_delta))
 
     def default_buses(self, inverters: Sequence[Inverter]) -> set[str]:
         """All but the idle, ungrounded secondaries."""
@@ -274,6 +283,7 @@ class Circuit:
             converters=read_converters(dss, self.buses, self.energised),
             switches=read_switches(dss),
             isolated_nodes=self._isolated_nodes,
+            takes_over_storage=self.takes_over_storage,
         )
 
     def _regulators(self) -> tuple[Regulator, ...]:

@@ -7,18 +7,18 @@ leaves that point only for the grid's sake, and pays what that costs. Downwards 
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from eem.devices.device import Command
 from eem.devices.fleet import Batteries
 from eem.objective import OutputCosts
-from eem.policies.base import Conditions, Setup
+from eem.policies.base import Conditions, Decision, Setup
 from eem.policies.battery.schedule import Schedule
 from eem.problem import Dispatch, GridModel, StepProblem
 from eem.state import Stateful
-from eem.types import KW_PER_MW, Floats, Measurement, StepInputs
+from eem.types import KW_PER_MW, Floats, Measurement, Status, StepInputs
 
 # Shares of the larger price.
 _STAY_WITH_PLAN = 0.03  # the plan's values err by less, and decide nothing where a battery is at the margin
@@ -38,18 +38,18 @@ class Split(NamedTuple):
 
 
 class BatteryControl(Stateful):
-    STATE = ("schedule",)
+    STATE = ("_schedule",)
 
     def __init__(self, setup: Setup, batteries: Batteries, model: GridModel, conditions: Conditions) -> None:
         self._fleet, self._batteries, self._hours = setup.inverters, batteries, setup.step_s / 3600
         self._share = self._fleet.share_of_site(batteries.kw)
-        self.schedule = Schedule(setup, batteries, model, conditions)
+        self._schedule = Schedule(setup, batteries, model, conditions)
 
     def open(
         self, forecast: StepInputs, measurement: Measurement | None, pose: Callable[[StepInputs], StepProblem]
     ) -> None:
         """Once in each step."""
-        self._aim = self.schedule.aim(forecast, measurement, pose)
+        self._aim = self._schedule.aim(forecast, measurement, pose)
         self._lowest_kw, self._highest_kw = self._batteries.range_kw(self._aim.stored_kwh, self._hours)
 
     def widened(self, problem: StepProblem, forecast: StepInputs) -> StepProblem:
@@ -113,7 +113,9 @@ class BatteryControl(Stateful):
         allowed_kw = np.clip(batteries.power_kw(aim.least_kwh - aim.stored_kwh, self._hours), lowest_kw, highest_kw)
         corners = [aim.planned_kw, 0 * s_max, lowest_kw, allowed_kw, -others_kw - most_kw, s_max - most_kw]
         battery_kw = np.tile(np.clip(corners, lowest_kw, allowed_kw), (3, 1))
-        sun_kw = np.where(np.arange(len(battery_kw))[:, None] < len(corners), most_kw, -others_kw - np.minimum(battery_kw, 0))
+        sun_kw = np.where(
+            np.arange(len(battery_kw))[:, None] < len(corners), most_kw, -others_kw - np.minimum(battery_kw, 0)
+        )
         sun_kw[-len(corners) :] = least_kw
         sun_kw = np.clip(sun_kw, np.maximum(least_kw, -s_max - battery_kw), np.minimum(most_kw, s_max - battery_kw))
         straying = _STAY_WITH_PLAN * problem.prices.scale * np.abs(battery_kw - aim.planned_kw)
@@ -128,9 +130,8 @@ class BatteryControl(Stateful):
         )
         return sun_kw, battery_kw, down, up
 
-    def split(self, problem: StepProblem, forecast: StepInputs, result: Dispatch) -> Split:
-        assert problem.output_costs  # noqa: S101 (it is a widened problem)
-        fitted, (charging_kw, best_p_kw) = self._batteries.fitted, problem.output_costs.kink_kw
+    def _split(self, problem: StepProblem, forecast: StepInputs, result: Dispatch) -> Split:
+        fitted, (charging_kw, best_p_kw) = self._batteries.fitted, _kinks_kw(problem)
         near_kw, best_sun_kw = _AT_BEST * problem.s_max_kva, charging_kw - self._lowest_kw
         best_kw, change_kw = best_p_kw - best_sun_kw, result.p_kw - best_p_kw
         change_kw = np.where(np.abs(change_kw) < near_kw, 0.0, change_kw)
@@ -141,25 +142,50 @@ class BatteryControl(Stateful):
         wants_sun &= (forecast.available_kw > near_kw) | (-problem.prices.output > problem.prices.surplus)
         return Split(sun_kw, battery_kw, best_kw, wants_sun, fitted & self._fleet.has_pv & wants_sun & (change_kw >= 0))
 
-    def tariffed_kw(self, split: Split, load_kw: Floats) -> Floats:
-        """Each inverter's expected output, less what comes from bought energy."""
-        fleet = self._fleet
-        spare_kw = (np.bincount(fleet.site, split.sun_kw) - fleet.site_load_kw(load_kw))[fleet.site] * self._share
-        return split.sun_kw + np.where(split.battery_kw > 0, self._solar_kw(split.battery_kw, spare_kw), split.battery_kw)
+    def all_sun_kw(self, problem: StepProblem) -> Floats:
+        """The least P at which the grid has no sun curtailed."""
+        return np.where(self._batteries.fitted, _kinks_kw(problem)[0], problem.p_max_kw)
 
-    def command(self, command: Command, split: Split, own_use_kw: Floats) -> Command:
-        """``command`` has the ceilings as for PV alone. ``own_use_kw`` is the sun that no ceiling may take.
+    def command(
+        self,
+        problem: StepProblem,
+        forecast: StepInputs,
+        result: Dispatch,
+        own_use_kw: Floats | None,
+        for_pv: Callable[[StepProblem, Floats, Floats], Command],
+    ) -> Command:
+        """``own_use_kw`` is the sun that no ceiling may take, where that is more than the problem's.
 
-        An inverter that is held back keeps its battery's best power under the ceiling, so the battery follows the clouds.
+        ``for_pv`` makes curves and ceilings from a problem, the sun that is used, and the P that must stay possible.
+        An inverter that is held back keeps its battery's best power under a ceiling, so the battery follows the clouds.
         """
-        fleet, battery_kw = self._fleet, split.battery_kw
-        floor_kw = np.where(split.wants_sun, self._lowest_kw, battery_kw)
-        held = self._batteries.fitted & fleet.has_pv & ~split.free
-        ceiling_kw = np.where(held, np.maximum(split.sun_kw + battery_kw, own_use_kw + floor_kw), command.p_set_kw)
-        ceiling_kw = np.where(split.free, np.maximum(ceiling_kw, split.sun_kw + battery_kw), ceiling_kw)
+        fleet, fitted = self._fleet, self._batteries.fitted
+        sun_kw, battery_kw, best_kw, wants_sun, free = self._split(problem, forecast, result)
+        if own_use_kw is None:
+            own_use_kw = np.clip(problem.p_min_kw - self._lowest_kw, 0, sun_kw)
+        p_max_kw = np.where(fitted, np.where(free, result.p_kw, np.inf), problem.p_max_kw)
+        used_kw = np.where(free, forecast.available_kw, sun_kw - fitted * _AT_BEST * fleet.kva)
+        command = for_pv(replace(problem, p_max_kw=p_max_kw), used_kw, own_use_kw + np.minimum(battery_kw, 0))
+        floor_kw, held = np.where(wants_sun, self._lowest_kw, battery_kw), fitted & fleet.has_pv & ~free
+        ceiling_kw = np.where(held, own_use_kw + floor_kw, command.p_set_kw)
+        ceiling_kw = np.where(fitted, np.maximum(ceiling_kw, sun_kw + battery_kw), ceiling_kw)
         return replace(
             command,
             p_set_kw=np.where(fleet.has_pv, ceiling_kw, fleet.s_max_kva),
-            battery_kw=np.where(held & split.wants_sun, np.maximum(split.best_kw, battery_kw), battery_kw),
+            battery_kw=np.where(held & wants_sun, np.maximum(best_kw, battery_kw), battery_kw),
             battery_floor_kw=floor_kw,
         )
+
+    def concluded(self, decision: Decision, problem: StepProblem, forecast: StepInputs, result: Dispatch) -> Decision:
+        """Once for each decision that has a dispatch."""
+        fleet, (sun_kw, battery_kw, *_) = self._fleet, self._split(problem, forecast, result)
+        self._schedule.sent(battery_kw)
+        spare_kw = (np.bincount(fleet.site, sun_kw) - fleet.site_load_kw(forecast.load_kw))[fleet.site] * self._share
+        tariffed_kw = sun_kw + np.where(battery_kw > 0, self._solar_kw(battery_kw, spare_kw), battery_kw)
+        unplanned = self._schedule.failed and decision.status is Status.OPTIMAL
+        return replace(decision, status=Status.INEXACT if unplanned else decision.status, tariffed_kw=tariffed_kw)
+
+
+def _kinks_kw(problem: StepProblem) -> Floats:
+    """Of a widened problem: the P below which sun is curtailed, and the best."""
+    return cast(OutputCosts, problem.output_costs).kink_kw

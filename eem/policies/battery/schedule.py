@@ -54,7 +54,7 @@ class Schedule(Stateful):
     def aim(
         self, forecast: StepInputs, measurement: Measurement | None, pose: Callable[[StepInputs], StepProblem]
     ) -> Aim:
-        """Once in each step, for the step in which its setpoints will act. ``pose`` gives a problem of the sun alone."""
+        """Once in each step, for the step in which its setpoints will act. ``pose`` knows of the sun alone."""
         batteries, hours = self._batteries, self._hours
         self._outlook.note(forecast)
         if measurement is not None:
@@ -62,7 +62,9 @@ class Schedule(Stateful):
             self._energy_kwh = np.where(np.isnan(told), self._energy_kwh, told)
         stored_kwh, bought_kwh = self._energy_kwh
         for sent_kw in self._under_way_kw:
-            stored_kwh = stored_kwh + batteries.gain_kwh(np.clip(sent_kw, *batteries.range_kw(stored_kwh, hours)), hours)
+            stored_kwh = stored_kwh + batteries.gain_kwh(
+                np.clip(sent_kw, *batteries.range_kw(stored_kwh, hours)), hours
+            )
         bought_kwh = np.minimum(bought_kwh, batteries.usable_kwh(stored_kwh))
         step = min(forecast.step + len(self._under_way_kw), self._setup.steps - 1)
         if self._is_due(step, stored_kwh):
@@ -81,7 +83,12 @@ class Schedule(Stateful):
             return False
         drift_kwh = np.abs(stored_kwh - self._plan.stored_kwh[ended[0]]).sum()
         stale = (step - self._made) * self._setup.step_s >= _OLDEST_S or ended[0] + 1 == len(self._ends)
-        return stale or self.failed or drift_kwh > _DRIFT * self._batteries.kwh.sum() or not self._outlook.is_foreseen(step)
+        return (
+            stale
+            or self.failed
+            or drift_kwh > _DRIFT * self._batteries.kwh.sum()
+            or not self._outlook.is_foreseen(step)
+        )
 
     def _make(self, step: int, energy_kwh: tuple[Floats, Floats], pose: Callable[[StepInputs], StepProblem]) -> None:
         batteries, spans = self._batteries, self._outlook.spans(step)
@@ -90,7 +97,9 @@ class Schedule(Stateful):
             problem, lead_s = pose(inputs), (inputs.step - step) * self._setup.step_s
             # Sun above the inverter's kVA can still reach its battery.
             problem = replace(problem, p_max_kw=np.where(batteries.fitted, inputs.available_kw, problem.p_max_kw))
-            blocks.append(Block(problem, (end - inputs.step) * self._hours, not self._taps_move or lead_s < _TAPS_STAY_S))
+            blocks.append(
+                Block(problem, (end - inputs.step) * self._hours, not self._taps_move or lead_s < _TAPS_STAY_S)
+            )
         sun_kw = np.array([np.minimum(block.problem.p_max_kw, block.problem.s_max_kva) for block in blocks])
         start_kw = np.hstack([sun_kw, 0 * sun_kw])
         earlier = np.searchsorted(self._ends, [inputs.step for _, inputs in spans], side="right")

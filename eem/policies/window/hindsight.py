@@ -23,9 +23,8 @@ class Hindsight(Policy):
     def __init__(self, context: PolicyContext) -> None:
         self._setup, self._model, self._future = context.setup, context.build_model(), context.future
         told = context.conditions
-        self._window = WindowDispatcher(
-            self._setup, self._model, Conditions(told.model_feedback, fairness=told.fairness)
-        )
+        certain = Conditions(told.model_feedback, fairness=told.fairness, outlook=context.future)
+        self._window = WindowDispatcher(self._setup, self._model, certain)
         self._plan = _NO_PLAN
         self._controls = np.zeros(0)
 
