@@ -174,7 +174,8 @@ def command_of(frame: Frame, inverters: int) -> Command:
     if frame.case is None:  # an outside controller's own fields may have these names
         return Command(p_set_kw, q_set_kvar)
     curves = Command.from_table(told["command"]).curves if "command" in told else None
-    return Command(p_set_kw, q_set_kvar, curves, told.get("taps"), told.get("capacitors"))
+    others = (told.get(name) for name in ("taps", "capacitors", "battery_kw", "battery_floor_kw"))
+    return Command(p_set_kw, q_set_kvar, curves, *others)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from typing import Any
 
 from feeders.layout import Battery, Inverter, Voltage
 from feeders.opendss.properties import each_enabled, enable, number, text, words
-from feeders.topology.pv_systems import connection_of
+from feeders.topology.pv_systems import _connection as connection_of
 
 PREFIX = "storage."  # of the inverter's name, as a PVSystem beside it often has the same
 
