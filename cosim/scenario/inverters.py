@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Discriminator, Field, Tag, ValidationInfo, field_validator
 
 from cosim.scenario.base import Section
-from cosim.scenario.fields import Name, NotAFlag, Positive
+from cosim.scenario.fields import Name, NotAFlag, Number, Positive
 
 MAX_INVERTERS = 10_000
 
@@ -39,7 +39,7 @@ class InverterSpec(Section):
     name: Name
     bus: Name = Field(description="19 for all its phases, 114.1 for one, 799.1.2 between two")
     battery: BatterySpec | None = Field(default=None, description="Behind the same kVA as the array")
-    kw: Annotated[float, Field(ge=0), NotAFlag] = Field(description="Rated power of the array; 0 for a battery alone")
+    kw: Number = Field(description="Rated power of the array; 0 for a battery alone", json_schema_extra={"minimum": 0})
     kva: Positive = Field(
         default_factory=_default_kva, description="Rating; default kw, or if that is 0, the battery's"
     )
@@ -59,8 +59,8 @@ class InverterSpec(Section):
     @field_validator("kw")
     @classmethod
     def _has_something(cls, kw: float, info: ValidationInfo) -> float:
-        if not kw and info.data.get("battery", "faulty") is None:
-            raise ValueError("must be greater than 0, unless the inverter has a battery")
+        if kw < 0 or (not kw and info.data.get("battery", "faulty") is None):
+            raise ValueError("must be greater than 0, or 0 if the inverter has a battery")
         return kw
 
 

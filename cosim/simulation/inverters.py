@@ -14,7 +14,9 @@ from feeders.layout import Battery, Inverter, Layout, Voltage
 def listed_inverter(spec: InverterSpec, legs: tuple[Voltage, ...]) -> Inverter:
     """Limits on Q that the scenario gives replace the standard's, which are the least that a unit must offer."""
     standard, given = STANDARDS[spec.standard], spec.battery
-    battery = Battery(given.kwh, given.kw, given.efficiency, given.efficiency, given.soc, given.reserve) if given else None
+    battery = (
+        Battery(given.kwh, given.kw, given.efficiency, given.efficiency, given.soc, given.reserve) if given else None
+    )
     rated_kw = 0.0 if battery else min(spec.kw, spec.kva)  # a battery keeps its inverter's Q there at any output
     q_min_kvar, q_max_kvar = (
         limit if limit is not None or spec.standard == IDEAL else share * spec.kva
