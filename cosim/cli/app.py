@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import typer
 
-from cosim.cli import hil, hosts, init, postprocessing, runs, studies
+from cosim.cli import hil, hosting, hosts, init, postprocessing, runs, studies
 from cosim.cli.guard import guarded
 from cosim.supervision.console_window import interrupt_on_close
 
@@ -20,6 +20,7 @@ _COMMANDS = (
     runs.resume,
     studies.compare,
     studies.sweep,
+    hosting.hosting,
     postprocessing.validate,
     postprocessing.report,
     postprocessing.export,

@@ -20,13 +20,17 @@ if TYPE_CHECKING:
 _FAILURES_SHOWN = 10
 
 Jobs = Annotated[int | None, typer.Option("--jobs", min=1, metavar="N", help="Runs at a time; by default one a core.")]
+Scheduler = Annotated[
+    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
+Policies = Annotated[
+    str, typer.Option("--policies", metavar="A,B,C", help="Any policies, module:Class and hindsight included.")
+]
 
 
 def compare(
     scenario: ScenarioArgument,
-    policies: Annotated[
-        str, typer.Option("--policies", metavar="A,B,C", help="Any policies, module:Class and hindsight included.")
-    ] = "none,volt_var,dem,eem,eem_window",
+    policies: Policies = "none,volt_var,dem,eem,eem_window",
     vary: Annotated[
         list[str] | None, typer.Option("--vary", metavar="KEY=A,B", help="Run each policy with each of these values.")
     ] = None,
@@ -57,7 +61,7 @@ def compare(
         study.save_table(entries, folder)
         write_report(entries, folder)
         say(f"Wrote {COMPARISON} and {REPORT} to {folder}")
-    _raise_failures([(entry.label, entry.ending) for entry in entries])
+    raise_failures([(entry.label, entry.ending) for entry in entries])
 
 
 def sweep(
@@ -71,9 +75,7 @@ def sweep(
     out: Out = None,
     overrides: Overrides = None,
     jobs: Jobs = None,
-    scheduler: Annotated[
-        str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
-    ] = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Run a grid of variants and seeds in parallel. Repeated with the same --out, it skips the finished runs."""
     from cosim.studies import cluster, spread
@@ -84,8 +86,7 @@ def sweep(
     from cosim.studies.study_run import Ending
     from cosim.studies.sweep_report import write_report
 
-    if jobs and scheduler is not None:
-        raise typer.BadParameter("a cluster does one run for each thread of its workers", param_hint="--jobs")
+    check_jobs(jobs, scheduler)
     axes = read_axes(vary or (), seeds)
     cells = study.check_cells(scenario, overrides or (), axes, seeds or 1)
     name = cells[0].variant.scenario.name
@@ -116,9 +117,14 @@ def sweep(
         if interrupts.pending():
             say(f'To carry on, repeat the command with --out "{folder}"')
     runs = (run for group in groups for run in group.runs)
-    _raise_failures(
+    raise_failures(
         [(f"{study_run.variant.label}, seed {study_run.scenario.seed}", ending) for study_run, ending in runs]
     )
+
+
+def check_jobs(jobs: int | None, scheduler: str | None) -> None:
+    if jobs and scheduler is not None:
+        raise typer.BadParameter("a cluster does one run for each thread of its workers", param_hint="--jobs")
 
 
 @contextmanager
@@ -138,7 +144,7 @@ def _following(name: str, runs: int, endings: "dict[Path, Ending]") -> Iterator[
         yield on_ending
 
 
-def _raise_failures(runs: Sequence[tuple[str, "Ending"]]) -> None:
+def raise_failures(runs: Sequence[tuple[str, "Ending"]]) -> None:
     failures = [f"  {label}: {ending.cause or ending.status}" for label, ending in runs if not ending.complete]
     if failures:
         rest = [f"  and {len(failures) - _FAILURES_SHOWN:,} more"] * (len(failures) > _FAILURES_SHOWN)

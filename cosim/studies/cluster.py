@@ -47,29 +47,33 @@ def run_on_cluster(
     """Ends early on an interrupt. Closing the client then stops the runs that have begun."""
     done: queue.SimpleQueue[Any] = queue.SimpleQueue()
     waiting = {}
-    with warnings.catch_warnings(action="ignore"):  # of large tasks; scattered data would be lost with its worker
-        sent_inputs: dict[tuple[Any, ...], Any] = {}
-        task = _task()
-        for study_run in study_runs:
-            if interrupts.pending():
-                return
-            files = tuple(study_run.variant.file_hashes)
-            if files not in sent_inputs:
-                try:
-                    sent_inputs[files] = client.submit(bytes, pack_inputs(study_run.variant), pure=False)
-                except OSError as error:
-                    raise ScenarioError([Problem("scenario", f"{error.filename}: {error.strerror}")]) from None
-            future = client.submit(task, pack_order(study_run), sent_inputs[files], pure=False)
-            waiting[future] = study_run
-            future.add_done_callback(done.put)
-    if not client.nthreads():
+    sent_inputs: dict[tuple[Any, ...], Any] = {}
+    task = _task()
+
+    def submit(further: Sequence[StudyRun]) -> None:
+        with warnings.catch_warnings(action="ignore"):  # of large tasks; scattered data would be lost with its worker
+            for study_run in further:
+                if interrupts.pending():
+                    return
+                files = tuple(study_run.variant.file_hashes)
+                if files not in sent_inputs:
+                    try:
+                        sent_inputs[files] = client.submit(bytes, pack_inputs(study_run.variant), pure=False)
+                    except OSError as error:
+                        raise ScenarioError([Problem("scenario", f"{error.filename}: {error.strerror}")]) from None
+                future = client.submit(task, pack_order(study_run), sent_inputs[files], pure=False)
+                waiting[future] = study_run
+                future.add_done_callback(done.put)
+
+    submit(study_runs)
+    if waiting and not client.nthreads():
         remark("The scheduler has no worker yet; waiting for one.")
     with interrupts.held(raise_after=False):
         while waiting and not interrupts.pending():
             with suppress(queue.Empty):
                 future = done.get(timeout=POLL_S)
                 study_run = waiting.pop(future)
-                on_ending(study_run, _fetch(study_run, future))
+                submit(on_ending(study_run, _fetch(study_run, future)) or ())
                 future.release()
 
 

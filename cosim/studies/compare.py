@@ -55,8 +55,7 @@ class Entry:
         return [self.label, *figures.values(), *voltages, {True: "passed", False: "failed", None: "none"}[self.passed]]
 
 
-def read_policies(listed: str) -> list[str]:
-    """Raises ScenarioError."""
+def _read_policies(listed: str) -> list[str]:
     policies = [policy.strip() for policy in listed.split(",") if policy.strip()]
     problems = [f"{policy} is listed twice" for policy, count in Counter(policies).items() if count > 1]
     if problems or not policies:
@@ -74,7 +73,7 @@ def check_policies(
         )
         raise ScenarioError(Problem("--vary", f"a comparison cannot vary {key}; {fix}, or use sweep") for key in fixed)
     changes = {}
-    for policy in read_policies(listed):
+    for policy in _read_policies(listed):
         quoted = "controller.policy='{}'".format(policy.replace("'", "''"))  # so that YAML takes it for text
         for values in combinations(axes):
             own = [f"{key}={value}" for key, value in values.items()]

@@ -10,7 +10,7 @@ from cosim.files import replacing
 from cosim.results import folder as run_folder
 
 REPORT = "report.html"
-COMPARISON, SWEEP = "compare.csv", "sweep.parquet"
+COMPARISON, SWEEP, HOSTING = "compare.csv", "sweep.parquet", "hosting.csv"
 
 
 @contextmanager

@@ -39,6 +39,7 @@ class StudyRun:
     scenario: Scenario  # the variant's, with this run's seed
     folder: Path
     report: bool
+    validate: bool = False  # although it has no report
 
     @property
     def fingerprint(self) -> str:
@@ -56,7 +57,7 @@ class Ending:
         return self.status == "complete"
 
 
-OnEnding = Callable[[StudyRun, Ending], None]
+OnEnding = Callable[[StudyRun, Ending], Sequence[StudyRun] | None]  # it may ask for further runs
 
 
 def check_variants(source: drafts.Source, overrides: Mapping[str, Sequence[str]]) -> list[Variant]:
@@ -69,16 +70,14 @@ def check_variants(source: drafts.Source, overrides: Mapping[str, Sequence[str]]
             refusals = [Problem("hil", _NO_HARDWARE)] * read.scenario.hil.has_real_devices
             refusals += [Problem("helics", _NO_GUESTS)] * read.scenario.helics.is_open
             draft = drafts.Draft(read.scenario, [*read.problems, *refusals], read.module_folders)
-            input_hashes = draft.prepare().input_hashes
+            case = draft.prepare()
         except ScenarioError as error:
             for problem in dict.fromkeys(error.problems):
                 sufferers.setdefault(problem, []).append(label)
             continue
-        variants.append(
-            Variant(
-                label, draft.scenario, draft.module_folders, files.of_feeder(draft), files.hashes(draft), input_hashes
-            )
-        )
+        # The case's scenario has a standard's limits on the feeder's own bases, as a run's fingerprint has them.
+        inputs = files.of_feeder(draft), files.hashes(draft), case.input_hashes
+        variants.append(Variant(label, case.scenario, draft.module_folders, *inputs))
     if sufferers:
         raise ScenarioError(
             problem

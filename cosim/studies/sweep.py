@@ -14,6 +14,7 @@ from cosim.errors import ScenarioError
 from cosim.scenario.errors import Problem
 from cosim.scenario.fingerprint import fingerprint
 from cosim.scenario.loading import load_scenario
+from cosim.scenario.schema import Scenario
 from cosim.simulation import drafts
 from cosim.studies import measures
 from cosim.studies.folder import SWEEP, write_whole
@@ -33,17 +34,16 @@ class Cell:
     seeds: Sequence[int]
 
     def study_runs(self, folder: Path) -> list[StudyRun]:
-        """A folder's name ends in a hash of all that decides its results, so no run ever replaces another."""
-        variant, study_runs = self.variant, []
-        stem = safe_name("_".join(self.values.values()))
-        for seed in self.seeds:
-            scenario = variant.scenario.model_copy(update={"seed": seed})
-            identity = [fingerprint(scenario, variant.input_hashes), [*variant.file_hashes.values()], version()]
-            digest = hashlib.sha256(json.dumps([*identity, self.values], sort_keys=True).encode()).hexdigest()[:10]
-            study_runs.append(
-                StudyRun(variant, scenario, folder / RUNS / f"{stem}_seed{seed}_{digest}".lstrip("_"), False)
-            )
-        return study_runs
+        scenarios = (self.variant.scenario.model_copy(update={"seed": seed}) for seed in self.seeds)
+        return [restartable_run(self.variant, scenario, self.values, folder) for scenario in scenarios]
+
+
+def restartable_run(variant: Variant, scenario: Scenario, values: Mapping[str, str], folder: Path) -> StudyRun:
+    """Its folder's name ends in a hash of all that decides its results, so no run ever replaces another."""
+    identity = [fingerprint(scenario, variant.input_hashes), [*variant.file_hashes.values()], version(), values]
+    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:10]
+    name = f"{safe_name('_'.join(values.values()))}_seed{scenario.seed}_{digest}".lstrip("_")
+    return StudyRun(variant, scenario, folder / RUNS / name, False)
 
 
 def check_cells(source: drafts.Source, overrides: Sequence[str], axes: Sequence[Axis], seeds: int) -> list[Cell]:

@@ -18,12 +18,14 @@ from typing import IO, Any
 
 from cosim.errors import RunFailed, RunFolderError, ScenarioError
 from cosim.files import sha256
+from cosim.postprocessing import write_validation
 from cosim.results import folder as run_folder
 from cosim.runner import start
 from cosim.simulation import drafts
 from cosim.supervision.spawn import spawn
+from cosim.validation.verdict import validate
 
-Order = dict[str, Any]  # scenario, module_folders, file_hashes, folder, report
+Order = dict[str, Any]  # scenario, module_folders, file_hashes, folder, report, validate
 Answer = dict[str, Any]  # status, cause
 
 _CLOSING_S = 20
@@ -118,6 +120,8 @@ def _run(order: Order) -> Answer:
             read = drafts.read(order["scenario"], {"run.engine": order["scenario"]["run"]["engine"] or "local"})
             draft = drafts.Draft(read.scenario, read.problems, tuple(order["module_folders"]))
             result = start(draft, order["folder"], arm=False, overwrite=True, report=order["report"])
+            if order.get("validate"):
+                write_validation(validate(result), result.folder)
             if not (names := changed()):
                 return {"status": "complete", "cause": None}
             run_folder.clear(result.folder)  # a restart would take it for a run on the files as they were

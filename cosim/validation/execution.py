@@ -69,4 +69,5 @@ class Execution:
         met = [key for key, count in figures.items() if count]
         began = {key: clock(self._layout, self._first[key]) for key in met}
         sentences = [f"{counted(figures[key], 'step')} {_TROUBLES[key][4]}, the first at {began[key]}." for key in met]
-        return Check(name, _TROUBLES[met[0]][3] if met else "passed", " ".join(sentences) or if_passed, figures)
+        first = {"first_time": began[met[0]]} if met else {}
+        return Check(name, _TROUBLES[met[0]][3] if met else "passed", " ".join(sentences) or if_passed, figures | first)

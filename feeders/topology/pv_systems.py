@@ -53,7 +53,7 @@ def _active_pv(dss: Any) -> PvSystem:
     curves = text(dss, "effcurve"), text(dss, "p-tcurve")
     return PvSystem(
         name=dss.PVsystems.Name(),
-        bus=_connection(dss.CktElement),
+        bus=connection_of(dss.CktElement),
         is_delta=text(dss, "conn") in ("delta", "ll"),
         pmpp_kw=pmpp_kw,
         kva=kva,
@@ -88,7 +88,8 @@ def _curve(dss: Any, name: str) -> Curve | None:
     return tuple(numbers(dss, "xarray").tolist()), tuple(numbers(dss, "yarray").tolist())
 
 
-def _connection(element: Any) -> str:
+def connection_of(element: Any) -> str:
+    """As a scenario would write it."""
     name, *given = element.BusNames()[0].lower().split(".")
     phases = element.NumPhases()
     defaults = [str(place + 1) if place < phases else "0" for place in range(element.NumConductors())]

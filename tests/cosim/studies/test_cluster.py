@@ -96,6 +96,15 @@ def test_ctrl_c_stops_the_runs_on_the_workers(project, scheduler, start_workers,
     assert len(project.alive(workers)) == 2
 
 
+def test_a_hosting_search_asks_the_cluster_for_one_size_after_another(project, scheduler, start_workers, tmp_path):
+    start_workers()
+    words = ["hosting", "--policies", "none", "--tolerance-pct", "50", "--max-kw", "1200", "--out", tmp_path / "out"]
+    code, output = project.call(*words, "--scheduler", scheduler.address)
+    trials = pd.read_csv(tmp_path / "out" / "trials.csv")
+    assert code == 0 and len(trials) > 2 and trials.passed.any(), output
+    assert list(trials.passed) == [validate(cosim.load(tmp_path / "out" / run)).passed for run in trials.folder]
+
+
 def test_a_worker_of_another_release_refuses():
     answer, packed = run_remote_job(json.dumps({"version": "0.0.1"}), b"", lambda: False)
     assert answer["status"] == "failed" and "0.0.1" in answer["cause"] and not packed

@@ -88,6 +88,15 @@ def test_every_policy_is_checked_before_the_first_runs(project, tmp_path, words,
     assert not (tmp_path / "out").exists()
 
 
+def test_a_standard_whose_limits_are_in_volts_can_be_studied(project, tmp_path):
+    service = "new transformer.t buses=[a lv] kvs=[12.47 0.416] kvas=[50 50]"
+    commands = f"feeder.commands=['{service}', 'set voltagebases=[12.47 0.416]', calcvoltagebases]"
+    changes = ["--set", commands, "--set", "limits={standard: as_61000, buses: [lv]}", "--out", str(tmp_path / "out")]
+    done = CliRunner().invoke(app, ["compare", str(project.scenario), "--policies", "none", *changes])
+    assert done.exit_code == 0, done.output
+    assert cosim.load(tmp_path / "out" / "none").layout["average_pu"][1] == pytest.approx(253 / 240.18, abs=1e-4)
+
+
 def test_variants_of_one_policy_stand_side_by_side(project, tmp_path):
     fleet = "inverters=[{name: big, bus: a, kw: 3000}, {name: small, bus: a, kw: 1000}]"
     (project.folder / "two.py").write_text(

@@ -1,0 +1,1 @@
+"""Hosting capacity: for each policy, the most PV that passes validation with little enough curtailed."""
