@@ -11,6 +11,7 @@ import cosim
 from cosim.cli.console import closing_summary
 from cosim.postprocessing import write_both
 from cosim.results.fairness import KEYS, Shares
+from cosim.studies.sun_lost import with_fairness
 from cosim.validation.verdict import validate
 
 SCENARIO = {
@@ -58,6 +59,7 @@ def test_a_folder_of_the_first_release_gets_them_from_its_tables(tmp_path):
     assert "worst_share" not in old.summary and validation["summary"].status == "passed"
     worst = (totals.p_kw / totals.available_kw).min()
     assert validation["fairness"].figures["worst_share"] == pytest.approx(worst, abs=1e-4)
+    assert with_fairness(old.folder)["worst_share"] == pytest.approx(worst, abs=1e-4)  # as a restarted sweep has it
     assert "Worst served" in (tmp_path / "report.html").read_text()
 
 

@@ -149,6 +149,17 @@ def test_a_models_own_pv_is_scaled_with_its_limits_up_to_the_bound(tiny):
     assert [unit[key] for key in ("kw", "kva", "q_min_kvar", "q_max_kvar")] == pytest.approx([250, 300, -100, 75])
 
 
+def test_a_battery_grows_with_its_plant_and_one_that_stands_alone_does_not(tiny):
+    plant = "{name: pv, bus: b, kw: 100, kva: 80, q_min_kvar: -30, battery: {kwh: 200, kw: 50, soc: 0.3}}"
+    changes = [f"inverters=[{{name: store, bus: a, kw: 0, battery: {{kwh: 70, kw: 35}}}}, {plant}]"]
+    for placements in (None, 1):
+        (search,) = plan(tiny / "tiny.yaml", changes, "none", Settings(0.05, 0.01, None, placements, 0.3)).searches
+        store, pv = sorted(search.study_run(300, tiny).scenario.inverters, key=lambda unit: unit.kw)
+        assert (store.kw, store.kva, store.battery.kwh, store.battery.kw) == (0, 35, 70, 35)
+        ratings = pv.kw, pv.kva, pv.q_min_kvar, pv.battery.kwh, pv.battery.kw, pv.battery.soc
+        assert ratings == pytest.approx((300, 240, -90, 600, 150, 0.3))
+
+
 @pytest.mark.parametrize(("band", "status"), [("[0.999, 1.05]", "found"), ("[1.03, 1.04]", "none_passes")])
 def test_a_feeder_that_is_too_low_without_pv(tiny, band, status):
     changes = ["--set", f"limits.average={band}", "--set", "inverters=[{name: pv, bus: b, kw: 800}]"]
