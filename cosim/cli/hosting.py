@@ -56,6 +56,10 @@ def hosting(
     most_kw: Annotated[
         float | None, _number("--max-kw", 0.001, 1e9, "The search's bound; default 20 times the fleet or the load.")
     ] = None,
+    waive: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CHECK", help="A controller's rule, such as feed_in, that fails no size."),
+    ] = None,
     overrides: Overrides = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
@@ -72,7 +76,7 @@ def hosting(
     if customers_pct and not placements:
         raise typer.BadParameter("it needs --placements", param_hint="--customers-pct")
     share = (customers_pct or _CUSTOMERS_PCT) / 100
-    settings = Settings(curtailed_pct / 100, tolerance_pct / 100, most_kw, placements, share)
+    settings = Settings(curtailed_pct / 100, tolerance_pct / 100, most_kw, placements, share, tuple(waive or ()))
     study = plan(scenario, overrides or (), policies, settings)
     name = study.searches[0].variant.scenario.name
     with ExitStack() as stack:

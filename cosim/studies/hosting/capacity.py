@@ -11,7 +11,7 @@ from cosim.results.fairness import KEYS
 from cosim.studies import measures
 from cosim.studies.folder import HOSTING, write_whole
 from cosim.studies.hosting.search import Search, Study
-from cosim.studies.hosting.trial import Breach, Trial
+from cosim.studies.hosting.trial import RULES, Breach, Trial
 from eem.policies.registry import policy_spec
 from feeders.names import listing
 
@@ -156,6 +156,11 @@ def _caveats(capacity: Capacity) -> dict[str, str]:
     if failed and capacity.status == "inconclusive":
         passes = f"{size(best.kw)} kW passes, but " if best else ""
         found["doubt"] = f"{passes}the run of {size(failed.kw)} kW cannot be judged: {failed.breaches[0].detail}"
+    if failed and (breach := failed.breaches[0]).limit in RULES:
+        found["rule"] = (
+            f"{size(failed.kw)} kW breaks a rule of the controller's, and no limit of the feeder's. {breach.detail} "
+            f"--waive {breach.limit} looks beyond it."
+        )
     if best is None:
         return found
     if capacity.status == "at_bound":
@@ -165,12 +170,6 @@ def _caveats(capacity: Capacity) -> dict[str, str]:
         found["monotone"] = (
             f"passing is not monotone. {size(best.kw)} kW passes, but not {sizes}. The smallest {below[0].verdict}."
         ) + " None of them breaks a limit of the feeder itself." * (not any(trial.breaks_feeder for trial in below))
-    if failed and capacity.status == "found" and not failed.breaks_feeder:
-        trials = capacity.search.trials
-        broken = [kw for kw in trials if kw > best.kw and trials[kw].breaks_feeder]
-        found["rule"] = f"the limit is the controller's, not the feeder's. {failed.breaches[0].detail}" + (
-            f" The next size tried that breaks one of the feeder's is {size(min(broken))} kW." if broken else ""
-        )
     if not best.ending.summary["available_kwh"]:
         found["dark"] = "there is no sun in this run, so it says nothing about PV; see time.start and profiles.pv."
     return found | {text.partition(":")[0]: f"at {size(best.kw)} kW. {text}" for text in best.warnings}

@@ -59,8 +59,9 @@ def _method(settings: Settings) -> str:
         if settings.placements
         else "The scenario's plants are scaled together."
     )
+    waived = f", but for {', '.join(settings.waived)}," * bool(settings.waived)
     return (
-        f"Capacity is the largest total of the arrays' kW that passed validation with at most "
+        f"Capacity is the largest total of the arrays' kW that passed validation{waived} with at most "
         f"{100 * settings.most_curtailed:g}% of its energy curtailed or lost to trips, found to within "
         f"{100 * settings.tolerance:g}%. {fleet} A plant's kVA, Q limits and battery are scaled with it. It holds for "
         "this scenario's hours, load and sun only."
@@ -124,6 +125,7 @@ def _provenance(study: Study) -> list[Part]:
     flags = [f"--policies {','.join(study.by_policy())}", f"--max-curtailed-pct {100 * settings.most_curtailed:g}"]
     flags.append(f"--tolerance-pct {100 * settings.tolerance:g}")
     flags += [f"--max-kw {settings.most_kw:.10g}"] if settings.most_kw else []
+    flags += [f"--waive {name}" for name in settings.waived]
     if settings.placements:
         flags += [f"--placements {settings.placements}", f"--customers-pct {100 * settings.customer_share:g}"]
     shown = (spread.median.best or spread.median.failed for spread in spreads_of(study).values())

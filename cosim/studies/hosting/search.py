@@ -10,7 +10,7 @@ from cosim.simulation import drafts
 from cosim.studies.compare import check_policies
 from cosim.studies.hosting.fleets import Fleet, placed_fleets, scenario_fleet
 from cosim.studies.hosting.sizes import Span, bracket, rounded
-from cosim.studies.hosting.trial import Trial, judged
+from cosim.studies.hosting.trial import RULES, Trial, judged
 from cosim.studies.local import finished
 from cosim.studies.study_run import Ending, StudyRun, Variant
 from cosim.studies.sweep import restartable_run
@@ -29,6 +29,7 @@ class Settings:
     most_kw: float | None
     placements: int | None
     customer_share: float
+    waived: tuple[str, ...] = ()
 
 
 @dataclass
@@ -83,6 +84,10 @@ class Study:
 @one_at_a_time
 def plan(source: drafts.Source, overrides: Sequence[str], policies: str, settings: Settings) -> Study:
     """Raises ScenarioError."""
+    if others := [name for name in settings.waived if name not in RULES]:
+        raise ScenarioError(
+            Problem("--waive", f"{name} cannot be waived; only {', '.join(RULES)} can") for name in others
+        )
     variants = check_policies(source, overrides, policies)
     scenario = variants[0].scenario
     if scenario.hil.devices:
@@ -124,10 +129,14 @@ class Searching:
         if ending.status in ("interrupted", "not_run"):
             return []
         search, kw = self._asked.pop(study_run.folder)
-        search.trials[kw] = judged(kw, study_run, ending, self._study.settings.most_curtailed)
+        self._judge(search, kw, study_run, ending)
         search.awaited -= 1
         self._on_news(search, search.trials[kw])
         return self._advance(search)
+
+    def _judge(self, search: Search, kw: float, study_run: StudyRun, ending: Ending) -> None:
+        settings = self._study.settings
+        search.trials[kw] = judged(kw, study_run, ending, settings.most_curtailed, settings.waived)
 
     def _advance(self, search: Search) -> list[StudyRun]:
         wanted = []
@@ -135,7 +144,7 @@ class Searching:
             for kw in sizes:
                 study_run = search.study_run(kw, self._folder)
                 if ending := finished(study_run):
-                    search.trials[kw] = judged(kw, study_run, ending, self._study.settings.most_curtailed)
+                    self._judge(search, kw, study_run, ending)
                     self.reused += 1
                 else:
                     self._asked[study_run.folder] = search, kw

@@ -1,6 +1,6 @@
 """One size's run, judged: whether it passes, and if not, the limit that it broke, where and when."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,8 +22,13 @@ _OF_THE_FEEDER = (
     *("window_voltage", "instant_voltage", "standard", "run_voltage", "unbalance", "line_loading"),
     *("transformer_loading", "line_amps", "convergence", CURTAILMENT),
 )
-_LIMITS = (*_OF_THE_FEEDER, "instant_overload", "window_overload", "feed_in", "solver")
-_WORTH_A_NOTE = ("line_loading", "transformer_loading", "trips", "switches", "standard")
+RULES = ("instant_overload", "window_overload", "feed_in", "solver")
+_LIMITS = (*_OF_THE_FEEDER, *RULES)
+_WORTH_A_NOTE = {  # of a size that passes
+    *((name, "warning") for name in ("line_loading", "transformer_loading", "trips", "switches", "standard")),
+    *((name, "failed") for name in RULES),
+    ("standard", "not_checked"),
+}
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,9 @@ class Breach:
 
     def __str__(self) -> str:
         title = TITLES.get(self.limit, "The run failed" if self.limit == RUN else "Curtailment")
-        return ", ".join(filter(None, (title, self.where, self.when)))
+        node = "node " * bool(self.where and (self.limit.endswith("voltage") or self.limit == "standard"))
+        found = ", ".join(filter(None, (node + self.where, self.when)))
+        return f"{title} at {found}" if found else title
 
 
 @dataclass(frozen=True)
@@ -64,7 +71,7 @@ class Trial:
         return "passes" if self.passed else f"fails: {self.breaches[0]}"
 
 
-def judged(kw: float, study_run: StudyRun, ending: Ending, most_curtailed: float) -> Trial:
+def judged(kw: float, study_run: StudyRun, ending: Ending, most_curtailed: float, waived: Collection[str]) -> Trial:
     if not ending.complete:
         return Trial(kw, study_run, ending, (Breach(RUN, ending.cause or ending.status),))
     try:
@@ -72,19 +79,18 @@ def judged(kw: float, study_run: StudyRun, ending: Ending, most_curtailed: float
         share, where, when = _curtailment(result)
     except RunFolderError as error:
         cause = f"{error}; delete {study_run.folder} to have it run again"
-        return judged(kw, study_run, Ending("failed", cause), most_curtailed)
-    breaches = [_breach(check) for check in checks if check["status"] == "failed"]
+        return judged(kw, study_run, Ending("failed", cause), most_curtailed, waived)
+    breaches = [_breach(check) for check in checks if check["status"] == "failed" and check["name"] not in waived]
     if share is not None and share > most_curtailed:
         detail = (
             f"{share:.2%} of the energy is lost, against {100 * most_curtailed:g}%: most by {where}, fastest at {when}."
         )
         breaches.append(Breach(CURTAILMENT, detail, where, when))
     breaches.sort(key=lambda breach: _LIMITS.index(breach.limit) if breach.is_limit else len(_LIMITS))
-    noted = [check for check in checks if check["name"] in _WORTH_A_NOTE]
     warnings = [
         f"{TITLES[check['name']]}: {check['message']}"
-        for check in noted
-        if check["status"] == "warning" or (check["name"], check["status"]) == ("standard", "not_checked")
+        for check in checks
+        if (check["name"], check["status"]) in _WORTH_A_NOTE
     ]
     return Trial(kw, study_run, ending, tuple(breaches), share, tuple(warnings))
 

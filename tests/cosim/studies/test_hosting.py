@@ -88,7 +88,7 @@ def test_without_control_the_capacity_is_that_of_a_bisection_on_plain_opendss(st
     row = table.loc["none"]
     assert done.exit_code == 0 and list(table.columns[:3]) == ["capacity_kw", "curtailed_share", "binding"]
     assert row.capacity_kw == pytest.approx(plain_capacity_kw(), rel=0.02)
-    assert (row.binding, row.status, row.monotone) == ("Window RMS voltage, b.2, 12:01:00", "found", True)
+    assert (row.binding, row.status, row.monotone) == ("Window RMS voltage at node b.2, 12:01:00", "found", True)
     assert row.capacity_kw < row.failed_kw <= 1.01 * row.capacity_kw
     run = cosim.load(folder / "out" / row.folder)
     assert run.inverters.p_kw[2:].sum() == pytest.approx(row.capacity_kw, rel=1e-4)
@@ -98,7 +98,7 @@ def test_without_control_the_capacity_is_that_of_a_bisection_on_plain_opendss(st
 def test_curtailment_binds_where_a_ceiling_keeps_the_voltage_down(studied):
     row = studied[2].loc["capped:Capped"]
     exact_kw = 1200 / (1 - 0.05 * 1.6)  # it loses kw - 1200 in the second step, of the two steps' 1.6 kw
-    assert exact_kw / 1.01 <= row.capacity_kw <= exact_kw and row.binding == "Curtailment, near, 12:01:00"
+    assert exact_kw / 1.01 <= row.capacity_kw <= exact_kw and row.binding == "Curtailment at near, 12:01:00"
     assert row.curtailed_share == pytest.approx((1 - 1200 / row.capacity_kw) / 1.6, abs=1e-4)
     assert row.worst_share == pytest.approx(1 - row.curtailed_share, abs=1e-4)
 
@@ -172,6 +172,17 @@ def test_a_feeder_that_is_too_low_without_pv(tiny, band, status):
         assert row.capacity_kw == 0 and "With next to no PV" in done.output
 
 
+def test_a_controllers_rule_is_told_from_the_feeders_limits_and_can_be_waived(tiny):
+    """Volt-var gives up a little P for Q, at a site that uses all of it."""
+    words = ["--policies", "volt_var", "--max-kw", "100", "--tolerance-pct", "50"]
+    words += ["--set", "inverters=[{name: pv, bus: a, kw: 100}]", "--set", "feeder.commands=[vsource.source.pu=1.045]"]
+    done, table = hosting(tiny, *words)
+    assert (table.capacity_kw.item(), table.limit.item()) == (0, "feed_in") and "--waive feed_in" in done.output
+    done, table = hosting(tiny, *words, "--waive", "feed_in")
+    assert table.capacity_kw.item() == 100 and 0 < table.curtailed_share.item() < 0.05
+    assert "at 100 kW. Feed-in rule:" in done.output
+
+
 def test_a_run_that_fails_is_not_taken_for_a_limit(tiny):
     changes = ["--set", "controller.options.most_kw=1000", "--max-kw", "2000"]
     done, table = hosting(tiny, "--policies", "capped:Capped", *QUICK, *changes)
@@ -200,6 +211,7 @@ def test_placements_give_a_spread_and_are_the_same_for_each_policy(tiny):
     [
         (["--set", "hil.devices=[{inverter: near, address: 'rtu://no-such-port'}]"], "never contacts"),
         (["--set", "hil.devices=[{inverter: near, address: emulated}]"], "cannot be resized"),
+        (["--waive", "window_voltage"], "cannot be waived"),
         (["--customers-pct", "10"], "needs --placements"),
         (["--max-curtailed-pct", "nan"], "--max-curtailed-pct"),
         (["--placements", "2", "--set", "feeder.commands=['batchedit load..* kw=0']"], "no supplied load"),
