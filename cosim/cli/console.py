@@ -8,6 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
+from cosim.results import fairness
+
 if TYPE_CHECKING:
     from cosim.results.result import Result
     from cosim.supervision.outcome import Progress
@@ -103,8 +105,6 @@ def progress_bar(title: str) -> Iterator[Callable[["Progress"], None]]:
 
 
 def closing_summary(result: "Result") -> str:
-    from cosim.results import fairness  # it imports NumPy, which --help can do without
-
     summary = result.summary
     controller = summary["policy"] + (f" on the {summary['model']} model" if summary["model"] else "")
     lines = [

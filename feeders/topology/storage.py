@@ -5,6 +5,7 @@ from typing import Any
 
 from feeders.layout import Battery, Inverter, Voltage
 from feeders.opendss.properties import each_enabled, enable, number, text, words
+from feeders.topology.pv_systems import connection_of
 
 PREFIX = "storage."  # of the inverter's name, as a PVSystem beside it often has the same
 
@@ -73,13 +74,3 @@ def set_storage_aside(dss: Any) -> list[str]:
                 dss.CktElement.Enabled(False)
     enable(dss, sorted(taken), False)
     return displaced
-
-
-def connection_of(element: Any) -> str:
-    name, *given = element.BusNames()[0].lower().split(".")
-    phases = element.NumPhases()
-    defaults = [str(place + 1) if place < phases else "0" for place in range(element.NumConductors())]
-    nodes = given[: len(defaults)] + defaults[len(given) :]
-    if nodes[-1] == "0" and phases != 2:
-        nodes.pop()
-    return ".".join([name, *nodes])
