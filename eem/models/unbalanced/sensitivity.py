@@ -10,6 +10,7 @@ from eem.models.unbalanced.power_flow import Jacobian, PowerFlow
 from eem.types import KW_PER_MW, Complexes, Floats, Ints
 
 _FULL_CURVATURE_UP_TO = 32  # variables; beyond, a dense Hessian slows the solver more than it helps
+_MOST_OVERSHOOT = 1.3  # of a step, in its worst direction; from 2 on, the setpoints swing ever wider
 _SIGNATURE_SIZE = 24  # random projections; exact up to twelve inverters
 _COLUMNS_AT_ONCE = 64  # about 10 MB on the largest feeders
 _MOST_ROWS_KEPT = 2000  # 32 MB with 1000 inverters
@@ -95,4 +96,11 @@ def _diagonal_and_directions(hessian: Floats, random: np.random.Generator) -> tu
         start = random.normal(size=len(hessian))
         values, vectors = eigsh(hessian, k=min(len(hessian) // 3, 60), which="LA", v0=start)
     directions = (vectors * np.sqrt(np.maximum(values, 0))).T
-    return np.maximum(np.diag(hessian) - (directions**2).sum(axis=0), 0), directions
+    rest = hessian - directions.T @ directions
+    diagonal = np.maximum(np.diag(rest), 0)
+    if len(directions) < len(hessian) and diagonal.any():
+        # Neighbours on a spur share its losses. Steps that leave this out overshoot, further each time.
+        weight = (diagonal + 1e-3 * diagonal.mean()) ** -0.5
+        shared = eigsh(weight[:, None] * rest * weight, k=1, which="LA", v0=random.normal(size=len(rest)), tol=1e-3)[0]
+        diagonal = diagonal * max(shared[0] / _MOST_OVERSHOOT, 1.0)
+    return diagonal, directions
