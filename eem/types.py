@@ -38,6 +38,7 @@ class StepInputs:
     feed_in_price: float
     source_pu: float | None = None  # only where another federate drives it
     elements: Floats | None = None  # in a forecast, of what the scenario does not control
+    stopped: NDArray[np.bool_] | None = None  # in a forecast, the inverters that have tripped, if any has
 
 
 @dataclass(frozen=True)

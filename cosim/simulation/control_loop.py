@@ -57,12 +57,9 @@ class ControlLoop(Stateful):
             measurement = replace(measurement, source_pu=self._source_pu)
         self._source_pu = forecast.source_pu
         if measurement is not None and (tripped := measurement.tripped_kw > 0).any():
-            lost_kw = np.where(
-                measurement.p_kw > 0, measurement.tripped_kw, np.inf
-            )  # one that is ramping up gives some
-            forecast = replace(
-                forecast, available_kw=np.maximum(forecast.available_kw - np.where(tripped, lost_kw, 0), 0)
-            )
+            stopped = tripped & ~(measurement.p_kw > 0)  # one that is ramping up again gives some
+            left_kw = np.maximum(forecast.available_kw - np.where(tripped, measurement.tripped_kw, 0), 0)
+            forecast = replace(forecast, available_kw=np.where(stopped, 0.0, left_kw), stopped=stopped)
         if self._result and not self.is_due(step):
             return self._channel.send(step, None), self._result
         if self._elements:

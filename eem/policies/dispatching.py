@@ -30,6 +30,8 @@ def step_problem(setup: Setup, forecast: StepInputs, band_pu: tuple[float, float
     fleet = setup.inverters
     site_load_kw = fleet.site_load_kw(forecast.load_kw)
     p_max_kw, q_min_kvar, q_max_kvar = setup.devices.capability(forecast.available_kw, s_max_kva)
+    if forecast.stopped is not None:
+        q_min_kvar, q_max_kvar = np.where(forecast.stopped, 0.0, [q_min_kvar, q_max_kvar])
     short_of_sun = np.bincount(fleet.site, forecast.available_kw) < site_load_kw
     voltages = len(setup.voltage_names)
     return StepProblem(
@@ -211,7 +213,7 @@ class Dispatcher(Stateful):
     def _sparing_the_sun(self, problem: StepProblem, result: Dispatch) -> Dispatch:
         """No sun is given up for a violation that exists without it. Reactive power still does what it can.
 
-        A voltage that is out with the inverters off may be as far out as the worst such. The others keep their limits.
+        P is chosen as if each voltage that is out with the inverters off might be as far out as the worst such.
         """
         if (result.p_kw >= (self._batteries.all_sun_kw(problem) if self._batteries else problem.p_max_kw)).all():
             return result
@@ -220,5 +222,5 @@ class Dispatcher(Stateful):
             if above.any() or below.any() or overloaded:
                 v2_max, v2_min = np.where(above, v2.max(), problem.v2_max), np.where(below, v2.min(), problem.v2_min)
                 spared = self.solve(replace(problem, v2_max=v2_max, v2_min=v2_min))
-                return replace(spared, status=Status.INFEASIBLE)
+                result = replace(self.solve(replace(problem, p_min_kw=spared.p_kw)), status=Status.INFEASIBLE)
         return result

@@ -6,6 +6,7 @@ Fixed for good, those of the idle feeder leave it a few percent from the optimum
 """
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -55,7 +56,7 @@ class PrimalDual(Policy):
         setup, load_kw = self._setup, self._model.expected_load_kw(measured.load_kw)
         if not np.isfinite(load_kw.sum() + measured.available_kw.sum()) or np.isnan(measured.v_pu).all():
             return
-        seen = StepInputs(forecast.step, load_kw, measured.available_kw, forecast.grid_price, forecast.feed_in_price)
+        seen = replace(forecast, load_kw=load_kw, available_kw=measured.available_kw)
         problem = step_problem(setup, seen, setup.average_pu, setup.inverters.kva)
         x_kw, prices = np.minimum(self._x_kw, np.append(problem.p_max_kw, problem.q_max_kvar)), problem.prices
         loss_slope = self._model.linearise(load_kw, *x_kw.reshape(2, -1)).priced_slope(1.0, 0 * problem.v2_price)

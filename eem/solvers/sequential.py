@@ -27,6 +27,7 @@ _TINY_MOVE = 1e-3  # of an inverter's rating, finer than a device resolves
 class Tolerances(NamedTuple):
     v2: float  # a violation in squared per-unit voltage, which moves twice as far as the voltage
     cost: float  # as a share of the value of the fleet's whole output
+    damping: float = 0.0  # twice that share, for moving every setpoint by its rating. It moves no optimum
 
 
 def solve_local(local: LocalProblem) -> LocalSolution | None:
@@ -63,15 +64,14 @@ class SequentialSolver(Stateful):
         working, settled = self._working, False
         for iteration in range(_MAX_LINEARISATIONS):
             local = localise(problem, linear, point_kw / KW_PER_MW)
+            # Later rounds are held ever closer to their start, so that they cannot cycle.
+            damping = self._tolerance.damping + 0.01 * 2.0**iteration * (iteration >= _FREE_LINEARISATIONS)
+            stiffness = damping * problem.prices.scale * KW_PER_MW / np.tile(problem.s_max_kva, 2)
             local = replace(
                 local,
-                curvature=self._curvature_scale * local.curvature,
+                curvature=self._curvature_scale * local.curvature + stiffness,
                 directions=self._curvature_scale**0.5 * local.directions,
             )
-            if iteration >= _FREE_LINEARISATIONS:
-                # Later rounds are held ever closer to their start, so that they cannot cycle.
-                stiffness = 0.01 * 2.0**iteration * problem.prices.scale * KW_PER_MW / np.tile(problem.s_max_kva, 2)
-                local = replace(local, curvature=local.curvature + stiffness)
             solution, predicted_v2 = self._solve_with_all_limits(local, linear)
             multiplier = np.bincount(working.limits, solution.row_multiplier, len(working.weight)) * working.weight
             v2_multiplier = np.subtract(*multiplier.reshape(2, -1))

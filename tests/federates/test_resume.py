@@ -119,4 +119,4 @@ def test_a_controller_comes_back_exactly_with_or_without_a_checkpoint(site, monk
         for step in range(first_step, case.steps):
             command, result = loop.step(case.forecast(case.inputs.at(step)), case.metered(vars(rows[step - 1].grid)))
             np.testing.assert_equal(vars(result), vars(rows[step].control))
-            np.testing.assert_equal(command.q_set_kvar, rows[step].grid.q_set_kvar)
+            np.testing.assert_equal(command.as_table().ravel(), rows[step].grid.command)

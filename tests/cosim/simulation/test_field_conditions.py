@@ -154,3 +154,15 @@ def test_a_field_run_says_what_it_knew_and_resumes_exactly(tmp_path, monkeypatch
         cosim.run("ieee123_field", out=tmp_path / "broken", overrides=settings, report=False)
     resumed = cosim.resume(tmp_path / "broken", report=False)
     assert resumed.inverters.equals(whole.inverters) and resumed.controls.equals(whole.controls)
+
+
+@pytest.mark.parametrize("policy", ["dem", "eem_window"])
+def test_no_reactive_power_is_expected_of_an_inverter_that_has_tripped(tmp_path, policy):
+    scenario = weak_line(tmp_path, steps=3)
+    scenario["inverters"].append({"name": "other", "bus": "b2", "kw": 1000})
+
+    def trip_the_other(step, read):
+        return read | {"tripped_kw": np.array([0, 900.0]), "p_kw": read["p_kw"] * [1, 0]}
+
+    asked = run(scenario, f"controller.policy={policy}", meter=trip_the_other)["q_sent_kvar"]
+    assert asked[0].max() < -100 and (asked[1:, 0] < -100).all() and (asked[1:, 1] == 0).all()

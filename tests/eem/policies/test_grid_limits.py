@@ -59,6 +59,18 @@ def test_no_sun_is_given_up_for_a_voltage_that_a_regulator_holds_without_it(tmp_
     assert not any("out of reach" in note for note in make_case(regulated(tmp_path), "feeder.controls=auto").notes)
 
 
+def test_reactive_power_still_lifts_a_voltage_that_is_out_of_reach(tmp_path):
+    """Phase 1 sags under its load, and the plant on phase 2 would be curtailed to lift it."""
+    lines = [
+        "new line.a bus1=b0 bus2=b1 r1=2 x1=3 r0=5 x0=8 c1=0 c0=0",
+        "new load.heavy bus1=b1.1 phases=1 kv=6.928 kw=900 pf=0.9 model=2",
+    ]
+    inverters = [{"name": "near", "bus": "b1.1", "kw": 200}, {"name": "across", "bus": "b1.2", "kw": 200}]
+    result = run(scenario_on(tmp_path, lines, inverters, 2), DEM, "profiles.pv=0.3")
+    assert (result["solver_status"] == 1).all() and result["p_kw"] == pytest.approx(60, abs=0.1)
+    assert result["q_kvar"][:, 0] == pytest.approx(np.sqrt(200**2 - 60**2), rel=0.01)
+
+
 @pytest.mark.parametrize("inverters", [4, 40])
 def test_limits_on_loading_and_unbalance_hold_in_the_replay(tmp_path, inverters):
     scenario = random_radial(tmp_path, seed=4, steps=3, inverters=inverters)
