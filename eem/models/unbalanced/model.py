@@ -22,8 +22,8 @@ from eem.types import Floats, Measurement, Status
 
 # On a large network one more round costs fifty times as much, and load models make its cost too rough to reward it.
 # v2 is a tenth and a half of what puts a window out. The last number is how far, in pu, voltages may move before the
-# slopes, which then err by about twice that share, are taken again. Without the damping, setpoints would swing from step
-# to step among answers that so loose a tolerance cannot tell apart.
+# slopes, which then err by about twice that share, are taken again. Without the damping, setpoints would swing from
+# step to step among answers that so loose a tolerance cannot tell apart.
 _LARGE_NETWORK_NODES = 2000
 _SMALL = Tolerances(v2=1e-4, cost=1e-4), 0.04
 _LARGE = Tolerances(v2=5e-4, cost=1e-3, damping=1e-2), 0.08
