@@ -180,7 +180,7 @@ class _Program(ConeProgram):
         return charge, discharge, sun_in, sun_out
 
     def best(self, stored_kwh: Floats, bought_kwh: Floats) -> StoragePlan:
-        batteries, units, mw, last = self._batteries, self._units, self._mw, len(self._hours) - 1
+        batteries, units, mw = self._batteries, self._units, self._mw
         gain, drain = batteries.charge_efficiency[units], 1 / batteries.discharge_efficiency[units]
         reserve_kwh = np.minimum(batteries.reserve_kwh, stored_kwh)
         solar_kwh = np.maximum(batteries.usable_kwh(stored_kwh) - bought_kwh, 0)
@@ -190,9 +190,7 @@ class _Program(ConeProgram):
         )
         zeros, energies, balances = np.zeros(len(units)), [], []
         for number, (hours, flows) in enumerate(zip(self._hours, self._flows, strict=True)):
-            # Sun that is left at the end will earn its tariff later, so nothing is gained by hoarding it.
-            owed = self._weight * self._local[-1].step.prices.surplus * mw / drain * (number == last)
-            total, sun = self.variables(zeros), self.variables(owed)
+            total, sun = self.variables(zeros), self.variables(zeros)
             energies.append((total, sun))
             self._rows_of(self.at_most(full), (total, 1.0))
             self._rows_of(self.at_most(zeros), (sun, -1.0))

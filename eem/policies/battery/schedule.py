@@ -15,7 +15,7 @@ from eem.solvers.storage_plan import Block, StoragePlan, plan_storage
 from eem.state import Stateful
 from eem.types import Floats, Measurement, SolverError, StepInputs
 
-_OLDEST_S = 3600.0  # a plan that the batteries have kept to, on a full forecast, is made again after this
+_OLDEST_S, _OLDEST_STEPS = 3600.0, 4  # a plan that was kept to, on a full forecast, is made again after both
 _DRIFT = 0.02  # of the capacity: further from the plan, its values no longer hold
 _TAPS_STAY_S = 1800.0  # where they move, voltages further ahead cannot be told from their present positions
 
@@ -82,7 +82,8 @@ class Schedule(Stateful):
         if not len(ended := np.flatnonzero(self._ends == step)):
             return False
         drift_kwh = np.abs(stored_kwh - self._plan.stored_kwh[ended[0]]).sum()
-        stale = (step - self._made) * self._setup.step_s >= _OLDEST_S or ended[0] + 1 == len(self._ends)
+        oldest = max(_OLDEST_S / self._setup.step_s, _OLDEST_STEPS)
+        stale = step - self._made >= oldest or ended[0] + 1 == len(self._ends)
         return (
             stale
             or self.failed
