@@ -114,7 +114,7 @@ class GridResult(Record):
         "kWh", INVERTER, "inverters", "The part of that which can earn no feed-in tariff; only with batteries",
         optional=True, when=_has_batteries)
     battery_command: Floats | None = signal(
-        "kW", INVERTER, "inverters", "Held after delay and loss; NaN is self-consumption, or no floor; only with "
+        "kW", INVERTER, "inverters", "Held after delay and loss; NaN is self-consumption, or no bound; only with "
         "batteries", optional=True, parts=BATTERY_COLUMNS, when=_has_batteries)
     shortfall_cost: float | None = signal(
         "money", STEP, "steps", "The part of the last step's `cost` that buys back the starting energy; only with "

@@ -63,10 +63,12 @@ class Delivery:
         """A battery's own trip or ramp is in no table, so where it may have had one, giving less is no fault."""
         sites, fitted, before_kwh = self._sites, ledger.kw > 0, ledger.before_kwh(block)
         plain_kw = np.minimum(np.maximum(ceiling_kw, 0), sun_kw)
-        short_kw = sites.of_loads(block["loads"]) - sites.of_inverters(np.where(fitted, sun_kw, plain_kw))
-        own_use_kw = ledger.kw * sites.to_inverters(short_kw / np.maximum(sites.of_inverters(ledger.kw[None]), 1e-9))
+        site_sun_kw = sites.to_inverters(sites.of_inverters(np.where(fitted, sun_kw, plain_kw)))
+        part = ledger.kw / np.maximum(sites.to_inverters(sites.of_inverters(ledger.kw[None])), 1e-9)
+        own_use_kw = part * (sites.to_inverters(sites.of_loads(block["loads"])) - site_sun_kw)
+        kept_kw = np.fmin(ceiling_kw - sun_kw, part * (block["inverters.site_ceiling_kw"] - site_sun_kw))
         set_kw, floor_kw = block["inverters.battery_set_kw"], block["inverters.battery_floor_kw"]
-        battery_kw = np.minimum(np.where(np.isnan(set_kw), own_use_kw, set_kw), np.fmax(ceiling_kw - sun_kw, floor_kw))
+        battery_kw = np.minimum(np.where(np.isnan(set_kw), own_use_kw, set_kw), np.fmax(kept_kw, floor_kw))
         most_in_kw = np.minimum((ledger.kwh - before_kwh) / ledger.into / ledger.hours, ledger.kw)
         most_in_kw = np.minimum(most_in_kw, np.sqrt(self._s_max_kva**2 - q_kvar**2) + sun_kw)
         most_out_kw = np.clip((before_kwh - ledger.reserve_kwh) * ledger.out / ledger.hours, 0, ledger.kw)

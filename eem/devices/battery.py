@@ -27,7 +27,7 @@ class WithBatteries(Device):
     def __init__(self, inverters: Device, fleet: Fleet, batteries: Batteries, step_s: float) -> None:
         self._inverters, self._fleet, self._batteries, self._hours = inverters, fleet, batteries, step_s / 3600
         self._stored_kwh, self._bought_kwh = batteries.start_kwh, batteries.usable_kwh(batteries.start_kwh)
-        self._highest_price = 0.0
+        self._highest_price, self._share = 0.0, fleet.share_of_site(batteries.kw)
         self._site_load_kw = np.zeros(fleet.site.max() + 1)
 
     def sense(self, load_kw: Floats) -> None:
@@ -51,10 +51,11 @@ class WithBatteries(Device):
         room_kw, p_set_kw = np.sqrt(np.maximum(s_max_kva**2 - q_kvar**2, 0)), command.setpoints(v_pu)[0]
         ceiling_kw = np.where(running & (p_set_kw < 0), np.maximum(p_set_kw, -room_kw), p_kw)
 
-        short_kw = self._site_load_kw - np.bincount(fleet.site, np.where(fitted, sun_kw, p_kw))
-        set_kw, floor_kw = command.battery_table().T
-        set_kw = np.where(np.isnan(set_kw), short_kw[fleet.site] * fleet.share_of_site(self._batteries.kw), set_kw)
-        wanted_kw = np.minimum(np.minimum(set_kw, np.fmax(ceiling_kw - sun_kw, floor_kw)), ceiling_kw)
+        site_sun_kw = np.bincount(fleet.site, np.where(fitted, sun_kw, p_kw))[fleet.site]
+        set_kw, floor_kw, site_ceiling_kw = command.battery_table().T
+        set_kw = np.where(np.isnan(set_kw), (self._site_load_kw[fleet.site] - site_sun_kw) * self._share, set_kw)
+        keeping_kw = np.fmin(ceiling_kw - sun_kw, np.where(fitted, site_ceiling_kw - site_sun_kw, 0) * self._share)
+        wanted_kw = np.minimum(np.minimum(set_kw, np.fmax(keeping_kw, floor_kw)), ceiling_kw)
         lowest_kw, highest_kw = self._batteries.range_kw(self._stored_kwh, self._hours)
         battery_kw = np.where(running, np.clip(wanted_kw, np.maximum(lowest_kw, -room_kw - sun_kw), highest_kw), 0)
         return np.where(fitted, battery_kw + np.clip(ceiling_kw - battery_kw, 0, sun_kw), p_kw), q_kvar, battery_kw

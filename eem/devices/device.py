@@ -16,7 +16,8 @@ TABLE_COLUMNS = (
     *(f"volt_watt_{part}{point}_{unit}" for point in range(1, 3) for part, unit in (("v", "pu"), ("p", "kw"))),
 )
 
-BATTERY_COLUMNS = ("battery_set_kw", "battery_floor_kw")
+BATTERY_COLUMNS = ("battery_set_kw", "battery_floor_kw", "site_ceiling_kw")
+BATTERY_FIELDS = ("battery_kw", *BATTERY_COLUMNS[1:])
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class Command:
     taps: Floats | None = None  # each regulator's ratio
     capacitors: Floats | None = None  # 1 or 0 for each step of each capacitor
     battery_kw: Floats | None = None  # positive discharges; NaN or None is self-consumption
-    battery_floor_kw: Floats | None = None  # how far down it may go to keep the ceiling; NaN or None is all the way
+    battery_floor_kw: Floats | None = None  # how far down it may go to keep a ceiling; NaN or None is all the way
+    site_ceiling_kw: Floats | None = None  # on its whole site's output, for the battery alone to keep
 
     def setpoints(self, v_pu: Floats) -> tuple[Floats, Floats]:
         """The ceiling and the Q that it asks for at these terminal voltages."""
@@ -51,11 +53,10 @@ class Command:
     def battery_table(self) -> Floats:
         """A row for each inverter, of BATTERY_COLUMNS."""
         unsaid = np.full(len(self.p_set_kw), np.nan)
-        return np.column_stack([unsaid if each is None else each for each in (self.battery_kw, self.battery_floor_kw)])
+        return np.column_stack([unsaid if (kw := getattr(self, name)) is None else kw for name in BATTERY_FIELDS])
 
     def with_battery_table(self, table: Floats) -> "Command":
-        battery_kw, floor_kw = table.reshape(-1, len(BATTERY_COLUMNS)).T
-        return replace(self, battery_kw=battery_kw, battery_floor_kw=floor_kw)
+        return replace(self, **dict(zip(BATTERY_FIELDS, table.reshape(-1, len(BATTERY_FIELDS)).T, strict=True)))
 
     @classmethod
     def from_table(cls, table: Floats, taps: Floats | None = None, capacitors: Floats | None = None) -> "Command":

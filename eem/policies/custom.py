@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from eem.devices.curves import LocalCurves
-from eem.devices.device import Command
+from eem.devices.device import BATTERY_FIELDS, Command
 from eem.policies.base import Controls, Decision, Policy, Setup, safe_decision
 from eem.types import Floats, Measurement, Status, StepInputs
 
@@ -44,7 +44,7 @@ def decision_of(answer: Any, setup: Setup, forecast: StepInputs, demand: str) ->
 
 
 def _checked_batteries(command: Command, setup: Setup) -> dict[str, Any]:
-    given = {name: kw for name in ("battery_kw", "battery_floor_kw") if (kw := getattr(command, name)) is not None}
+    given = {name: kw for name in BATTERY_FIELDS if (kw := getattr(command, name)) is not None}
     if given and not setup.inverters.batteries:
         raise ValueError(f"a command has {next(iter(given))}, but no inverter has a battery")
     count = len(setup.inverters.names)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from cosim.simulation.failures import BadInput, Failure, PeerGone
 from cosim.supervision.job import SLOTS, Endpoint, Job, slot_s
-from eem.devices.device import Command
+from eem.devices.device import BATTERY_FIELDS, Command
 from eem.types import StepInputs
 from federates.broker import common_options
 from federates.process.supervisor_link import SupervisorLink
@@ -174,7 +174,7 @@ def command_of(frame: Frame, inverters: int) -> Command:
     if frame.case is None:  # an outside controller's own fields may have these names
         return Command(p_set_kw, q_set_kvar)
     curves = Command.from_table(told["command"]).curves if "command" in told else None
-    others = (told.get(name) for name in ("taps", "capacitors", "battery_kw", "battery_floor_kw"))
+    others = (told.get(name) for name in ("taps", "capacitors", *BATTERY_FIELDS))
     return Command(p_set_kw, q_set_kvar, curves, *others)
 
 

@@ -169,11 +169,15 @@ class BatteryControl(Stateful):
         floor_kw, held = np.where(wants_sun, self._lowest_kw, battery_kw), fitted & fleet.has_pv & ~free
         ceiling_kw = np.where(held, own_use_kw + floor_kw, command.p_set_kw)
         ceiling_kw = np.where(fitted, np.maximum(ceiling_kw, sun_kw + battery_kw), ceiling_kw)
+        # A battery alone follows the clouds by holding its site's output.
+        follows = fitted & ~fleet.has_pv & wants_sun & (battery_kw < best_kw)
+        site_sun_kw = np.bincount(fleet.site, np.where(fitted, forecast.available_kw, sun_kw))[fleet.site]
         return replace(
             command,
             p_set_kw=np.where(fleet.has_pv, ceiling_kw, fleet.s_max_kva),
-            battery_kw=np.where(held & wants_sun, np.maximum(best_kw, battery_kw), battery_kw),
+            battery_kw=np.where(follows | (held & wants_sun), np.maximum(best_kw, battery_kw), battery_kw),
             battery_floor_kw=floor_kw,
+            site_ceiling_kw=np.where(follows, site_sun_kw + battery_kw / np.maximum(self._share, 1e-12), np.nan),
         )
 
     def concluded(self, decision: Decision, problem: StepProblem, forecast: StepInputs, result: Dispatch) -> Decision:

@@ -143,9 +143,9 @@ class Wild:
     def decide(self, forecast, measurement):
         assert measurement is None or (measurement.stored_kwh <= self.batteries.kwh).all()
         random = np.random.default_rng([forecast.step, self.count])
-        p, q, battery, floor = random.normal([[500], [0], [0], [-200]], 500, (4, self.count))
+        p, q, battery, floor, site = random.normal([[500], [0], [0], [-200], [900]], 500, (5, self.count))
         battery = np.where(random.random(self.count) < 0.2, np.nan, battery * random.choice([1, np.inf]))
-        return cosim.Command(p, q / 2, battery_kw=battery, battery_floor_kw=floor)
+        return cosim.Command(p, q / 2, battery_kw=battery, battery_floor_kw=floor, site_ceiling_kw=site)
 
 
 @pytest.mark.parametrize("seed", range(4))
