@@ -29,6 +29,7 @@ class Battery:
     discharge_efficiency: float
     soc: float  # at the start; this and the reserve are shares of kwh
     reserve: float
+    starts_with_sun: bool = False  # or else with bought energy, which earns no feed-in tariff
 
 
 @dataclass(frozen=True)

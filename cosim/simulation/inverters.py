@@ -1,14 +1,17 @@
 """An inverter's limits, from the scenario to the layout, and from the layout to the controller's arrays."""
 
 from collections.abc import Collection
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import numpy as np
 
 from cosim.scenario.inverters import InverterSpec
+from cosim.scenario.profiles.profile import Profile
 from eem.devices.fleet import NO_PV_KW, Batteries, Fleet, LowPower
 from eem.devices.standards import IDEAL, STANDARDS
 from feeders.layout import Battery, Inverter, Layout, Voltage
+
+_SUN_SAMPLES = 97  # one in each quarter of an hour of a day's run
 
 
 def listed_inverter(spec: InverterSpec, legs: tuple[Voltage, ...]) -> Inverter:
@@ -56,7 +59,20 @@ def fleet_of(layout: Layout, in_lab: Collection[int] = ()) -> Fleet:
 def _batteries(fitted: list[Battery | None]) -> Batteries | None:
     if not any(fitted):
         return None
-    kwh, kw, into, out, soc, reserve = np.array(
+    kwh, kw, into, out, soc, reserve, is_sun = np.array(
         [astuple(each or Battery(0, 0, 1, 1, 0, 0)) for each in fitted], float
     ).T
-    return Batteries(kwh, kw, into, out, soc * kwh, reserve * kwh)
+    return Batteries(kwh, kw, into, out, soc * kwh, reserve * kwh, np.maximum(soc - reserve, 0) * kwh * (1 - is_sun))
+
+
+def with_starting_energy(units: tuple[Inverter, ...], sun: Profile, steps: int) -> tuple[Inverter, ...]:
+    """It counts as sun where the site has any in the run, or selling it and storing sun instead would save a tariff."""
+    if not any(unit.battery for unit in units):
+        return units
+    sampled = np.unique(np.linspace(0, steps - 1, _SUN_SAMPLES).astype(int)).tolist()
+    lit = np.any([sun.at(step) > 0 for step in sampled], axis=0)
+    sites = {unit.site for unit, has_sun in zip(units, lit, strict=True) if has_sun}
+    return tuple(
+        replace(unit, battery=replace(unit.battery, starts_with_sun=unit.site in sites)) if unit.battery else unit
+        for unit in units
+    )

@@ -13,6 +13,7 @@ from cosim.scenario.profiles.profile import ConstantProfile, Profile
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sources import FileSource
 from cosim.simulation.case import InputSeries
+from cosim.simulation.inverters import with_starting_energy
 from cosim.simulation.own_profiles import LoadKvar, MeanSun, OnArrays, OwnArrays, OwnLoads
 from feeders.errors import FeederError
 from feeders.layout import Layout, Schedule
@@ -51,6 +52,7 @@ def with_own_model(
     reactive = np.isfinite(load_kvar.at(0))
     layout = replace(
         layout,
+        inverters=with_starting_energy(layout.inverters, pv, schedule.steps),
         schedule=schedule,
         shaped_sources=tuple(name for name in follows if name.startswith(("vsource.", "isource."))),
         reactive_loads=tuple(item.name for item, own in zip(layout.loads, reactive, strict=True) if own),

@@ -49,7 +49,8 @@ class BatteryCosts:
 
     def __init__(self, layout: Mapping[str, Any]) -> None:
         self._ledger, self._sites, self._last_step = Ledger(layout), Sites(layout), layout["schedule"]["steps"] - 1
-        self._bought_kwh = np.maximum(self._ledger.start_kwh - self._ledger.reserve_kwh, 0)
+        is_sun = [(unit["battery"] or {}).get("starts_with_sun", False) for unit in layout["inverters"]]
+        self._bought_kwh = np.where(is_sun, 0, np.maximum(self._ledger.start_kwh - self._ledger.reserve_kwh, 0))
         self._dearest = 0.0
 
     def of(self, block: Block) -> tuple[np.ndarray, np.ndarray]:

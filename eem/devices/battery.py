@@ -19,14 +19,14 @@ class BatteryStep(NamedTuple):
 class WithBatteries(Device):
     """The ceiling is on an inverter's whole output. Its battery takes what is above that, before sun is curtailed.
 
-    *Bought* energy is all above the reserve that did not come from the site's own surplus of sun in this run.
+    *Bought* energy is all above the reserve that did not come from the site's own surplus of sun.
     """
 
     STATE = ("_inverters", "_stored_kwh", "_bought_kwh", "_highest_price")
 
     def __init__(self, inverters: Device, fleet: Fleet, batteries: Batteries, step_s: float) -> None:
         self._inverters, self._fleet, self._batteries, self._hours = inverters, fleet, batteries, step_s / 3600
-        self._stored_kwh, self._bought_kwh = batteries.start_kwh, batteries.usable_kwh(batteries.start_kwh)
+        self._stored_kwh, self._bought_kwh = batteries.start_kwh, batteries.start_bought_kwh
         self._highest_price, self._share = 0.0, fleet.share_of_site(batteries.kw)
         self._site_load_kw = np.zeros(fleet.site.max() + 1)
 

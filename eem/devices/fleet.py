@@ -28,6 +28,7 @@ class Batteries(NamedTuple):
     discharge_efficiency: Floats
     start_kwh: Floats
     reserve_kwh: Floats
+    start_bought_kwh: Floats  # of the starting energy above the reserve, what can earn no feed-in tariff
 
     @property
     def fitted(self) -> np.ndarray:
@@ -65,12 +66,12 @@ class Batteries(NamedTuple):
 
     def merged(self, group: Ints) -> "Batteries":
         """One for each group."""
-        kwh, kw, start_kwh, reserve_kwh, into, out = (
-            np.bincount(group, each).astype(np.float64)
-            for each in (self.kwh, self.kw, *self[4:], self.kw * self[2], self.kw * self[3])
+        sums = Batteries(*(np.bincount(group, each).astype(np.float64) for each in self))
+        into, out = (
+            np.divide(np.bincount(group, self.kw * each), sums.kw, out=np.ones_like(sums.kw), where=sums.fitted)
+            for each in (self.charge_efficiency, self.discharge_efficiency)
         )
-        into, out = (np.divide(each, kw, out=np.ones_like(kw), where=kw > 0) for each in (into, out))
-        return Batteries(kwh, kw, into, out, start_kwh, reserve_kwh)
+        return sums._replace(charge_efficiency=into, discharge_efficiency=out)
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ _STAY_WITH_PLAN = 0.03  # the plan's values err by less, and decide nothing wher
 _STAY_AT_BEST = 0.05  # likewise for its marginal losses, against the OPF's own
 _BEFORE_CURTAILING = 0.9  # of the sun's worth: the most that charging costs, so that it always comes first
 _AT_BEST = 2e-4  # of the rating; an interior-point solver stops this far from a kink
+_FAIR_EDGES = (0, 0.5, 0.8, 0.95, 1)  # of the sun: fairness's parabola in straight pieces, finest where most will be
 
 
 class Split(NamedTuple):
@@ -70,13 +71,14 @@ class BatteryControl(Stateful):
         stay, uncurtailed = _STAY_AT_BEST * prices.scale, sun_kw >= most_kw
         down = np.maximum(down, stay)
         middle = below - np.where(uncurtailed & (below > 0), np.minimum(down, _BEFORE_CURTAILING * below), down)
-        first = np.minimum(fair.price + 2 * fair.curvature * sun_kw / KW_PER_MW, middle)
+        edges_kw = np.outer(_FAIR_EDGES if problem.output_costs else (0, 1), sun_kw)
+        curtailing = np.minimum(fair.price + fair.curvature * (edges_kw[:-1] + edges_kw[1:]) / KW_PER_MW, middle)
         last = np.maximum(above + np.where(uncurtailed, np.maximum(up, stay), stay), middle)
         costs = OutputCosts(
-            np.where(fitted, first, fair.price),
+            np.where(fitted, curtailing[0], fair.price),
             np.where(fitted, 0.0, fair.curvature),
-            np.array([sun_kw + self._lowest_kw, sun_kw + battery_kw]),
-            fitted * np.array([middle - first, last - middle]),
+            np.vstack([edges_kw[1:] + self._lowest_kw, sun_kw + battery_kw]),
+            fitted * np.diff(np.vstack([curtailing, middle, last]), axis=0),
         )
         untariffed_kw = np.bincount(fleet.site, np.where(sunlit[fleet.site], bought_kw, 2 * s_max))
         return replace(
@@ -192,4 +194,4 @@ class BatteryControl(Stateful):
 
 def _kinks_kw(problem: StepProblem) -> Floats:
     """Of a widened problem: the P below which sun is curtailed, and the best."""
-    return cast(OutputCosts, problem.output_costs).kink_kw
+    return cast(OutputCosts, problem.output_costs).kink_kw[-2:]

@@ -41,7 +41,7 @@ class Schedule(Stateful):
         self._setup, self._batteries, self._model, self._hours = setup, batteries, model, setup.step_s / 3600
         self._outlook = Outlook(setup, conditions.outlook)
         self._taps_move = conditions.self_switching or setup.controls.dispatched
-        self._energy_kwh = np.array([batteries.start_kwh, batteries.usable_kwh(batteries.start_kwh)])
+        self._energy_kwh = np.array([batteries.start_kwh, batteries.start_bought_kwh])
         self._under_way_kw = np.zeros((conditions.delay_steps, len(batteries.kw)))
         self._ends, self._group, self._made = np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp), 0
         self._plan, self._least_kwh = StoragePlan(*np.zeros((5, 0, 0))), np.zeros((0, 0))

@@ -69,7 +69,7 @@ def best_cost(grid, sun_kw, *, kw=300, kva=np.inf, feed_in=0.0, export_kw=np.inf
     stored, output, load_kw = 500 + cp.cumsum(0.9 * charge - discharge / 0.9), used + discharge - charge, 200 * LOAD
     rules = [stored >= 200, stored <= 1000, stored[-1] >= 500, charge <= kw, discharge <= kw, used <= sun_kw]
     rules += [used >= np.where(sun_kw < load_kw, sun_kw, 0), cp.abs(output) <= min(kva, 1e4)]
-    stored_sun = cp.cumsum(0.9 * sun_in - sun_out / 0.9)
+    stored_sun = 300 * sun_kw.any() + cp.cumsum(0.9 * sun_in - sun_out / 0.9)
     rules += [stored_sun >= 0, stored_sun <= stored - 200, sun_in <= charge, sun_out <= discharge]
     rules += [sun_in <= np.maximum(sun_kw - load_kw, 0), output - load_kw <= min(export_kw, 1e4)]
     cost = grid @ (load_kw - output) + feed_in * cp.sum(cp.pos(used - sun_in + sun_out - load_kw))
@@ -89,7 +89,7 @@ def best_cost(grid, sun_kw, *, kw=300, kva=np.inf, feed_in=0.0, export_kw=np.inf
         (ALONE, {"step_s": 1800, "ohms": 3}, {"controller.policy": "eem_window"}),
         (BESIDE, {"grid": NEGATIVE_NOON}, {"controller.policy": "hindsight"}),
         (HYBRID, {}, {"controller.model": "lindistflow"}),
-        (HYBRID, {"feed_in": 0.15}, {}),
+        (HYBRID, {"grid": 0.3 + 0 * HOURS, "feed_in": 0.15}, {}),
     ],
 )
 def test_a_day_costs_what_one_problem_over_the_whole_day_finds(tmp_path, inverters, settings, overrides):
@@ -177,14 +177,23 @@ def test_no_command_takes_energy_or_power_out_of_bounds(tmp_path, seed):
         assert rows.battery_kw.abs().max() <= battery["kw"] and rows.battery_kw.std() > 0
         assert np.hypot(rows.p_kw, rows.q_kvar).max() < unit["kva"] * 1.0001
     checks = validate(run)
-    assert [checks[name].message for name in ("battery", "delivery", "cost", "summary", "replay") if checks[name].status != "passed"] == []
+    assert [
+        checks[name].message
+        for name in ("battery", "delivery", "cost", "summary", "replay")
+        if checks[name].status != "passed"
+    ] == []
 
 
 def test_bought_energy_earns_no_tariff_and_stored_sun_does(tmp_path):
     scenario = day(tmp_path, [HYBRID[0] | {"battery": BATTERY | {"soc": 0.2}}], grid=0.0, feed_in=1.0)
     simulation = cosim.Simulation(scenario, overrides={"profiles.load": 0})
     powers = {1: -200, 3: 162, 12: -200, 20: 100}  # bought, sold; the sun's, sold
-    costs = [simulation.step(cosim.Command(600, 0, battery_kw=powers.get(hour, 0), battery_floor_kw=powers.get(hour, 0))).grid.cost for hour in HOURS]
+    costs = [
+        simulation.step(
+            cosim.Command(600, 0, battery_kw=powers.get(hour, 0), battery_floor_kw=powers.get(hour, 0))
+        ).grid.cost
+        for hour in HOURS
+    ]
     assert costs[3] == pytest.approx(0, abs=1e-3) and costs[20] == pytest.approx(100, abs=1e-3)
 
 
@@ -219,7 +228,9 @@ def test_the_look_ahead_knows_no_more_than_the_scenario_allows(tmp_path):
 
     dark_afternoon = SUN * (HOURS < 10)
     assert morning(SUN, {}) != pytest.approx(morning(dark_afternoon, {}), abs=1)
-    assert morning(SUN, {"controller.forecast": "persistence"}) == morning(dark_afternoon, {"controller.forecast": "persistence"})
+    assert morning(SUN, {"controller.forecast": "persistence"}) == morning(
+        dark_afternoon, {"controller.forecast": "persistence"}
+    )
     case = cosim.Simulation(day(tmp_path, HYBRID), overrides={"meters": "inverters"})._case
     assert np.isnan(case.outlook(12).load_kw).all() and case.outlook(12).grid_price == pytest.approx(TWO_PEAKS[12])
 

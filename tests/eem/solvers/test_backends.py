@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from eem.objective import OutputCosts
 from eem.problem import StepProblem
 from eem.solvers import sequential
 from eem.solvers.backends.interior_point import solve_with_interior_point
@@ -63,6 +64,18 @@ def assert_alike(found, expected):
 @pytest.mark.parametrize("seed", range(30))
 def test_fast_paths_agree_with_the_plain_statement(seed):
     local = random_problem(seed)
+    expected = solve_with_cvxpy(local)
+    for path in PATHS:
+        assert_alike(path(local), expected)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_output_costs_and_negative_output_agree(seed):
+    local, random = random_problem(seed), np.random.default_rng(seed)
+    s_max, shape = local.step.s_max_kva, (seed % 3, len(local.step.site))
+    price, curvature = random.normal(0.1, 0.1, shape[1]), random.uniform(0, 0.3, shape[1])
+    costs = OutputCosts(price, curvature, s_max * random.uniform(-0.5, 0.5, shape), random.uniform(0, 0.1, shape))
+    local = replace(local, step=replace(local.step, p_min_kw=-0.6 * s_max, output_costs=costs))
     expected = solve_with_cvxpy(local)
     for path in PATHS:
         assert_alike(path(local), expected)
