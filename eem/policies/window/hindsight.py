@@ -25,7 +25,7 @@ class Hindsight(Policy):
         told = context.conditions
         certain = Conditions(told.model_feedback, fairness=told.fairness, outlook=context.future)
         self._window = WindowDispatcher(self._setup, self._model, certain)
-        self._plan = _NO_PLAN
+        self._plan, self._fair = _NO_PLAN, told.fairness != "none"
         self._controls = np.zeros(0)
 
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
@@ -36,6 +36,8 @@ class Hindsight(Policy):
             self._controls = np.append(measurement.taps, measurement.capacitors)
         if opens_window or not np.array_equal(before, self._controls, equal_nan=True):
             self._plan = self._planned(actual.step) or _NO_PLAN
+            if self._fair:  # the sun's worth then changes from step to step, and only the plan's allowances hold
+                self._plan = replace(self._plan, v2_price=0 * self._plan.v2_price)
         decision = None
         if count := len(self._plan.v2):
             decision = window.follow(actual, self._plan, np.ones((1, count)), count - window.steps_left)

@@ -257,11 +257,13 @@ def test_a_models_own_storage_is_taken_over_only_when_asked(tmp_path):
     scenario = day(tmp_path, BESIDE[:1], more=more)
     assert cosim.Simulation(scenario).setup.inverters.batteries is None
     run = cosim.run(scenario, out=tmp_path / "run", overrides={"feeder.storage": "controlled"}, report=False)
-    listed = list(cosim.Simulation(day(tmp_path, BESIDE)))
+    (tmp_path / "plain").mkdir()
+    listed = list(cosim.Simulation(day(tmp_path / "plain", BESIDE)))
     assert run.summary["cost"] == pytest.approx(recorded(listed, "cost").sum(), rel=1e-3)
     notes = " ".join(run.summary["notes"])
     assert "storagecontroller.peak is off" in notes and "%IdlingkW" in notes
-    assert validate(run).passed and run.inverters.inverter[1] == "storage.own"
+    assert [check.message for check in validate(run).checks if check.status == "failed"] == []
+    assert run.inverters.inverter[1] == "storage.own"
 
 
 @pytest.mark.parametrize(
@@ -283,7 +285,7 @@ def test_a_battery_beside_the_plant_lowers_cost_and_curtailment(shared):
     path, plant = shared / "scenarios/ieee123_one_plant.yaml", {"name": "pv114", "bus": "114.1", "kw": 1200}
     figures = []
     for inverters in ([plant], [plant, ALONE[0] | {"bus": "114.1"}]):
-        settings = {"controller.policy": "dem", "time.steps": 40, "inverters": inverters}
+        settings = {"controller.policy": "dem", "time.start": "11:10", "time.steps": 40, "inverters": inverters}
         results = list(cosim.Simulation(path, overrides=settings))
         unused_kw = (recorded(results, "available_kw") - recorded(results, "p_kw"))[:, 0]
         figures.append([recorded(results, "cost").sum(), unused_kw.sum()])
