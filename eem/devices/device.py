@@ -56,7 +56,8 @@ class Command:
         return np.column_stack([unsaid if (kw := getattr(self, name)) is None else kw for name in BATTERY_FIELDS])
 
     def with_battery_table(self, table: Floats) -> "Command":
-        return replace(self, **dict(zip(BATTERY_FIELDS, table.reshape(-1, len(BATTERY_FIELDS)).T, strict=True)))
+        battery_kw, floor_kw, site_kw = table.reshape(-1, len(BATTERY_FIELDS)).T
+        return replace(self, battery_kw=battery_kw, battery_floor_kw=floor_kw, site_ceiling_kw=site_kw)
 
     @classmethod
     def from_table(cls, table: Floats, taps: Floats | None = None, capacitors: Floats | None = None) -> "Command":

@@ -156,12 +156,12 @@ class BatteryControl(Stateful):
         own_use_kw: Floats | None,
         for_pv: Callable[[StepProblem, Floats, Floats], Command],
     ) -> Command:
-        """``own_use_kw`` is the sun that no ceiling may take, where that is more than the problem's.
+        """``own_use_kw`` is the sun that no ceiling may take, and None where the forecast is certain.
 
         ``for_pv`` makes curves and ceilings from a problem, the sun that is used, and the P that must stay possible.
         An inverter that is held back keeps its battery's best power under a ceiling, so the battery follows the clouds.
         """
-        fleet, fitted = self._fleet, self._batteries.fitted
+        fleet, fitted, uncertain = self._fleet, self._batteries.fitted, own_use_kw is not None
         sun_kw, battery_kw, best_kw, wants_sun, free = self._split(problem, forecast, result)
         if own_use_kw is None:
             own_use_kw = np.clip(problem.p_min_kw - self._lowest_kw, 0, sun_kw)
@@ -171,13 +171,19 @@ class BatteryControl(Stateful):
         floor_kw, held = np.where(wants_sun, self._lowest_kw, battery_kw), fitted & fleet.has_pv & ~free
         ceiling_kw = np.where(held, own_use_kw + floor_kw, command.p_set_kw)
         ceiling_kw = np.where(fitted, np.maximum(ceiling_kw, sun_kw + battery_kw), ceiling_kw)
-        # A battery alone follows the clouds by holding its site's output.
-        follows = fitted & ~fleet.has_pv & wants_sun & (battery_kw < best_kw)
+        # By holding its site's output, a battery follows the clouds: it buys nothing in place of sun that fails.
         site_sun_kw = np.bincount(fleet.site, np.where(fitted, forecast.available_kw, sun_kw))[fleet.site]
+        spare_kw = (site_sun_kw - fleet.site_load_kw(forecast.load_kw)[fleet.site]) * self._share
+        pressed = self._aim.least_kwh > self._aim.stored_kwh
+        on_sun = uncertain & wants_sun & ~pressed & (best_kw < 0) & (spare_kw + best_kw > -_AT_BEST * fleet.kva)
+        on_load = uncertain & wants_sun & (best_kw > 0) & (spare_kw + best_kw < _AT_BEST * fleet.kva)
+        yields = wants_sun & np.where(fleet.has_pv, held, battery_kw < best_kw)
+        follows = fitted & (battery_kw <= best_kw) & np.where(yields, ~fleet.has_pv, on_sun | on_load)
+        set_kw = np.maximum(np.where(on_sun, 0.0, best_kw), battery_kw)
         return replace(
             command,
             p_set_kw=np.where(fleet.has_pv, ceiling_kw, fleet.s_max_kva),
-            battery_kw=np.where(follows | (held & wants_sun), np.maximum(best_kw, battery_kw), battery_kw),
+            battery_kw=np.where(follows | yields, set_kw, battery_kw),
             battery_floor_kw=floor_kw,
             site_ceiling_kw=np.where(follows, site_sun_kw + battery_kw / np.maximum(self._share, 1e-12), np.nan),
         )
