@@ -44,6 +44,11 @@ class BatteryControl(Stateful):
     def __init__(self, setup: Setup, batteries: Batteries, model: GridModel, conditions: Conditions) -> None:
         self._fleet, self._batteries, self._hours = setup.inverters, batteries, setup.step_s / 3600
         self._share = self._fleet.share_of_site(batteries.kw)
+        self._terminals, pv_kw = (
+            np.unique(self._fleet.buses, return_inverse=True)[1],
+            self._fleet.kw * ~batteries.fitted,
+        )
+        self._share_of_room = pv_kw / np.maximum(np.bincount(self._terminals, pv_kw), 1e-300)[self._terminals]
         self._schedule = Schedule(setup, batteries, model, conditions)
 
     def open(
@@ -165,12 +170,15 @@ class BatteryControl(Stateful):
         sun_kw, battery_kw, best_kw, wants_sun, free = self._split(problem, forecast, result)
         if own_use_kw is None:
             own_use_kw = np.clip(problem.p_min_kw - self._lowest_kw, 0, sun_kw)
-        p_max_kw = np.where(fitted, np.where(free, result.p_kw, np.inf), problem.p_max_kw)
-        used_kw = np.where(free, forecast.available_kw, sun_kw - fitted * _AT_BEST * fleet.kva)
+        # PV on the same terminals as a battery that gives way needs no room on the grid for more sun, but the battery's.
+        room_kw = (uncertain & ~fleet.has_pv & wants_sun & (battery_kw < best_kw)) * (battery_kw - self._lowest_kw)
+        room_kw = np.bincount(self._terminals, room_kw)[self._terminals] * self._share_of_room
+        p_max_kw = np.where(free, result.p_kw, np.where(fitted | (room_kw > 0), np.inf, problem.p_max_kw))
+        used_kw = np.where(free, forecast.available_kw, sun_kw - (fitted | (room_kw > 0)) * _AT_BEST * fleet.kva)
         command = for_pv(replace(problem, p_max_kw=p_max_kw), used_kw, own_use_kw + np.minimum(battery_kw, 0))
         floor_kw, held = np.where(wants_sun, self._lowest_kw, battery_kw), fitted & fleet.has_pv & ~free
         ceiling_kw = np.where(held, own_use_kw + floor_kw, command.p_set_kw)
-        ceiling_kw = np.where(fitted, np.maximum(ceiling_kw, sun_kw + battery_kw), ceiling_kw)
+        ceiling_kw = np.where(fitted, np.maximum(ceiling_kw, sun_kw + battery_kw), ceiling_kw + room_kw)
         # By holding its site's output, a battery follows the clouds: it buys nothing in place of sun that fails.
         site_sun_kw = np.bincount(fleet.site, np.where(fitted, forecast.available_kw, sun_kw))[fleet.site]
         spare_kw = (site_sun_kw - fleet.site_load_kw(forecast.load_kw)[fleet.site]) * self._share
