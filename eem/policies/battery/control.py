@@ -170,7 +170,7 @@ class BatteryControl(Stateful):
         sun_kw, battery_kw, best_kw, wants_sun, free = self._split(problem, forecast, result)
         if own_use_kw is None:
             own_use_kw = np.clip(problem.p_min_kw - self._lowest_kw, 0, sun_kw)
-        # PV on the same terminals as a battery that gives way needs no room on the grid for more sun, but the battery's.
+        # PV on the terminals of a battery that gives way needs no room on the grid for more sun: the battery has it.
         room_kw = (uncertain & ~fleet.has_pv & wants_sun & (battery_kw < best_kw)) * (battery_kw - self._lowest_kw)
         room_kw = np.bincount(self._terminals, room_kw)[self._terminals] * self._share_of_room
         p_max_kw = np.where(free, result.p_kw, np.where(fitted | (room_kw > 0), np.inf, problem.p_max_kw))
