@@ -91,7 +91,7 @@ class Dispatcher(Stateful):
         if self._uncertainty:
             self._uncertainty.errors.note(forecast)
         if self._local:
-            self._local.note(forecast)
+            self._local.note(forecast, self.band_v2(self._setup.instant_pu))
         if self._switching:
             self._switching.open()
         if self._batteries:

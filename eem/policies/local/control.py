@@ -48,8 +48,9 @@ class LocalControl(Stateful):
         self._curvature = np.zeros(model.state.monitored)  # what that misses, for a squared share of the fleet's rating
         self._needed = np.zeros((2, model.state.monitored))
 
-    def note(self, forecast: StepInputs) -> None:
-        """Once in each step."""
+    def note(self, forecast: StepInputs, instant_v2: tuple[Floats | float, Floats | float]) -> None:
+        """Once in each step, with the instant limits less the estimate's margin, which a change of sun must not use."""
+        self._instant_v2 = instant_v2
         if self._changes:
             sun = self._by_group(forecast.available_kw)
             self._changes.note(sun)
@@ -59,7 +60,7 @@ class LocalControl(Stateful):
 
     def with_margins(self, problem: StepProblem) -> StepProblem:
         """So that the instant limits hold in each scenario, as far as that is cheap."""
-        low, high = np.square(self._setup.instant_pu)
+        low, high = self._instant_v2
         margin = np.maximum(self._needed - [high - problem.v2_max, problem.v2_min - low], 0)
         return (
             replace(problem, v2_margin=margin, margin_price=_MARGIN_PRICE * problem.fleet_value)
@@ -100,7 +101,7 @@ class LocalControl(Stateful):
         """None that binds, unless full sun would break an instant limit in spite of the curves."""
         p_kw, state = result.p_kw, self._model.state
         rise_kw = np.maximum(np.minimum(command.p_set_kw, self._setup.inverters.kw) - p_kw, 0)
-        low, high = np.square(self._setup.instant_pu)
+        low, high = self._instant_v2
         low, high = np.minimum(low, result.v2), np.maximum(high, result.v2)
         loading = np.abs(state.loading.phasors(state.voltage(problem.load_kw, p_kw, result.q_kvar)))
 
