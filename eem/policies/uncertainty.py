@@ -40,8 +40,9 @@ class Uncertainty(Stateful):
         """
         sun_kw, own_use_kw = forecast.available_kw, self.own_use_kw(forecast)
         shade = self.errors.shade(sun_kw)
-        # Reactive power has priority in an inverter, and must not crowd out such a site's sun either.
-        kept_kw = np.minimum(own_use_kw, sun_kw + self.errors.rise_kw(sun_kw))
+        # Reactive power has priority in an inverter, and must not crowd out such a site's sun either, if a cloud lifts.
+        cleared_kw = np.minimum(sun_kw / _DEEPEST_SHADE, self._fleet.kw)
+        kept_kw = np.minimum(own_use_kw, np.maximum(cleared_kw, sun_kw + self.errors.rise_kw(sun_kw)))
         q_room_kvar = np.sqrt(np.maximum(problem.s_max_kva**2 - kept_kw**2, 0))
         return replace(
             problem,

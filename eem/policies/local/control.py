@@ -101,7 +101,7 @@ class LocalControl(Stateful):
         """None that binds, unless full sun would break an instant limit in spite of the curves."""
         p_kw, state = result.p_kw, self._model.state
         rise_kw = np.maximum(np.minimum(command.p_set_kw, self._setup.inverters.kw) - p_kw, 0)
-        low, high = self._instant_v2
+        low, high = np.square(self._setup.instant_pu)  # no sun is given up for the estimate's margin
         low, high = np.minimum(low, result.v2), np.maximum(high, result.v2)
         loading = np.abs(state.loading.phasors(state.voltage(problem.load_kw, p_kw, result.q_kvar)))
 

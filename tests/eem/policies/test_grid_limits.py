@@ -1,5 +1,7 @@
 """Commanded taps and capacitors, limits on loading and unbalance, and limits that are out of reach."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ import cosim
 from cosim.results.folder import read_json
 from tests.eem.closed_loop import CONSTANT_POWER, make_case, random_radial, run, scenario_on, weak_line
 
+ROOT = Path(__file__).parents[3]
 DEM = "controller.policy=dem"
 
 
@@ -59,16 +62,12 @@ def test_no_sun_is_given_up_for_a_voltage_that_a_regulator_holds_without_it(tmp_
     assert not any("out of reach" in note for note in make_case(regulated(tmp_path), "feeder.controls=auto").notes)
 
 
-def test_reactive_power_still_lifts_a_voltage_that_is_out_of_reach(tmp_path):
-    """Phase 1 sags under its load, and the plant on phase 2 would be curtailed to lift it."""
-    lines = [
-        "new line.a bus1=b0 bus2=b1 r1=2 x1=3 r0=5 x0=8 c1=0 c0=0",
-        "new load.heavy bus1=b1.1 phases=1 kv=6.928 kw=900 pf=0.9 model=2",
-    ]
-    inverters = [{"name": "near", "bus": "b1.1", "kw": 200}, {"name": "across", "bus": "b1.2", "kw": 200}]
-    result = run(scenario_on(tmp_path, lines, inverters, 2), DEM, "profiles.pv=0.3")
-    assert (result["solver_status"] == 1).all() and result["p_kw"] == pytest.approx(60, abs=0.1)
-    assert result["q_kvar"][:, 0] == pytest.approx(np.sqrt(200**2 - 60**2), rel=0.01)
+def test_reactive_power_still_lifts_a_voltage_that_is_out_of_reach():
+    """At an evening peak, where sun on one phase would be curtailed to lift another, and a low voltage saves load."""
+    evening = ROOT / "configs" / "ieee123.yaml", "time.steps=1", "profiles={load: 0.9, pv: 0.14}"
+    free, held = run(*evening, "controller.policy=none"), run(*evening, DEM)
+    assert held["solver_status"] == 1 and held.curtailed_kwh < 1e-3
+    assert held["v_pu"].min() > free["v_pu"].min() + 0.015
 
 
 @pytest.mark.parametrize("inverters", [4, 40])
