@@ -1,7 +1,8 @@
 """Private OpenDSS engines that start quickly and give their memory back, and the words that they understand.
 
 The engine's runtime has crashed when entered from short-lived threads. So the garbage collector, which runs in any
-thread, never calls it, and work that a user may start from threads goes through ``one_at_a_time``.
+thread, never calls it, and work that a user may start from threads goes through ``one_at_a_time``. It has also crashed
+on freeing another thread's engine, so each thread frees its own.
 """
 
 import importlib
@@ -23,7 +24,7 @@ _Answer = TypeVar("_Answer")
 _turn = threading.RLock()
 _THREAD_NAME = "eem-cosim-opendss"
 _lasting_thread = ThreadPoolExecutor(1, _THREAD_NAME)
-_abandoned: deque[Any] = deque()
+_of_thread = threading.local()
 # These belong to the process, not to an engine. Even creating one may change the working directory.
 _SWITCHES = ("AllowChangeDir", "AllowEditor", "AllowDOScmd")
 _users_switches: list[dict[str, bool]] = []  # for each call that has its turn
@@ -63,9 +64,14 @@ def one_at_a_time(work: Callable[_Arguments, _Answer]) -> Callable[_Arguments, _
     return call
 
 
+def _abandoned() -> deque[Any]:
+    return vars(_of_thread).setdefault("abandoned", deque())
+
+
 def _free_abandoned() -> None:
-    while _abandoned:
-        ffi, context = _abandoned.popleft()
+    abandoned = _abandoned()
+    while abandoned:
+        ffi, context = abandoned.popleft()
         ffi.release(context)
 
 
@@ -114,7 +120,7 @@ def _make_collectable(dss: Any) -> None:
         registry.pop(binding.ctx, None)
     # Without this cycle an engine is abandoned at once. The cycle collector cannot see how large a circuit is.
     object.__setattr__(dss, "dss", weakref.proxy(dss))
-    weakref.finalize(binding, _abandoned.append, (binding.ffi, binding.ctx)).atexit = False
+    weakref.finalize(binding, _abandoned().append, (binding.ffi, binding.ctx)).atexit = False
 
 
 @dataclass(frozen=True)
