@@ -16,9 +16,9 @@ from eem.solvers.grouping import alike
 from eem.state import Stateful
 from eem.types import KW_PER_MW, Floats, SolverError, StepInputs
 
-_MARGIN_PRICE = (
-    0.01  # of the fleet's whole output: more than reactive power for the margins costs, less than curtailing
-)
+# Of the fleet's whole output: more than reactive power for the margins costs, and less than curtailing. It is for each
+# step that a setpoint lags, as the ceiling that stands in for a margin lasts so long.
+_MARGIN_PRICE = 0.01
 _SETTLED_PU = 2e-4  # for the curves on a linearised feeder, whose own error is larger
 _CEILING_TRIALS = 4  # each is a power flow; the secant method seldom needs more
 _SETTLED_SHARE = 0.02  # of the rise to full sun; the step that is then taken leaves a far smaller error
@@ -35,6 +35,7 @@ class LocalControl(Stateful):
 
     def __init__(self, setup: Setup, model: UnbalancedModel, conditions: Conditions) -> None:
         self._setup, self._model, fleet = setup, model, setup.inverters
+        self._lag_steps = conditions.lag_steps
         sampled = np.isin(np.arange(len(fleet.kw)), conditions.lab_inverters)
         self.design = CurveDesign(fleet, model.responses, model.relays, sampled)
         idle = np.zeros_like(fleet.kw)
@@ -62,11 +63,8 @@ class LocalControl(Stateful):
         """So that the instant limits hold in each scenario, as far as that is cheap."""
         low, high = self._instant_v2
         margin = np.maximum(self._needed - [high - problem.v2_max, problem.v2_min - low], 0)
-        return (
-            replace(problem, v2_margin=margin, margin_price=_MARGIN_PRICE * problem.fleet_value)
-            if margin.any()
-            else problem
-        )
+        price = _MARGIN_PRICE * self._lag_steps * problem.fleet_value
+        return replace(problem, v2_margin=margin, margin_price=price) if margin.any() else problem
 
     def command(self, problem: StepProblem, forecast: StepInputs, result: Dispatch, own_use_kw: Floats) -> Command:
         """``own_use_kw`` is what neither a ceiling nor reactive power may take from an inverter."""
