@@ -1,5 +1,6 @@
 import compileall
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,8 @@ settings.load_profile("seeded")
 
 def pytest_sessionstart():
     """Where Python writes no bytecode by itself, each process that a test starts would compile the source again."""
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:  # as in a background job, whose children would inherit it
+        signal.signal(signal.SIGINT, signal.default_int_handler)
     for package in PACKAGES:
         compileall.compile_dir(ROOT / package, quiet=2)
 

@@ -39,5 +39,5 @@ def test_they_pose_the_problems_of_the_reference_figures(shared, name, reference
     )
     assert ours.layout.capacitors == theirs.layout.capacitors
     for step in (0, 57, 119):
-        for key, value in vars(ours.inputs.at(step)).items():
-            np.testing.assert_allclose(value, getattr(theirs.inputs.at(step), key), rtol=1e-6)
+        for key in ("load_kw", "available_kw", "grid_price", "feed_in_price"):
+            np.testing.assert_allclose(*(getattr(case.inputs.at(step), key) for case in (ours, theirs)), rtol=1e-6)

@@ -55,8 +55,8 @@ def test_every_chart_is_drawn_and_can_be_saved(show, device_run):
     page, result = show(device_run), cosim.load(device_run)
     assert page.locator("figure h3").all_inner_texts() == [
         *("Voltage envelope", "Window RMS", "Feeder map", "Voltage against distance", "Voltage unbalance"),
-        *("Highest loading", "Power", "Running cost", "Running curtailment", "Error of the predicted voltages"),
-        *("Predicted losses", "Duals", "Tracking of pv114 (emulator)"),
+        *("Highest loading", "Power", "Share of the sun", "Running cost", "Running curtailment"),
+        *("Error of the predicted voltages", "Predicted losses", "Duals", "Tracking of pv114 (emulator)"),
     ]
     assert page.locator("figure:has(.scatterlayer .trace)").count() == 13
     cards = page.locator(".cards")
