@@ -121,7 +121,9 @@ class LocalControl(Stateful):
         if not broken.any():
             return command.p_set_kw
         pushes = np.hstack([self._response, -self._response])[:, broken[: 2 * len(low)]] / self._group_kw[:, None]
-        held = (pushes > _PUSHING * pushes.max(axis=0)).any(axis=1)[self._group] | broken[2 * len(low) :].any()
+        # Those that pull too, and all by the same share: unequal ceilings unbalance the phases, and lose more sun.
+        near = (np.abs(pushes) > _PUSHING * pushes.max(axis=0)).any(axis=1)
+        held = near[self._group] | broken[2 * len(low) :].any()
         # The secant method, kept between the highest share of the rise that is safe and the lowest that is not.
         safe, unsafe, before, latest = 0.0, 1.0, (0.0, now[broken].max()), (1.0, beyond.max())
         for trial in range(_CEILING_TRIALS + 1):
