@@ -10,6 +10,7 @@ from eem.types import Floats
 
 _TOLERANCE_PU = 2e-6  # twenty times the power flow's own, so that its rounding cannot keep the search going
 _MAX_ITERATIONS = 500  # enough for plain steps at the least damping, 0.01
+_FRESH_START = 25  # iterations; the least damping gets past a corner in so many, and would then only creep
 _MEMORY = 5  # a usual depth for Anderson's method; deeper, it extrapolates across the curves' corners
 
 Curve = Sequence[tuple[float, float]]
@@ -67,7 +68,10 @@ def settle(
     """
     gap = respond(v_pu) - v_pu
     moves: list[tuple[Floats, Floats]] = []
-    for _ in range(_MAX_ITERATIONS):
+    first_damping = damping
+    for iteration in range(1, _MAX_ITERATIONS + 1):
+        if damping < 0.01 and iteration % _FRESH_START == 0:
+            damping = first_damping
         if not np.isfinite(gap).all():
             return False
         if np.abs(gap).max() < tolerance_pu:

@@ -26,7 +26,7 @@ from eem.types import Floats, Measurement, Status
 # step to step among answers that so loose a tolerance cannot tell apart.
 _LARGE_NETWORK_NODES = 2000
 _SMALL = Tolerances(v2=1e-4, cost=1e-4), 0.04
-_LARGE = Tolerances(v2=5e-4, cost=1e-3, damping=1e-2), 0.08
+_LARGE = Tolerances(v2=5e-4, cost=1e-3, damping=2e-2), 0.08
 
 
 _LOADING_ROUNDS = 8  # each adds a batch of the currents that the last answer broke

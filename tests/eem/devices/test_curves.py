@@ -72,3 +72,15 @@ def test_volt_watt_is_a_share_of_the_rated_kw_and_not_of_the_kva(tmp_path):
     assert 1.06 < v_pu < 1.08
     assert result["p_set_kw"][0, 0] == pytest.approx(3000 * (1 - 0.8 * (v_pu - 1.06) / 0.04), abs=1)
     assert result["q_kvar"][0, 0] == pytest.approx(-4000 * 0.44 * (v_pu - 1.02) / 0.06, abs=1)
+
+
+def test_a_steep_and_a_nearly_flat_curve_on_one_bus_settle():
+    """No plain step lessens the gap at first, and at the least damping the flat one would take thousands."""
+    slopes, trials = np.array([8.0, 0.04]), []
+
+    def caused_pu(v_pu):
+        trials.append(v_pu)
+        return np.full(2, 1.015 - slopes @ (v_pu - [1.01, 1.0]))
+
+    assert settle(caused_pu, np.array([1.0101, 1.0]), damping=0.2)
+    assert trials[-1] == pytest.approx((1.015 + slopes @ [1.01, 1.0]) / (1 + slopes.sum()), abs=1e-5)
