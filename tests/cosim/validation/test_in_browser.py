@@ -58,7 +58,7 @@ def test_every_chart_is_drawn_and_can_be_saved(show, device_run):
         *("Highest loading", "Power", "Share of the sun", "Running cost", "Running curtailment"),
         *("Error of the predicted voltages", "Predicted losses", "Duals", "Tracking of pv114 (emulator)"),
     ]
-    assert page.locator("figure:has(.scatterlayer .trace)").count() == 13
+    assert page.locator("figure:has(.scatterlayer .trace)").count() == 14
     cards = page.locator(".cards")
     assert f"{result.summary['cost']:,.2f}" in cards.inner_text() and cards.bounding_box()["y"] < 400
     assert "EMULATED" in page.locator(".banner").last.inner_text()
