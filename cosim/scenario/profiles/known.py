@@ -59,7 +59,7 @@ def _zone_in(cells: list[str], place: int) -> str:
 
 def _tmy3_zone(table: FileTable) -> str:
     """The site's row has its number, name, state, zone, latitude, longitude and height."""
-    return _zone_in(next((row for row in table.body.above if sum(map(is_number, row[3:7])) == 4), []), 3)
+    return _zone_in(next((row for row in table.body.above if sum(map(is_number, row[3:7])) >= 3), []), 3)
 
 
 def _epw_zone(table: FileTable) -> str:

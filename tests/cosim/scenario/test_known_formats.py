@@ -65,6 +65,14 @@ def test_typical_years_in_local_standard_time(read, name):
     assert "28th plays again" in read.notes
 
 
+def test_a_flaw_in_a_tmy3_sites_row_loses_only_itself(read):
+    head = "Date (MM/DD/YYYY),Time (HH:MM),GHI (W/m^2)\n"
+    rows = "".join(f"06/21/2004,{hour:02}:00,{hour}\n" for hour in range(1, 25))
+    run = {"date": "2004-06-21", "timezone": "-06:00", "steps": 1, **HOURLY, **PV}
+    assert read("1,TOWN,CO,-7.0,n/a,-105.2,1829\n" + head + rows, **run) == [0.009]
+    assert read("1,TOWN,CO,n/a,39.7,-105.2,1829\n" + head + rows, **run) == [0.010]
+
+
 def test_a_real_tmy3_year_agrees_with_pvlib(read):
     pvlib = pytest.importorskip("pvlib")
     path = Path(pvlib.__file__).parent / "data" / "723170TYA.CSV"
