@@ -2,7 +2,7 @@
 
 The engine's runtime has crashed when entered from short-lived threads. So the garbage collector, which runs in any
 thread, never calls it, and work that a user may start from threads goes through ``one_at_a_time``. It has also crashed
-on freeing another thread's engine, so each thread frees its own.
+on freeing another thread's memory, so each thread frees its own engines.
 """
 
 import importlib
