@@ -25,6 +25,7 @@ class Status(IntEnum):
     FALLBACK = 2  # the solver failed; this is the safe setpoint
     INEXACT = 3  # the cone relaxation was not tight, or re-linearising did not settle
     UNOPTIMISED = 4  # the policy solves nothing
+    LATE = 5  # the controller missed its deadline, so the last setpoints stand
 
 
 @dataclass(frozen=True)

@@ -120,6 +120,14 @@ class Policy(Stateful, ABC):
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
         """``measurement`` is of the previous step: None at first, and NaN where its power flow did not converge."""
 
+    def withdraw(self) -> None:
+        """The last decision came too late to be sent. Undo what was booked on the belief that the field holds it."""
+
+    def skip(self, forecast: StepInputs, measurement: Measurement | None) -> None:
+        """In place of ``decide``, for a step whose deadline has passed. It need only take in what it is told."""
+        self.decide(forecast, measurement)
+        self.withdraw()
+
 
 def safe_decision(fleet: Fleet, forecast: StepInputs, reason: str) -> Decision:
     """No export and no reactive power: each site covers its own load at most, whatever its sun."""

@@ -21,6 +21,13 @@ class Custom(Policy):
         answer = self._controller.decide(forecast, measurement)
         return decision_of(answer, self._setup, forecast, f"{self._name}.decide must return")
 
+    def withdraw(self) -> None:
+        if told := getattr(self._controller, "on_late_answer", None):
+            told()
+
+    def skip(self, forecast: StepInputs, measurement: Measurement | None) -> None:
+        getattr(self._controller, "on_skipped_step", super().skip)(forecast, measurement)
+
 
 def decision_of(answer: Any, setup: Setup, forecast: StepInputs, demand: str) -> Decision:
     """From a user's setpoints or Command. ``demand`` begins the message for a malformed one."""

@@ -14,3 +14,10 @@ class Deterministic(Policy):
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
         forecast, _ = self._dispatcher.observe(forecast, measurement)
         return self._dispatcher.decide(self._dispatcher.tight_problem(forecast), forecast)
+
+    def withdraw(self) -> None:
+        self._dispatcher.withdraw()
+
+    def skip(self, forecast: StepInputs, measurement: Measurement | None) -> None:
+        self._dispatcher.observe(forecast, measurement, skipped=True)
+        self.withdraw()

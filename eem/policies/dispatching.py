@@ -55,11 +55,13 @@ def step_problem(setup: Setup, forecast: StepInputs, band_pu: tuple[float, float
 class Dispatcher(Stateful):
     """A grid model, as the policies use it."""
 
-    STATE = ("_model", "_uncertainty", "_local", "_switching", "_steering", "_fairness", "_batteries")
+    STATE = ("_model", "_uncertainty", "_local", "_switching", "_steering", "_fairness", "_batteries", "_unsent")
 
     def __init__(self, setup: Setup, model: GridModel, conditions: Conditions) -> None:
         self._setup, self._model = setup, model
         self._first_source_pu: float | None = None
+        self._step, self._lag_steps = 0, 1 + conditions.delay_steps
+        self._unsent = np.zeros(0, dtype=np.intp)  # the latest steps that were withdrawn
         guarded = conditions.uncertain or conditions.sparse_meters
         self._uncertainty = Uncertainty(setup, model, 1 + conditions.delay_steps) if guarded else None
         fair = conditions.fairness != "none"
@@ -75,8 +77,11 @@ class Dispatcher(Stateful):
             if setup.controls.dispatched and len(model.state.flow.positions):
                 self._switching = Switching(setup, model, conditions.move_price)
 
-    def observe(self, forecast: StepInputs, measurement: Measurement | None) -> tuple[StepInputs, Measurement | None]:
+    def observe(
+        self, forecast: StepInputs, measurement: Measurement | None, *, skipped: bool = False
+    ) -> tuple[StepInputs, Measurement | None]:
         """Once in each step, before anything else. Gives both with estimates for what no meter reads."""
+        self._step = forecast.step
         # A model that cannot follow one measurement keeps its old correction. If that matters, its next solve fails.
         if measurement is not None:
             with contextlib.suppress(SolverError):
@@ -96,10 +101,21 @@ class Dispatcher(Stateful):
             self._switching.open()
         if self._batteries:
             self._batteries.open(forecast, measurement, self._of_the_sun)
-        if self._steering:
+        if self._steering and not skipped:
             with contextlib.suppress(SolverError):
                 self._steering.steer(self._with_margins(self.tight_problem(forecast)))
         return forecast, measurement
+
+    def withdraw(self) -> None:
+        """Nothing is sent in this step, so the field keeps what was sent before."""
+        self._unsent = np.append(self._unsent, self._step)[-self._lag_steps :]
+        for part in filter(None, (self._switching, self._local, self._batteries)):
+            part.withdraw()
+
+    @property
+    def stood(self) -> bool:
+        """Whether the step that was just measured ran on old setpoints, as its own were never sent."""
+        return bool(len(self._unsent)) and self._step - self._lag_steps in self._unsent
 
     def band_v2(self, band_pu: tuple[float, float]) -> tuple[Floats | float, Floats | float]:
         """Narrowed by the uncertainty of the estimate."""

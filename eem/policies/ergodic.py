@@ -54,10 +54,7 @@ class Ergodic(Policy):
         self._duals = Duals(np.zeros(inverters), np.zeros(voltages), np.zeros(voltages))
 
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
-        forecast, measurement = self._dispatcher.observe(forecast, measurement)
-        if measurement is not None and not self._model_feedback:
-            mean = measurement.mean or measurement
-            self._update_duals(mean.v_pu**2, mean.p_kw, mean.q_kvar)
+        forecast = self._observe(forecast, measurement)
         xi, nu = self._duals.xi_upper - self._duals.xi_lower, self._duals.nu
         problem = self._dispatcher.loose_problem(forecast)
         problem = replace(problem, v2_price=problem.v2_price + xi * self._model.price_share, s2_price=nu)
@@ -69,6 +66,23 @@ class Ergodic(Policy):
             if self._model_feedback:
                 self._update_duals(result.v2, result.p_kw, result.q_kvar)
         return replace(decision, v2_dual=xi, s2_dual=nu)
+
+    def withdraw(self) -> None:
+        self._duals = self._observed_duals
+        self._dispatcher.withdraw()
+
+    def skip(self, forecast: StepInputs, measurement: Measurement | None) -> None:
+        self._observe(forecast, measurement, skipped=True)
+        self.withdraw()
+
+    def _observe(self, forecast: StepInputs, measurement: Measurement | None, *, skipped: bool = False) -> StepInputs:
+        """The model has no voltages for a step that ran on old setpoints, so that one always counts as measured."""
+        forecast, measurement = self._dispatcher.observe(forecast, measurement, skipped=skipped)
+        if measurement is not None and (not self._model_feedback or self._dispatcher.stood):
+            mean = measurement.mean or measurement
+            self._update_duals(mean.v_pu**2, mean.p_kw, mean.q_kvar)
+        self._observed_duals = self._duals
+        return forecast
 
     def _update_duals(self, v2: Floats, p_kw: Floats, q_kvar: Floats) -> None:
         mu, mu_s = self._step_size or self._steps.voltage_mu, self._step_size or self._steps.rating_mu

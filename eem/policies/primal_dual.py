@@ -46,11 +46,16 @@ class PrimalDual(Policy):
 
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
         scale = ConvexPrices.of(forecast.grid_price, forecast.feed_in_price).scale
+        self._standing_kw = self._x_kw
         if measurement is not None:
             with suppress(SolverError):
                 self._follow(forecast, self._model.observe(measurement))
         p_kw, q_kvar = self._x_kw.reshape(2, -1)
         return Decision(Command(p_kw, q_kvar), Status.UNOPTIMISED, v2_dual=scale * np.subtract(*self._duals))
+
+    def withdraw(self) -> None:
+        """The next gradient step starts from what the inverters hold."""
+        self._x_kw = self._standing_kw
 
     def _follow(self, forecast: StepInputs, measured: Measurement) -> None:
         setup, load_kw = self._setup, self._model.expected_load_kw(measured.load_kw)

@@ -41,8 +41,12 @@ class Switching(Stateful):
 
     def open(self) -> None:
         """After the model has followed a measurement: it plans for the positions that are on their way."""
-        state = self._model.state
+        state, self._at_opening = self._model.state, (self.positions, self._forgone)
         state.set_positions(np.where(np.isnan(self.positions), state.flow.positions, self.positions))
+
+    def withdraw(self) -> None:
+        """A move that was not sent is still worth making."""
+        self.positions, self._forgone = self._at_opening
 
     def commanded(self) -> tuple[Floats | None, Floats | None]:
         return (

@@ -58,6 +58,9 @@ class BatteryControl(Stateful):
         self._aim = self._schedule.aim(forecast, measurement, pose)
         self._lowest_kw, self._highest_kw = self._batteries.range_kw(self._aim.stored_kwh, self._hours)
 
+    def withdraw(self) -> None:
+        self._schedule.withdraw()
+
     def widened(self, problem: StepProblem, forecast: StepInputs) -> StepProblem:
         """From the problem of the sun alone."""
         fleet, fitted, prices, s_max = self._fleet, self._batteries.fitted, problem.prices, problem.s_max_kva

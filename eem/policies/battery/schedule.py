@@ -51,12 +51,17 @@ class Schedule(Stateful):
         """Once for each decision."""
         self._under_way_kw = np.vstack([self._under_way_kw, battery_kw])[1:]
 
+    def withdraw(self) -> None:
+        """The batteries go on as they were last told."""
+        self._under_way_kw = np.vstack([self._sent_before_kw[1:], self._sent_before_kw[-1:]])
+
     def aim(
         self, forecast: StepInputs, measurement: Measurement | None, pose: Callable[[StepInputs], StepProblem]
     ) -> Aim:
         """Once in each step, for the step in which its setpoints will act. ``pose`` knows of the sun alone."""
         batteries, hours = self._batteries, self._hours
         self._outlook.note(forecast)
+        self._sent_before_kw = self._under_way_kw
         if measurement is not None:
             told = np.array([measurement.stored_kwh, measurement.bought_kwh], dtype=np.float64)
             self._energy_kwh = np.where(np.isnan(told), self._energy_kwh, told)

@@ -51,13 +51,16 @@ class LocalControl(Stateful):
 
     def note(self, forecast: StepInputs, instant_v2: tuple[Floats | float, Floats | float]) -> None:
         """Once in each step, with the instant limits less the estimate's margin, which a change of sun must not use."""
-        self._instant_v2 = instant_v2
+        self._instant_v2, self._standing = instant_v2, self._curtailed_to
         if self._changes:
             sun = self._by_group(forecast.available_kw)
             self._changes.note(sun)
             moves = np.minimum(self._changes.scenarios(), self._curtailed_to) - np.minimum(sun, self._curtailed_to)
             v2_changes = moves @ self._response + np.outer(self._share_of_fleet(moves) ** 2, self._curvature)
             self._needed = np.maximum([v2_changes.max(axis=0), -v2_changes.min(axis=0)], 0)
+
+    def withdraw(self) -> None:
+        self._curtailed_to = self._standing
 
     def with_margins(self, problem: StepProblem) -> StepProblem:
         """So that the instant limits hold in each scenario, as far as that is cheap."""

@@ -18,7 +18,7 @@ class WindowBudget(Stateful):
     expected when it is decided, and as measured once that is known, which is ``delay_steps`` + 1 steps later.
     """
 
-    STATE = ("_settled", "_residual2", "_expected")
+    STATE = ("_settled", "_residual2", "_expected", "_standing")
 
     def __init__(self, setup: Setup, conditions: Conditions) -> None:
         self._setup, self._delay = setup, conditions.delay_steps
@@ -30,6 +30,7 @@ class WindowBudget(Stateful):
         noise = 0.0 if conditions.model_feedback else 2 * conditions.voltage_noise_pu * np.sqrt(setup.window_steps)
         self._noise_reserve = _RESERVE_NOISES * noise * (np.arange(size) < 2 * self._voltages)
         self._expected = np.full((self._delay, size), np.nan)
+        self._standing = np.full(size, np.nan)  # as expected of the last decision that was sent
 
     def excess(self, v2: Floats, p_kw: Floats, q_kvar: Floats) -> Floats:
         low, high = self.average_v2
@@ -41,10 +42,19 @@ class WindowBudget(Stateful):
 
     def expect(self, excess: Floats | None) -> None:
         """Once for each decision. None where nothing can be said of it."""
-        self._expected = np.vstack([self._expected, np.full_like(self._settled, np.nan) if excess is None else excess])
+        self._before = self._standing
+        self._standing = np.full_like(self._settled, np.nan) if excess is None else excess
+        self._expected = np.vstack([self._expected, self._standing])
 
-    def settle(self, step: int, measurement: Measurement | None) -> None:
-        """Close the step before ``step``. With no measurement, it went as expected."""
+    def withdraw(self) -> None:
+        """The last decision was not sent, so its step is expected to go as the one before."""
+        self._expected[-1] = self._standing = self._before
+
+    def settle(self, step: int, measurement: Measurement | None, *, stood: bool = False) -> None:
+        """Close the step before ``step``. With no measurement, it went as expected.
+
+        One in which old setpoints ``stood`` tells nothing of how far a dispatch errs.
+        """
         if len(self._expected) <= self._delay:
             return
         expected, self._expected = self._expected[0], self._expected[1:]
@@ -53,7 +63,7 @@ class WindowBudget(Stateful):
             mean = measurement.mean or measurement
             powers = (mean.p_kw, mean.q_kvar) if mean.rms_kva is None else (mean.rms_kva, np.zeros_like(mean.rms_kva))
             found = self.excess(mean.v_pu**2, *powers)
-            residual2 = np.maximum(found - expected, 0) ** 2
+            residual2 = self._residual2 if stood else np.maximum(found - expected, 0) ** 2
             self._residual2 = self._residual2 + np.nan_to_num(residual2 - self._residual2) / _RESIDUAL_MEMORY_STEPS
         # What was not seen earns no slack, but its expected deficit stands.
         found = np.where(np.isfinite(found), found, np.fmax(expected, 0))

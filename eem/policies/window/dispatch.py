@@ -30,16 +30,28 @@ class WindowDispatcher(Stateful):
         self._budget = WindowBudget(setup, conditions)
         self.stuck = False  # not even the last step by itself could be kept within the average limits
 
-    def open(self, forecast: StepInputs, measurement: Measurement | None) -> StepInputs:
+    def open(self, forecast: StepInputs, measurement: Measurement | None, *, skipped: bool = False) -> StepInputs:
         """Gives the forecast, with estimates for the loads that no meter reads."""
         budget, step = self._budget, forecast.step
-        forecast, measurement = self._dispatcher.observe(forecast, measurement)
+        forecast, measurement = self._dispatcher.observe(forecast, measurement, skipped=skipped)
         budget.average_v2 = self._average_v2 = self._dispatcher.band_v2(self._setup.average_pu)
-        budget.settle(step, None if self._model_feedback else measurement)
+        stood = self._dispatcher.stood  # then the model has no voltages for that step
+        budget.settle(step, None if self._model_feedback and not stood else measurement, stood=stood)
         self.steps_left = budget.steps_left(step)
         self._earned = budget.slack(step)
         self.slack = self._earned - budget.reserve
         self._v2_margin = budget.v2_residual
+        return forecast
+
+    def withdraw(self) -> None:
+        self._dispatcher.withdraw()
+        self._budget.withdraw()
+
+    def skip(self, forecast: StepInputs, measurement: Measurement | None) -> StepInputs:
+        """A whole step, in which nothing is dispatched."""
+        forecast = self.open(forecast, measurement, skipped=True)
+        self._budget.expect(None)
+        self.withdraw()
         return forecast
 
     def excess(self, result: Dispatch) -> Floats:

@@ -43,6 +43,9 @@ class Hindsight(Policy):
             decision = window.follow(actual, self._plan, np.ones((1, count)), count - window.steps_left)
         return decision or window.unplanned(actual)
 
+    def withdraw(self) -> None:
+        self._window.withdraw()
+
     def _planned(self, first: int) -> Plan | None:
         forecasts = [self._future(step) for step in range(first, first + self._window.steps_left)]
         horizon = self._window.horizon(forecasts, np.ones((1, len(forecasts))), np.ones(1))

@@ -44,6 +44,14 @@ class Windowed(Policy):
     def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
         return self._rule.decide(self._window.open(forecast, measurement))
 
+    def withdraw(self) -> None:
+        self._window.withdraw()
+
+    def skip(self, forecast: StepInputs, measurement: Measurement | None) -> None:
+        forecast = self._window.skip(forecast, measurement)
+        if isinstance(self._rule, _Planning):
+            self._rule.note(forecast)
+
 
 class _Planning(Stateful):
     STATE = ("_alert_steps", "_sun_kw", "_x_kw", "_limits", "_group", "_scenarios")
@@ -56,9 +64,12 @@ class _Planning(Stateful):
         self._sun_kw, self._x_kw = np.zeros((0, len(self._kva))), np.zeros((0, 2 * len(self._kva)))
         self._limits, self._group = NO_LIMITS, np.zeros(0, dtype=np.intp)
 
+    def note(self, forecast: StepInputs) -> None:
+        self._scenarios.note(forecast)
+
     def decide(self, forecast: StepInputs) -> Decision:
         window = self._window
-        self._scenarios.note(forecast)
+        self.note(forecast)
         worth_planning = self._alert_steps > 0 and window.steps_left > 1 and not window.stuck
         planned = self._planned(forecast) if worth_planning else None
         decision = planned or window.unplanned(forecast)
