@@ -80,7 +80,8 @@ def show(result: Result, cpu: dict[str, float]) -> bool:
     """Print each figure beside its target, and say whether all are met."""
     timing, devices = result.timing, result.devices
     unserved = set(devices.step[~devices.quality.isin(["good", "tracking_error"])])
-    missed = len(unserved | set(timing.step[timing.overrun > 0]))
+    late = set(result.steps.step[result.steps.solver_status == "late"])
+    missed = len(unserved | late | set(timing.step[timing.overrun > 0]))
     error_ms, total = result.summary["pacing_error_ms_p99"], sum(cpu.values())
     print(f"{devices.inverter.nunique()} devices, {len(timing)} steps of 1 s, {result.summary['policy']}")
     print(f"{platform.machine()}, {os.cpu_count()} cores, load {psutil.getloadavg()[0]:.1f}")

@@ -11,7 +11,7 @@ import numpy as np
 from cosim.simulation.bridge_loop import BridgeLoop
 from cosim.simulation.failures import Failure
 from cosim.supervision.job import Job
-from eem.types import Floats
+from eem.types import Floats, Status
 from federates.process.supervisor_link import SupervisorLink
 from federates.transport.link import ACTUAL, DELIVERED, SETPOINTS, Link, command_of, inputs_of, joined
 from hil.transport.traffic import TRAFFIC_LOG
@@ -74,8 +74,10 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
             v_pu = _voltages(link, step - 1)
             if step == job.first_step:
                 supervisor.report("writing")
-            readings, timing = loop.step(step, command, actual.available_kw, v_pu)
+            stands = Status.LATE in frame.fields.get("solver_status", ())
+            readings, timing = loop.step(step, command, actual.available_kw, v_pu, stands=stands)
             own: dict[str, Any] = {"pacing_error_ms": nan, "overrun": nan, **timing, "devices": readings}
+            own["slack_s"] = loop.pacer.slack_s
             link.publish(DELIVERED, step, {**frame.fields, **own}, traffic.note() | news)
             news.clear()
         unreleased = loop.bench.release(on_wait)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.results.journal import JOURNAL, Fields, JournalWriter
 from cosim.results.signals import ControlResult, StepTiming, journal_fields
-from cosim.simulation.case import DEVICE_LIMITS, Case
+from cosim.simulation.case import Case
 from cosim.simulation.driven_source import at_source
 from cosim.simulation.failures import BadInput, Failure
 from cosim.simulation.grid_checkpoint import GridCheckpoints
@@ -45,11 +45,12 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
         _shake_hands(link, job, vars(last) if last else unmeasured, supervisor)
         finished = time.perf_counter()
         for step in link.steps():
+            arrived = time.perf_counter()
             played, frame = link.read(ACTUAL, step), link.read(topic, step)
             actual = _actual(case, played)
             if step == 0 and actual.source_pu is not None:
                 loop = GridLoop(at_source(case, actual.source_pu))
-            timing, began = pacer.wait(step), time.perf_counter()
+            timing, began = pacer.wait(step, arrived), time.perf_counter()
             command, control = command_of(frame, len(case.layout.inverters)), _control_result(frame, sizes)
             readings = frame.fields["devices"] if bridged else None
             result = loop.step(actual, command, readings)
@@ -61,7 +62,8 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
                 _keep_traffic(frame, job.folder)
                 if "devices" in frame.note:  # as they are once armed
                     job.keep_devices(frame.note["devices"])
-            _publish(link, job, step, vars(result))
+            slack_s = frame.fields["slack_s"].item() if bridged else pacer.slack_s
+            _publish(link, job, step, vars(result), {"slack_s": slack_s} if case.scenario.wall_step_s else {})
             link.publications.publish(result)
             for text in played.note.get("notes", ()):
                 supervisor.report("note", text=text)
@@ -95,13 +97,19 @@ def _control_result(frame: Frame, sizes: Fields) -> ControlResult:
     return ControlResult.from_fields(unsaid | told)
 
 
-def _publish(link: Link, job: Job, step: int, values: Mapping[str, Any], note: Mapping[str, Any] | None = None) -> None:
+def _publish(
+    link: Link,
+    job: Job,
+    step: int,
+    values: Mapping[str, Any],
+    more: Mapping[str, Any],
+    note: Mapping[str, Any] | None = None,
+) -> None:
     if job.case.device_inverters:
         v_pu = values["inverter_v_pu"][job.case.device_inverters]
         link.tell("bridge", json.dumps({"step": step, "v_pu": v_pu.tolist()}))
     seen = vars(job.case.metered(values))
-    limits = {name: values[name] for name in DEVICE_LIMITS if name in values}
-    link.publish(MEASUREMENTS, step, {name: seen[name] for name in job.case.metered_names} | limits, note)
+    link.publish(MEASUREMENTS, step, {name: seen[name] for name in job.case.metered_names} | dict(more), note)
 
 
 def _keep_traffic(frame: Frame, folder: Path) -> None:
@@ -139,7 +147,7 @@ def _shake_hands(link: Link, job: Job, last: Mapping[str, Any], supervisor: Supe
         job.keep_devices(devices)
         if job.broker.across_hosts:
             supervisor.report("devices", devices=devices)
-    _publish(link, job, step, {**last, **case.limits_with(devices)}, _names(case))
+    _publish(link, job, step, last, case.limits_with(devices), _names(case))
 
 
 def _published_voltages(case: Case) -> list[str]:

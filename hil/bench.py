@@ -114,12 +114,13 @@ class Bench:
     def exchange(self, command: StepCommand) -> list[DeviceReading]:
         """Clamp, write, settle and measure. Call it at the wall-clock start of each step, or say how late it is.
 
-        A command that comes after its step has ended is not sent and does not feed the watchdog.
+        A command that comes after its step has ended is not sent and does not feed the watchdog. One that only
+        stands is sent, and does not feed it either.
         """
         began = time.monotonic()
         self._raise_if_stopped()
         demands = self._demands(command, began)
-        if self._last_step is None or not self._is_stale(command):
+        if self._last_step is None or not (command.stands or self._is_stale(command)):
             self._fed_at = began
         if self._last_step is None and self._timing.watchdog_s is not None:
             in_background(self._watch, self._timing.watchdog_s)

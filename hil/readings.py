@@ -40,6 +40,7 @@ class StepCommand:
     available_kw: Collection[float]
     v_pu: Collection[float]
     late_s: float = 0.0  # how long ago the step began on the wall clock
+    stands: bool = False  # these are the last setpoints again, as the controller is late
 
 
 @dataclass(frozen=True)

@@ -68,6 +68,8 @@ def _verdict(summary: Mapping[str, Any], layout: Mapping[str, Any], validation: 
     if knew := summary.get("controller_knew"):
         method = f" Method: {summary['method']}." if summary["method"] else ""
         parts.append(Banner("The controller knew", f"{knew[0].upper()}{knew[1:]}.{method}", "info"))
+    late = [check for check in validation.checks if check.name == "deadline"]
+    parts += [Banner("The controller missed its deadline", check.message, "warn") for check in late]
     if validation.hardware:
         parts.append(Banner("Hardware", validation.hardware, "info"))
     if summary["v_min_pu"] is None:

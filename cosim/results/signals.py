@@ -124,8 +124,11 @@ class GridResult(Record):
 @dataclass(frozen=True, kw_only=True)
 class ControlResult(Record):
     solver_status: Status = signal("", STEP, "steps", "How the setpoints came about", labels=Status)
-    p_sent_kw: Floats = signal("kW", INVERTER, "inverters", "The ceiling as computed")
-    q_sent_kvar: Floats = signal("kvar", INVERTER, "inverters", "The Q as computed")
+    p_sent_kw: Floats = signal("kW", INVERTER, "inverters", "The ceiling as computed; NaN in a `late` step")
+    q_sent_kvar: Floats = signal("kvar", INVERTER, "inverters", "The Q as computed; NaN in a `late` step")
+    policy_began: float | None = signal(
+        "", STEP, "", "Where a dispatch was dropped, 1 if the policy had begun on it; for `resume`",
+        optional=True, when=lambda scenario: scenario.wall_step_s)
     predicted_cost: float | None = signal("money", STEP, "steps", "As the controller expected it", optional=True)
     predicted_substation_kw: float | None = signal("kW", STEP, "steps", "As the controller expected it", optional=True)
     predicted_losses_kw: float | None = signal("kW", STEP, "steps", "As the controller expected them", optional=True)

@@ -53,7 +53,7 @@ def summarise(journal: JournalReader, layout: Mapping[str, Any]) -> dict[str, An
         **_windows(journal, layout),
         **{
             f"{status.name.lower()}_steps": int((steps["solver_status"] == status).sum())
-            for status in (Status.INFEASIBLE, Status.FALLBACK, Status.INEXACT)
+            for status in (Status.INFEASIBLE, Status.FALLBACK, Status.INEXACT, Status.LATE)
         },
         "unconverged_steps": int((steps["flow_status"] == Flow.UNCONVERGED).sum()),
         "unsettled_steps": int((steps["flow_status"] == Flow.CONTROLS_UNSETTLED).sum()),

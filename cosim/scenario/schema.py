@@ -30,6 +30,10 @@ class RunSettings(Section):
     )
     start_timeout_s: Positive = Field(default=120, description="How long a federate may take to join")
     step_timeout_s: Positive = Field(default=300, description="How long a federate may take over one step")
+    controller_deadline: bool = Field(
+        default=True,
+        description="In a paced run: go on with the last setpoints if the controller is late, or else wait",
+    )
 
 
 class Scenario(Section):
@@ -106,6 +110,11 @@ class Scenario(Section):
         """Wall-clock seconds a step, or None when the run is not paced."""
         speed = self.time.speed or (1.0 if self.hil.has_real_devices else "max")
         return None if isinstance(speed, str) else self.time.step_s / speed
+
+    @property
+    def has_deadline(self) -> bool:
+        """Whether the run goes on without a controller that is late."""
+        return self.wall_step_s is not None and self.run.controller_deadline
 
     def source(self, key: str) -> Source:
         """The source at a key such as ``profiles.pv``."""

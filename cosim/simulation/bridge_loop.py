@@ -53,7 +53,7 @@ class BridgeLoop:
         )
         self.devices: list[dict[str, Any]] = []  # what is known about each
         self._case, self._folder, self._mark, self._on_armed = case, folder, mark, on_armed
-        self._pacer = Pacer(scenario.wall_step_s, mark)
+        self.pacer = Pacer(scenario.wall_step_s, mark)
         self._curves: SampledCurves | None = None
         self._tripped_kw = np.zeros(len(self._chosen))
         self._is_armed = False
@@ -67,12 +67,16 @@ class BridgeLoop:
             self._describe(self.bench.start())
 
     def step(
-        self, step: int, command: Command, available_kw: Floats, v_pu: Floats | None
+        self, step: int, command: Command, available_kw: Floats, v_pu: Floats | None, *, stands: bool = False
     ) -> tuple[Floats, dict[str, float]]:
-        """Waits until the step is due. ``v_pu`` is at the devices, in the step before. Gives readings and timing."""
+        """Waits until the step is due. ``v_pu`` is at the devices, in the step before. Gives readings and timing.
+
+        A command that ``stands`` for one that is late is written as any other, but does not feed the watchdog.
+        """
+        arrived = time.perf_counter()
         if not self._is_armed:
             self._arm(step)
-        chosen, timing = self._chosen, self._pacer.wait(step)
+        chosen, timing = self._chosen, self.pacer.wait(step, arrived)
         began, v_pu = time.perf_counter(), np.full(len(chosen), nan) if v_pu is None else v_pu
         if self._curves:
             v_pu = self._curves.step(v_pu, self._tripped_kw)
@@ -82,7 +86,7 @@ class BridgeLoop:
             terminal_pu[chosen] = v_pu
             p_set_kw, q_set_kvar = (values[chosen] for values in command.setpoints(terminal_pu))
         with _as_failures():
-            order = StepCommand(step, p_set_kw, q_set_kvar, available_kw[chosen], v_pu, self._pacer.late_s)
+            order = StepCommand(step, p_set_kw, q_set_kvar, available_kw[chosen], v_pu, self.pacer.late_s, stands)
             readings = self.bench.exchange(order)
         self._tripped_kw = np.array([reading.tripped_kw for reading in readings])
         rows = [_row(reading, device["mode"]) for reading, device in zip(readings, self.devices, strict=True)]

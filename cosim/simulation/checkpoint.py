@@ -1,7 +1,7 @@
 """Bring a controller back to where a broken run left it.
 
-The journal holds all that the controller was ever told, so replaying it restores any controller exactly. A checkpoint
-only shortens that replay, and one that cannot be used is passed over.
+The journal holds all that the controller was ever told, and which of its answers came too late, so replaying it
+restores any controller exactly. A checkpoint only shortens that replay, and one that cannot be used is passed over.
 """
 
 import time
@@ -66,12 +66,11 @@ class Checkpoints:
             return
         journal = JournalReader(self._path.with_name(JOURNAL))
         start = self._restore(first_step)
-        if start == 0:
-            self._loop.step(case.forecast(case.inputs.at(0)), None)
-            start = 1
-        for step, row in enumerate(journal.rows(start - 1, first_step - 1), start):
+        true = case.metered(next(journal.rows(start - 1, start))) if start else None
+        for step, row in enumerate(journal.rows(start, first_step), start):
             on_step(step)
-            self._loop.step(case.forecast(case.inputs.at(step)), case.metered(row))
+            self._loop.step_again(case.forecast(case.inputs.at(step)), true, row)
+            true = case.metered(row)
 
     def _restore(self, first_step: int) -> int:
         if (state := read_state(self._path, first_step)) is None:

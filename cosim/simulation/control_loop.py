@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -17,13 +17,24 @@ from eem.objective import cost_per_hour
 from eem.policies.base import Decision
 from eem.policies.custom import Custom, decision_of
 from eem.state import Stateful
-from eem.types import Floats, Measurement, StepInputs
+from eem.types import Floats, Measurement, Status, StepInputs
 
 log = logging.getLogger(__name__)
 
 
+class Briefing(NamedTuple):
+    """What a policy is told for one dispatch."""
+
+    forecast: StepInputs
+    measurement: Measurement | None
+
+
 class ControlLoop(Stateful):
-    """``limits`` are those that lab devices have told. ``warn`` hears of each step that fell back."""
+    """``limits`` are those that lab devices have told. ``warn`` hears of each step that fell back or was late.
+
+    A step is ``open``, and then ``send`` or ``miss``. Only ``decide`` and ``skip`` touch the policy, so in a paced run
+    they can lag behind in another thread.
+    """
 
     STATE = ("policy", "_channel", "_periods")
 
@@ -38,6 +49,7 @@ class ControlLoop(Stateful):
             else build_policy(case, self.setup, self._periods)
         )
         self._result: ControlResult | None = None  # of the last dispatch
+        self._unsent: Briefing | None = None  # of this period's dispatch
         self._elements = case.element_forecast
         self._source_pu: float | None = None  # of the last step
 
@@ -51,6 +63,23 @@ class ControlLoop(Stateful):
 
     def step(self, forecast: StepInputs, true: Measurement | None, answer: Any = None) -> tuple[Command, ControlResult]:
         """Gives the command that the field now holds. A user's ``answer`` stands in for the policy's."""
+        briefing = self.open(forecast, true)
+        return self.send(forecast.step, self.decide(briefing, answer) if briefing else None)
+
+    def step_again(self, forecast: StepInputs, true: Measurement | None, recorded: Mapping[str, Any]) -> Command:
+        """As a journal's row says that it went, whatever the time."""
+        if recorded["solver_status"] != Status.LATE:
+            return self.step(forecast, true)[0]
+        if (briefing := self.open(forecast, true)) and self.is_due(forecast.step + 1):
+            if recorded["policy_began"] == 1:
+                self.decide(briefing)
+                self.policy.withdraw()
+            else:
+                self.skip(briefing)
+        return self.miss(forecast.step)[0]
+
+    def open(self, forecast: StepInputs, true: Measurement | None) -> Briefing | None:
+        """Takes in the measurements. None if this period's dispatch has been sent."""
         step = forecast.step
         measurement = self._periods.note(step, self.measure(step, true))
         if measurement is not None and self._source_pu is not None:
@@ -60,18 +89,39 @@ class ControlLoop(Stateful):
             stopped = tripped & ~(measurement.p_kw > 0)  # one that is ramping up again gives some
             left_kw = np.maximum(forecast.available_kw - np.where(tripped, measurement.tripped_kw, 0), 0)
             forecast = replace(forecast, available_kw=np.where(stopped, 0.0, left_kw), stopped=stopped)
-        if self._result and not self.is_due(step):
-            return self._channel.send(step, None), self._result
+        if not self.is_due(step):
+            return self._unsent
         if self._elements:
             forecast = replace(forecast, elements=self._elements.at(step, measurement))
+        self._unsent = Briefing(forecast, measurement)
+        return self._unsent
+
+    def decide(self, briefing: Briefing, answer: Any = None) -> Decision:
         if answer is not None:
-            decision = decision_of(answer, self.setup, forecast, "step takes")
-        elif isinstance(self.policy, Custom):
-            decision = self.policy.decide(forecast, measurement)
-        else:
-            decision = self.policy.decide(replace(forecast, step=self._periods.number(step)), measurement)
-        self._result = self._recorded(forecast, decision)
-        return self._channel.send(step, decision.command), self._result
+            return decision_of(answer, self.setup, briefing.forecast, "step takes")
+        return self.policy.decide(self._for_policy(briefing.forecast), briefing.measurement)
+
+    def skip(self, briefing: Briefing) -> None:
+        self.policy.skip(self._for_policy(briefing.forecast), briefing.measurement)
+
+    def send(self, step: int, decision: Decision | None) -> tuple[Command, ControlResult]:
+        """None where the step has no dispatch to send."""
+        if decision and self._unsent:
+            self._result, self._unsent = self._recorded(self._unsent.forecast, decision), None
+        return self._channel.send(step, decision.command if decision else None), cast(ControlResult, self._result)
+
+    def miss(self, step: int, *, began: bool | None = None) -> tuple[Command, ControlResult]:
+        """Sends nothing. At a period's end, ``began`` says whether the policy had started on its dispatch."""
+        self._warn(f"Step {step} had no setpoints by its deadline, so the last ones stood")
+        nothing = np.full(len(self.setup.inverters.names), np.nan)
+        result = ControlResult(solver_status=Status.LATE, p_sent_kw=nothing, q_sent_kvar=nothing, policy_began=began)
+        return self._channel.send(step, None), result
+
+    def _for_policy(self, forecast: StepInputs) -> StepInputs:
+        """A built-in policy takes each period for one step."""
+        if isinstance(self.policy, Custom):
+            return forecast
+        return replace(forecast, step=self._periods.number(forecast.step))
 
     def _recorded(self, forecast: StepInputs, decision: Decision) -> ControlResult:
         if decision.note:

@@ -15,10 +15,11 @@ from cosim.simulation.grid_loop import GridLoop
 from cosim.simulation.pacing import Pacer
 from cosim.simulation.step_result import StepResult
 from eem.policies.base import Setup
-from eem.types import Measurement, StepInputs
+from eem.types import Measurement, Status, StepInputs
 
 if TYPE_CHECKING:
     from cosim.simulation.bridge_loop import BridgeLoop
+    from cosim.simulation.deadline import TimedControl
 
 
 class Observation(NamedTuple):
@@ -34,6 +35,7 @@ class ClosedLoop:
     def __init__(self, case: Case, grid: GridLoop, control: ControlLoop, bridge: "BridgeLoop | None" = None) -> None:
         self.case, self.grid, self.control, self._bridge = case, grid, control, bridge
         self.pacer = Pacer(None, lambda *_: None)
+        self.timed: TimedControl | None = None  # holds the controller to a deadline
         self.next_step, self.stage = 0, "player"
         self.last: GridResult | None = None
         self._finished = time.perf_counter()
@@ -46,12 +48,16 @@ class ClosedLoop:
         actual = self.case.inputs.at(step)
         forecast = self.case.forecast(self.case.inputs.at(step))  # of a copy, which a controller may write to
         self.stage, played = "controller", time.perf_counter()
-        command, control = self.control.step(forecast, self.metered(), answer)
+        if self.timed:
+            command, control = self.timed.step(forecast, self.metered(), (self._bridge or self).pacer.slack_s)
+        else:
+            command, control = self.control.step(forecast, self.metered(), answer)
         timing = {"player_ms": 1000 * (played - began), "controller_ms": 1000 * (time.perf_counter() - played)}
         readings, waited = None, self.pacer.wait(step)
         if self._bridge:
             self.stage, v_pu = "bridge", self.last.inverter_v_pu[self.case.device_inverters] if self.last else None
-            readings, waited = self._bridge.step(step, command, actual.available_kw, v_pu)
+            stands = control.solver_status is Status.LATE
+            readings, waited = self._bridge.step(step, command, actual.available_kw, v_pu, stands=stands)
         self.stage, began = "grid", time.perf_counter()
         self.last = self.grid.step(actual, command, readings)
         previous, self._finished, self.next_step = self._finished, time.perf_counter(), step + 1

@@ -79,6 +79,12 @@ class UserController:
         with self._modules.visible():
             return self._controller.decide(forecast, measurement)
 
+    def __getattr__(self, name: str) -> Any:
+        """The methods that a controller need not have."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self._modules.visible()(getattr(self._controller, name))
+
 
 def import_for_good(reference: str, folders: Sequence[str]) -> None:
     """In a process of its own, a controller's modules stay visible between steps too, as its own threads may need."""

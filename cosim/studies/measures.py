@@ -41,13 +41,14 @@ LEGEND = (
 _CAVEATS = {
     "unconverged_steps": "steps have no converged power flow and are missing from its totals, so these do not compare",
     "fallback_steps": "steps fell back to safe setpoints because the solver failed",
+    "late_steps": "steps kept the last setpoints because the controller missed its deadline",
     "windows_overloaded": "windows had an inverter's RMS power above its kVA",
 }
 
 
 def caveats(label: str, summaries: Sequence[Mapping[str, Any]]) -> list[str]:
     """What the table of a variant's runs does not show, and the reader must know."""
-    counts = {key: sum(summary[key] for summary in summaries) for key in _CAVEATS}
+    counts = {key: sum(summary.get(key, 0) for summary in summaries) for key in _CAVEATS}
     found = [f"{label}: {count:,} {_CAVEATS[key]}." for key, count in counts.items() if count]
     if tripped_kwh := sum(summary.get("tripped_kwh", 0) for summary in summaries):
         found.append(f"{label}: {tripped_kwh:,.1f} kWh were lost to inverter trips, which is not counted as curtailed.")

@@ -1,4 +1,4 @@
-"""The local engine: a whole run in this thread, recorded and watched as a federation is."""
+"""The local engine: a whole run in this process, recorded and watched as a federation is."""
 
 import ctypes
 import signal
@@ -7,6 +7,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, redirect_stderr, redirect_stdout, suppress
+from math import inf
 from typing import IO, Any
 
 from threadpoolctl import threadpool_limits
@@ -14,9 +15,11 @@ from threadpoolctl import threadpool_limits
 from cosim.results.journal import JOURNAL, JournalWriter
 from cosim.simulation.checkpoint import Checkpoints
 from cosim.simulation.control_loop import ControlLoop
+from cosim.simulation.deadline import TimedControl
 from cosim.simulation.failures import BadInput, describe
 from cosim.simulation.grid_checkpoint import GridCheckpoints
 from cosim.simulation.pacing import Pacer
+from cosim.simulation.policy_thread import Abandoned, PolicyThread
 from cosim.simulation.simulation import ClosedLoop
 from cosim.supervision import interrupts
 from cosim.supervision.deadlines import SLOW_S
@@ -36,6 +39,8 @@ class LocalEngine:
         self._job, self._stage, self._outcome = job, "grid", Outcome()
         self._loop: ClosedLoop | None = None
         self._devices: list[dict[str, Any]] = []
+        self._thread, self._policy_thread, self._is_over = threading.current_thread(), PolicyThread(), False
+        self._stuck: tuple[str, int] | None = None  # who, and on which step
         self._mark("working", job.first_step)
         if job.case.coupling.outputs:
             self._outcome.notes.append("The local engine publishes nothing, so helics.publish was ignored.")
@@ -77,24 +82,63 @@ class LocalEngine:
         self._loop = loop = ClosedLoop(case, grid, control, bridge)
         loop.next_step, loop.last = job.first_step, last
         loop.pacer = Pacer(None if bridge else case.scenario.wall_step_s, self._mark)
-        for step in range(job.first_step, case.steps):
-            if interrupts.pending():
-                raise KeyboardInterrupt
-            self._working(step)
-            checkpoints.save_if_due(step)
-            grid_checkpoints.save_if_due(grid, step)
-            result = loop.step()
-            with job.writing():
-                journal.append(result.as_fields())
+
+        def steps() -> None:
+            for step in range(job.first_step, case.steps):
+                if interrupts.pending():
+                    raise KeyboardInterrupt
+                self._working(step)
+                if not loop.timed or self._policy_thread.is_idle:
+                    checkpoints.save_if_due(step)
+                grid_checkpoints.save_if_due(grid, step)
+                result = loop.step()
+                with job.writing():
+                    journal.append(result.as_fields())
+
+        if not case.scenario.has_deadline:
+            steps()
+            return
+        loop.timed = TimedControl(control, self._policy_thread, case.scenario.wall_step_s or 0.0)
+        self._step_beside_policy(steps, bridge.bench.release if bridge else list, cleanups)
+
+    def _step_beside_policy(
+        self, steps: Callable[[], None], release: Callable[[], object], cleanups: ExitStack
+    ) -> None:
+        errors: list[BaseException] = []
+
+        def keep_stepping() -> None:
+            try:
+                steps()
+            except BaseException as error:
+                errors.append(error)
+            self._policy_thread.close(self._interrupt)
+
+        def stop() -> None:
+            self._is_over = True
+            self._policy_thread.give_up()
+            release()  # which ends a wait for the devices
+            stepper.join(SLOW_S)
+
+        stepper = threading.Thread(target=keep_stepping, daemon=True)
+        stepper.start()
+        cleanups.callback(stop)
+        self._policy_thread.serve()
+        if errors:
+            self._policy_thread.work = None  # it is not to blame
+            raise errors[0]
 
     @property
     def _name(self) -> str:
-        return self._loop.stage if self._loop else self._stage
+        if self._stuck:
+            return self._stuck[0]
+        return "controller" if self._policy_thread.work else self._loop.stage if self._loop else self._stage
 
     def _log(self) -> IO[str]:
         return (self._job.folder / "logs" / f"{self._name}.log").open("a", 1, "utf-8", "replace")
 
     def _mark(self, phase: str, step: int) -> None:
+        if self._is_over:
+            raise Abandoned
         self._state = phase, step, time.monotonic()
 
     def _working(self, step: int) -> None:
@@ -104,36 +148,50 @@ class LocalEngine:
         with suppress(OSError), self._log() as log:
             traceback.print_exception(error, file=log)
         cause = describe(error)
-        if isinstance(error, _Stuck):
+        if isinstance(error, _Stuck) and self._stuck:
             cause = (
-                f"is stuck after {self._job.step_limit_s:g} s on step {self._state[1]}. logs/{self._name}.log shows "
+                f"is stuck after {self._job.step_limit_s:g} s on step {self._stuck[1]}. logs/{self._name}.log shows "
                 "where; if it is only slow, raise run.step_timeout_s"
             )
         self._outcome.status, self._outcome.cause = "failed", f"the {self._name} {cause}"
         self._outcome.bad_input = isinstance(error, BadInput)
 
+    @property
+    def _wake(self) -> int | None:
+        return _WAKE if self._thread is threading.main_thread() else None
+
+    def _interrupt(self, error: type[BaseException]) -> None:
+        """From another thread."""
+        ident = self._thread.ident or 0
+        ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(ident), ctypes.py_object(error))
+        if self._wake:
+            signal.pthread_kill(ident, self._wake)
+
+    def _longest_work(self) -> tuple[float, str, int]:
+        """Since when, whose, and on which step."""
+        (phase, step, since), work = self._state, self._policy_thread.work
+        stage = self._loop.stage if self._loop else self._stage
+        stepping = since if phase == "working" else time.monotonic(), stage, step
+        return min(stepping, (work.asked_at, "controller", work.step)) if work else stepping
+
     @contextmanager
     def _watched(self, on_progress: Callable[[Progress], None]) -> Iterator[None]:
-        thread, over = threading.current_thread(), threading.Event()
-        wake = _WAKE if thread is threading.main_thread() else None
+        over, limit_s = threading.Event(), self._job.step_limit_s
 
         def watch() -> None:
+            interrupted_at = -inf
             while not over.wait(_POLL_S):
-                phase, step, since = self._state
-                working_s = (time.monotonic() - since) * (phase == "working")
+                since, name, step = self._longest_work()
+                working_s = time.monotonic() - since
                 slow = working_s > SLOW_S + (self._job.case.scenario.wall_step_s or 0)
-                remark = f"the {self._name} is slow: {working_s:.0f} s on step {step}" * slow
-                on_progress(Progress(step, self._job.case.steps, remark, self._devices))
-                if working_s > self._job.step_limit_s:
-                    ctypes.pythonapi.PyThreadState_SetAsyncExc(
-                        ctypes.c_ulong(thread.ident or 0), ctypes.py_object(_Stuck)
-                    )
-                    if wake:
-                        signal.pthread_kill(thread.ident or 0, wake)
-                    self._working(step)
+                remark = f"the {name} is slow: {working_s:.0f} s on step {step}" * slow
+                on_progress(Progress(self._state[1], self._job.case.steps, remark, self._devices))
+                if min(working_s, time.monotonic() - interrupted_at) > limit_s:
+                    self._stuck, interrupted_at = (name, step), time.monotonic()
+                    self._interrupt(_Stuck)
 
         with ExitStack() as stack:
-            if wake:
+            if wake := self._wake:
                 stack.callback(signal.signal, wake, signal.signal(wake, lambda *_: None))
             watcher = threading.Thread(target=watch, daemon=True)
             watcher.start()

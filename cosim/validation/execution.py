@@ -16,6 +16,13 @@ _TROUBLES: dict[str, tuple[str, str, str, Status, str]] = {
     "infeasible_steps": ("solver", "solver_status", "infeasible", "failed", "had no feasible dispatch"),
     "fallback_steps": ("solver", "solver_status", "fallback", "failed", "fell back to safe setpoints"),
     "inexact_steps": ("solver", "solver_status", "inexact", "warning", "ended without an exact solution"),
+    "late_steps": (
+        "deadline",
+        "solver_status",
+        "late",
+        "warning",
+        "kept the last setpoints, as the controller was late",
+    ),
 }
 
 
@@ -44,12 +51,17 @@ class Execution:
             if len(steps):
                 self._counts[key] += len(steps)
                 self._first.setdefault(key, int(steps[0]))
-        self._counts["optimised"] += int((block["steps.solver_status"] != "unoptimised").sum())
+        self._counts["optimised"] += int(
+            np.isin(block["steps.solver_status"], ("unoptimised", "late"), invert=True).sum()
+        )
         self._counts["overruns"] += int(np.nansum(block["timing.overrun"]))
         self._counts["paced"] += int(np.isfinite(block["timing.overrun"]).sum())
 
     def figures(self) -> dict[str, Any]:
-        return {key: self._counts[key] for key in (*_TROUBLES, "overruns")}
+        figures = {key: self._counts[key] for key in (*_TROUBLES, "overruns")}
+        if "late_steps" not in self._summary and not figures["late_steps"]:  # an earlier release had no deadline
+            del figures["late_steps"]
+        return figures
 
     def checks(self) -> list[Check]:
         checks = [self._check("convergence", "Every step converged.")]
@@ -60,6 +72,8 @@ class Execution:
             message = f"{counted(late, 'step')} overran the wall clock."
             message += f" 99% began within {error_ms:.1f} ms of their time." if error_ms is not None else ""
             checks.append(Check("pacing", "warning" if late else "passed", message, {"overruns": late}))
+        if self._counts["late_steps"]:
+            checks.append(self._check("deadline", ""))
         return checks
 
     def _check(self, name: str, if_passed: str) -> Check:

@@ -43,6 +43,7 @@ TITLES = {
     "solver": "Controller's solver",
     "model": "Model against plant",
     "pacing": "Pacing",
+    "deadline": "Controller's deadline",
     "device_tracking": "Device tracking",
     "device_steps": "Device link",
     "device_meter": "Device against its meter",

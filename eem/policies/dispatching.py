@@ -109,8 +109,9 @@ class Dispatcher(Stateful):
     def withdraw(self) -> None:
         """Nothing is sent in this step, so the field keeps what was sent before."""
         self._unsent = np.append(self._unsent, self._step)[-self._lag_steps :]
-        for part in filter(None, (self._switching, self._local, self._batteries)):
-            part.withdraw()
+        for part in (self._switching, self._local, self._batteries):
+            if part:
+                part.withdraw()
 
     @property
     def stood(self) -> bool:

@@ -19,6 +19,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NoReturn
 
+from cosim.simulation.failures import BadInput, PeerGone, describe
+
 HEARTBEAT_S = 0.2
 _STARTING = ("starting", "joining", "joined")
 _PR_SET_PDEATHSIG = 1
@@ -36,6 +38,8 @@ class SupervisorLink:
         self.cause = "lost its supervisor"  # why the process is ending, for the federates on other hosts
         self.names_itself = False  # whether the cause is a whole sentence, which follows no federate's name
         self._state: tuple[str, int, float] = ("starting", -1, time.monotonic())
+        # The step and the start of what another thread has in hand. The supervisor's time limit then applies to that.
+        self.other_work: Callable[[], tuple[int, float] | None] = lambda: None
         self._cleanups: list[Callable[[], None]] = []
         self._writing, self._ending = threading.Lock(), threading.Lock()
         faulthandler.enable()
@@ -90,6 +94,16 @@ class SupervisorLink:
     def before_exit(self, cleanup: Callable[[], None]) -> None:
         self._cleanups.append(cleanup)
 
+    def conclude(self, work: Callable[[], None]) -> None:
+        """Does a federate's whole work, and reports how that ended."""
+        try:
+            work()
+        except BaseException as error:
+            kind = "peer" if isinstance(error, PeerGone) else "input" if isinstance(error, BadInput) else "error"
+            log_exception()
+            self.fail(describe(error), kind)
+        self.report("done")
+
     def fail(self, message: str, kind: str = "error") -> NoReturn:
         """From any thread. The kinds are input, error, peer (a consequence) and remote (another host's own words)."""
         self._ending.acquire()  # a second caller waits here while the first cleans up
@@ -120,6 +134,8 @@ class SupervisorLink:
 
     def _report_state(self) -> None:
         phase, step, since = self._state
+        if phase != "finished" and (work := self.other_work()):
+            phase, (step, since) = "working", work
         self.report("beat", phase=phase, step=step, for_s=time.monotonic() - since)
 
     def _await_hangup(self) -> None:

@@ -120,7 +120,7 @@ def test_over_rtu_with_a_grid_simulator_through_an_overrun_and_a_resume(site, em
     simulator = {"inverter": "big", "address": f"tcp://127.0.0.1:{instrument.server_address[1]}", "quantity": "voltage"}
     simulator |= {"command": "VOLT {value:.4f}", "scale": 230, "minimum": 200, "maximum": 260, "safe": 222}
     hil = TOLERANT | {"devices": [emulator("--rtu").entry()], "instruments": [simulator]}
-    place = site(time={"steps": 12, "step_s": 0.4}, hil=hil)
+    place = site(time={"steps": 12, "step_s": 0.4}, hil=hil, run={"controller_deadline": False})
     place.misbehave(2, "raise ValueError")
     with pytest.raises(cosim.RunFailed):
         place.run(arm=True)

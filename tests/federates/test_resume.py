@@ -54,7 +54,7 @@ def test_a_users_controller_after_an_error_and_then_sigterm(site, unbroken):
 
 def test_after_everything_is_killed_at_seeded_points(site):
     """Paced, so that there is time to strike and to write a checkpoint. The unbroken run is not."""
-    place = site(time={"steps": 90, "speed": 600}, **IMPERFECT)
+    place = site(time={"steps": 90, "speed": 600}, run={"controller_deadline": False}, **IMPERFECT)
     reference = site(time={"steps": 90}, **IMPERFECT)
     reference_run, run = reference.start(), place.start()
     points = random.Random(6)
@@ -111,7 +111,7 @@ def test_a_controller_comes_back_exactly_with_or_without_a_checkpoint(site, monk
     journal.close()
 
     whole = (folder / CHECKPOINT).read_bytes()
-    for first_step, saved, first_replayed in [(13, whole, 8), (8, whole, None), (5, whole, 1), (19, whole[:200], 1)]:
+    for first_step, saved, first_replayed in [(13, whole, 8), (8, whole, None), (5, whole, 0), (19, whole[:200], 0)]:
         (folder / CHECKPOINT).write_bytes(saved)
         loop, replayed = ControlLoop(case), []
         checkpoint.Checkpoints(folder, loop).catch_up(case, first_step, replayed.append)
