@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from cosim import startup
 from cosim.errors import RunFailed, RunFolderError, ScenarioError
 from cosim.results import folder as run_folder
 from cosim.scenario.errors import Problem
@@ -13,13 +14,15 @@ from cosim.simulation import drafts
 from cosim.supervision import interrupts
 from cosim.supervision.job import Endpoint, Job, own_federates
 from cosim.supervision.outcome import Outcome, Progress
-from cosim.supervision.supervisor import Federation
+from cosim.supervision.supervisor import SUPERVISOR, Federation
+from eem.policies.registry import POLICIES
 
 if TYPE_CHECKING:
     from cosim.results.result import Result
     from cosim.supervision.local import LocalEngine
 
 _PROCESSES = ("controller", "grid", "player", "broker", "bridge")  # the slowest to start comes first
+_POSTPROCESSING = ("cosim.postprocessing", "cosim.report.details", "cosim.report.run_report")
 _BRIEF_REPLAY_VOLTAGES = 300_000
 
 
@@ -68,8 +71,9 @@ def start(
 ) -> "Result":
     """With ``broker``, only the grid runs here, and the other federates join from wherever they are."""
     with Federation(["grid"]) if broker else _engine(draft) as engine:
-        from cosim.supervision import recording
-
+        with startup.importing():
+            from cosim.supervision import recording
+        _start_opendss(draft)
         case, broker = draft.prepare(), broker or Endpoint.of(draft.scenario.helics)
         folder = run_folder.new_folder(draft.scenario.name) if out is None else Path(out).expanduser().absolute()
         with interrupts.held(raise_after=False), run_folder.claimed(folder, overwrite=overwrite):
@@ -139,7 +143,26 @@ def _engine(draft: drafts.Draft) -> AbstractContextManager["Federation | LocalEn
 
         return nullcontext(LocalEngine())
     wanted = (*own_federates(draft.scenario), *["broker"] * (not draft.scenario.helics.broker))
-    return Federation([name for name in _PROCESSES if name in wanted])
+    needs = {"controller": _solvers(draft), SUPERVISOR: _POSTPROCESSING}
+    return Federation([name for name in _PROCESSES if name in wanted], needs)
+
+
+def _start_opendss(draft: drafts.Draft) -> None:
+    """Its library sleeps for 0.1 s as it starts, which is time to import what comes next."""
+    from cosim.scenario.sources import SOURCE_KEYS, FileSource
+    from feeders.opendss.engine import library
+
+    has_files = any(isinstance(draft.scenario.source(key), FileSource) for key in SOURCE_KEYS)
+    startup.import_during(library, ["cosim.simulation.prepare", *["cosim.scenario.profiles.from_file"] * has_files])
+
+
+def _solvers(draft: drafts.Draft) -> list[str]:
+    """The modules of the policy and its model, which bring SciPy."""
+    settings = draft.scenario.controller
+    if (policy := POLICIES.get(settings.policy)) is None:
+        return []
+    model = "eem.models.unbalanced.model" if settings.model == "unbalanced" else f"eem.models.radial.{settings.model}"
+    return [policy.builder.partition(":")[0], *[model] * policy.needs_model]
 
 
 def _conclude(folder: Path, outcome: Outcome, report: bool) -> "Result":

@@ -89,12 +89,18 @@ def progress_bar(title: str) -> Iterator[Callable[["Progress"], None]]:
 
     columns = (bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.MofNCompleteColumn())
     remark = bars.TextColumn("{task.fields[remark]}", markup=False)
-    bar = bars.Progress(*columns, bars.TimeRemainingColumn(), remark, console=Console(file=sys.stderr), transient=True)
+    # Drawn at each update, as a thread to redraw it would keep the federates from being forked.
+    console = Console(file=sys.stderr)
+    bar = bars.Progress(
+        *columns, bars.TimeRemainingColumn(), remark, console=console, transient=True, auto_refresh=False
+    )
     task = bar.add_task(_CONTROL.sub("?", title), total=None, remark="starting")
 
     def update(progress: "Progress") -> None:
         announce(progress)
         bar.update(task, completed=progress.steps_done, total=progress.steps, remark=progress.remark)
+        with suppress(OSError):
+            bar.refresh()
 
     try:
         bar.start()

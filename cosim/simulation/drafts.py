@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from cosim import startup
 from cosim.packages import ROOT
 from cosim.scenario.errors import Problem, ScenarioError
 from feeders.names import suggestion
@@ -70,8 +71,9 @@ class Draft:
 
 def read(source: Source, overrides: Overrides = (), controller: Any = None) -> Draft:
     """A mapping, and overrides that are one, may hold a controller and DataFrames."""
-    from cosim.simulation.python_values import PythonValues
-    from cosim.simulation.user_class import home_folders
+    with startup.importing():
+        from cosim.simulation.python_values import PythonValues
+        from cosim.simulation.user_class import home_folders
 
     found = source if isinstance(source, Mapping) else locate(source)
     values = PythonValues(found, overrides, controller)

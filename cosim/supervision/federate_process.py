@@ -8,20 +8,41 @@ import signal
 import subprocess
 import threading
 import time
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
 import psutil
 
+from cosim import startup
+from cosim.supervision.forking import Forked, can_fork, fork_each
 from cosim.supervision.spawn import spawn
 
 Report = dict[str, Any]
+Process = subprocess.Popen[bytes] | Forked
+
+_ENTRY = "federates.process.entry"
+_COMMON = ("cosim.simulation.case", "numpy.ma")  # to the federates and this process
+_SHARED = ("federates.transport.link",)  # among the federates; it brings HELICS
+
+
+def start_processes(names: Sequence[str], needs: Mapping[str, Sequence[str]]) -> Iterator[tuple[str, Process]]:
+    """``needs`` has the modules that a federate is to import ahead of its job. Raises OSError."""
+    calls = {name: (*needs.get(name, ()), name) for name in names}
+    # The bridge inherits nothing, as live devices depend on it.
+    if (copies := [name for name in names if name != "bridge"]) and can_fork():
+        startup.import_ahead(_COMMON)
+        yield from zip(copies, fork_each(_ENTRY, [calls.pop(name) for name in copies], _SHARED), strict=True)
+    for name, arguments in calls.items():
+        yield name, spawn(_ENTRY, *arguments, stderr=subprocess.PIPE)
 
 
 class FederateProcess:
-    def __init__(self, name: str, reports: "queue.SimpleQueue[tuple[FederateProcess, Report]]") -> None:
-        self.name = name
+    def __init__(
+        self, name: str, process: Process, reports: "queue.SimpleQueue[tuple[FederateProcess, Report]]"
+    ) -> None:
+        self.name, self.process = name, process
         self.phase, self.step, self.in_phase_s = "starting", -1, 0.0
         self.heard_at = time.monotonic()
         self.done = self.ended = self._killed = False
@@ -29,7 +50,6 @@ class FederateProcess:
         self._log: IO[bytes] | None = None
         self._unlogged: list[bytes] = []
         self._logging, self._stack_logged = threading.Lock(), threading.Event()
-        self.process = spawn("federates.process.entry", name, stderr=subprocess.PIPE)
         self._threads = [
             threading.Thread(target=self._relay_reports, args=(reports,), daemon=True),
             threading.Thread(target=self._relay_log, daemon=True),
@@ -100,7 +120,7 @@ class FederateProcess:
     def describe_exit(self) -> str:
         """Once its reports have ended, which they do only as the process does."""
         self.kill()
-        code = self.process.returncode
+        code = self.process.wait()
         if code < 0:
             return f"was killed by {next((item.name for item in signal.Signals if item == -code), f'signal {-code}')}"
         return f"ended with exit code {code} before its work was done"

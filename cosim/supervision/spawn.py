@@ -11,6 +11,10 @@ _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM
 _ANY_TEXT = {"PYTHONIOENCODING": "utf-8:backslashreplace"}  # on Windows a pipe gets the code page, which lacks most
 
 
+def child_environment() -> dict[str, str]:
+    return {key: value for key, value in os.environ.items() if not key.startswith("HELICS_")} | _ONE_THREAD | _ANY_TEXT
+
+
 def spawn(module: str, *arguments: str, stderr: int) -> "subprocess.Popen[bytes]":
     """Calls the module's ``main``, with pipes on its standard input and output."""
     program = f"import sys; sys.path.insert(0, sys.argv[1]); from {module} import main; main(*sys.argv[2:])"
@@ -19,9 +23,7 @@ def spawn(module: str, *arguments: str, stderr: int) -> "subprocess.Popen[bytes]
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=stderr,
-        env={key: value for key, value in os.environ.items() if not key.startswith("HELICS_")}
-        | _ONE_THREAD
-        | _ANY_TEXT,
+        env=child_environment(),
         # Ctrl-C goes to the parent alone, which then stops the others in order. On Windows the child has a console
         # of its own, so that a bridge outlives the closing of the user's.
         start_new_session=True,

@@ -3,19 +3,21 @@
 import queue
 import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
+from cosim import startup
 from cosim.errors import RunFailed
 from cosim.results import folder as run_folder
 from cosim.supervision import interrupts
 from cosim.supervision.deadlines import Deadlines
-from cosim.supervision.federate_process import FederateProcess, Report
+from cosim.supervision.federate_process import FederateProcess, Report, start_processes
 from cosim.supervision.job import Endpoint, Job
 from cosim.supervision.outcome import Outcome, Progress
 
+SUPERVISOR = "supervisor"
 _POLL_S = 0.1
 _CAUSE_GRACE_S = 0.5  # a consequence can be reported before its cause
 _EXIT_GRACE_S = 1.0
@@ -28,10 +30,13 @@ class _Stop(Exception):
 
 
 class Federation:
-    """A federation's processes on this host. They start on entry, and import while the job is prepared."""
+    """A federation's processes on this host. They start on entry, and import while the job is prepared.
 
-    def __init__(self, names: Sequence[str]) -> None:
-        self._names = names
+    ``needs`` has, for a federate or the SUPERVISOR, modules to import while it would otherwise be waiting.
+    """
+
+    def __init__(self, names: Sequence[str], needs: Mapping[str, Sequence[str]] | None = None) -> None:
+        self._names, self._needs = names, needs or {}
         self._reports: queue.SimpleQueue[tuple[FederateProcess, Report]] = queue.SimpleQueue()
         self._federates: dict[str, FederateProcess] = {}
         self._devices: Sequence[dict[str, Any]] = ()
@@ -45,12 +50,13 @@ class Federation:
     def __enter__(self) -> Self:
         try:
             with interrupts.held():
-                for name in self._names:
-                    self._federates[name] = FederateProcess(name, self._reports)
+                for name, process in start_processes(self._names, self._needs):
+                    self._federates[name] = FederateProcess(name, process, self._reports)
         except BaseException as error:
+            unstarted = [name for name in self._names if name not in self._federates]
             self.__exit__()
             if isinstance(error, OSError):
-                raise RunFailed(f"could not start the {name}: {error.strerror}") from None
+                raise RunFailed(f"could not start the {unstarted[0]}: {error.strerror}") from None
             raise
         return self
 
@@ -95,6 +101,7 @@ class Federation:
         for name, federate in self._federates.items():
             if name != "broker":
                 federate.send(replace(self._job, broker=replace(self._job.broker, port=port)))
+        startup.import_ahead(self._needs.get(SUPERVISOR, ()))  # joining takes the federates 0.1 s at least
 
     def _watch(self, on_progress: Callable[[Progress], None]) -> None:
         # An open federation's broker stays until the guests have had all that is theirs.

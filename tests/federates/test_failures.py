@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from unittest.mock import Mock
 
 import psutil
@@ -160,3 +161,29 @@ def test_the_player_runs_only_so_far_ahead(site):
         outcome = federation.run(Job(case, Endpoint(), place.out), watch)
     assert 0 < max(leads) <= LEAD_STEPS
     assert (outcome.status, outcome.cause) == ("failed", "the supervisor raised RuntimeError: seen enough")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_on_a_terminal_too_the_federates_are_forked_and_give_the_tables_of_new_interpreters(site, unbroken):
+    place, (screen, terminal) = site(), os.openpty()
+    place.misbehave(5, "while not (HERE / 'seen').exists(): time.sleep(0.01)")
+
+    def on_terminal():
+        os.dup2(terminal, 2)
+        os.putenv("TERM", "xterm")
+        os.unsetenv("OPENBLAS_NUM_THREADS")
+
+    run, shown = place.start(before_start=on_terminal), bytearray()
+    os.close(terminal)
+
+    def read_screen():
+        with suppress(OSError), os.fdopen(screen, "rb", buffering=0) as file:
+            while text := file.read(4096):
+                shown.extend(text)
+
+    threading.Thread(target=read_screen, daemon=True).start()
+    run.until(lambda: b"5/40" in shown)
+    assert {run.part(name).cmdline()[0].strip() for name in ("controller", "grid", "player", "broker")} == {"eem-cosim"}
+    (place.folder / "seen").touch()
+    run.finish(0)
+    place.assert_same_tables(unbroken)

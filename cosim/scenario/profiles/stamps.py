@@ -21,6 +21,7 @@ NO_YEAR = 2000  # Stands in for a missing year. It has a 29 February.
 
 _ISO = r"^\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?$"
 _HALVES = r"^(.*?\d),?(?: +|T)(\d\d?:\d\d.*)$"
+_FRACTION = re.compile(r"-?[0-9]+\.[0-9]+")  # most cells of a file, and no spelling of a time
 _RANGE_END = r"(\d:\d\d)(?: \(\w+\))? - .*\d:\d\d.*$"
 _COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[T :_]?([0-2]\d):?([0-5]\d):?([0-5]\d)?(Z|[-+][\d:]+)?)?")
 _CLOCK = re.compile(
@@ -110,7 +111,7 @@ def _date(text: str) -> _Date | None:
 
 
 def _stamp(cell: str) -> _Stamp | None:
-    if len(cell) > 80:
+    if len(cell) > 80 or _FRACTION.fullmatch(cell):
         return None
     text = cell.upper().removesuffix(" DST")  # ERCOT marks the hour that comes twice; the order tells that too.
     if not text.isascii():

@@ -7,6 +7,8 @@ from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import pyarrow as pa
+
 from cosim.scenario.profiles.arrays import strings
 from cosim.scenario.profiles.dialect import Row
 from cosim.scenario.profiles.epw import EPW_NAMES, is_epw
@@ -71,12 +73,21 @@ class FileTable:
     def heading(self, column: int) -> str:
         return f"{self.names[column]} {self.units[column]}".strip()
 
+    @cached_property
+    def _arrays(self) -> dict[int, pa.Array]:
+        return {}
+
+    def _array(self, column: int) -> pa.Array:
+        if column not in self._arrays:
+            self._arrays[column] = strings(self.columns[column])
+        return self._arrays[column]
+
     def mark(self, column: int) -> str | None:
         """The column's decimal mark, if the sample shows it."""
-        return self.decimal or decimal_mark(strings(self.columns[column]), self.lines, self.file.separator)
+        return self.decimal or decimal_mark(self._array(column), self.lines, self.file.separator)
 
     def numbers(self, column: int) -> Floats:
-        return parse_numbers(strings(self.columns[column]), self.lines, self.decimal, self.file.separator)
+        return parse_numbers(self._array(column), self.lines, self.decimal, self.file.separator)
 
     def blocks(self, columns: Sequence[int], wanted: Container[int] | None = None) -> Iterator[Block]:
         """All the data of these columns."""

@@ -49,14 +49,21 @@ class Body:
         for line, cells in rows:
             if not self.first_line <= line <= self.last_line or cells in self.above or is_comment(cells):
                 continue
-            if self.timed and not any(cell[:1].isdigit() or is_number(cell) or stamp_kind(cell) for cell in cells):
+            if self.timed and not (cells and cells[0][:1].isdigit()) and not any(map(_could_be_data, cells)):
                 continue  # a heading between two days
+            if len(cells) == self.width:
+                kept.append((line, cells))
+                continue
             if any(cells[self.width :]) or (separator == " " and len(cells) < self.usual_width):
                 message = f"this row has {len(cells)} cells where the others have {self.usual_width}; mend it"
                 self.flaws.setdefault(line, UnreadableError(message, line))
                 cells = []
             kept.append((line, (cells + [""] * self.width)[: self.width]))
         return kept
+
+
+def _could_be_data(cell: str) -> bool:
+    return cell[:1].isdigit() or is_number(cell) or bool(stamp_kind(cell))
 
 
 def is_comment(cells: list[str]) -> bool:
