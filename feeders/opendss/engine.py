@@ -1,8 +1,8 @@
 """Private OpenDSS engines that start quickly and give their memory back, and the words that they understand.
 
-The engine's runtime has crashed when entered from short-lived threads. So the garbage collector, which runs in any
-thread, never calls it, and work that a user may start from threads goes through ``one_at_a_time``. It has also crashed
-on freeing another thread's memory, so each thread frees its own engines.
+Some of an engine's settings belong to the process, and its runtime keeps a heap for each thread that enters it. So the
+garbage collector, which runs in any thread, never calls it, work that a user may start from threads goes through
+``one_at_a_time``, and each thread frees its own engines.
 """
 
 import importlib
@@ -18,6 +18,8 @@ from dataclasses import dataclass
 from functools import cache, wraps
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
+
+from feeders.opendss.environment import pin_environment
 
 _Arguments = ParamSpec("_Arguments")
 _Answer = TypeVar("_Answer")
@@ -85,6 +87,8 @@ class _PandasOnFirstUse(ModuleType):
 @cache
 def library() -> Any:
     """The opendssdirect package. Its table helpers still work, but pay for importing pandas only when called."""
+    importlib.import_module("dss_python_backend")
+    pin_environment()
     stand_in = _PandasOnFirstUse("pandas")
     sys.modules.setdefault("pandas", stand_in)
     try:

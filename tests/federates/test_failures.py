@@ -3,7 +3,6 @@
 import gc
 import os
 import signal
-import subprocess
 import sys
 import threading
 import time
@@ -116,14 +115,7 @@ def test_a_killed_supervisor_leaves_nothing_not_even_a_controllers_own_workers(s
     assert (summary["status"], summary["steps"]) == ("interrupted", 5) and "killed" in summary["cause"]
 
 
-def test_runs_in_threads_agree_and_leak_nothing(request):
-    """In a new process: in one that has run hundreds of engines, OpenDSS has crashed here. See docs/python.md."""
-    words = ["-q", "-p", "no:cacheprovider", "-o", "python_functions=runs_in_threads", str(request.path)]
-    done = subprocess.run([sys.executable, "-m", "pytest", *words], capture_output=True, text=True, timeout=240)
-    assert done.returncode == 0 and "1 passed" in done.stdout, done.stdout + done.stderr
-
-
-def runs_in_threads(site, unbroken):
+def test_runs_in_threads_agree_and_leak_nothing(site, unbroken):
     def in_use():
         gc.collect()
         return set(threading.enumerate()), psutil.Process().num_fds(), set(psutil.Process().children())
