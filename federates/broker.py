@@ -12,6 +12,7 @@ from cosim.scenario.helics import OWN_FEDERATES
 from cosim.simulation.failures import BadInput, Failure
 from cosim.supervision.job import BrokerJob, Endpoint
 from federates.process.supervisor_link import SupervisorLink, within
+from federates.transport.idling import sleep_when_idle
 from federates.transport.queries import POLL_S, Asker, Question, states_in
 from federates.transport.roster import the
 from federates.transport.watch import BROKER, referee
@@ -25,6 +26,11 @@ _GUEST_PATIENCE_S = 5.0  # for a guest that has reached the last step to end by 
 def common_options(endpoint: Endpoint) -> str:
     # HELICS's own timers miss a dead federate and raise false alarms. The supervisor and federates.watch stand in.
     return "--disable_timer --loglevel=warning" + (f" --brokerkey={endpoint.key}" if endpoint.key else "")
+
+
+def spare_the_processor(endpoint: Endpoint, supervisor: SupervisorLink) -> None:
+    if endpoint.core == "zmq_ss" and not sleep_when_idle():
+        supervisor.report("note", text="On this system the zmq_ss core keeps a processor busy; the zmq core does not.")
 
 
 def run(job: BrokerJob, supervisor: SupervisorLink) -> None:
@@ -43,6 +49,7 @@ def run(job: BrokerJob, supervisor: SupervisorLink) -> None:
     options = f"--federates={job.members.count} --local_interface=tcp://{endpoint.host} --port={port}"
     if endpoint.is_open:
         options += " --dynamic"  # lets latecomers in. Turning one away would also drop the core that joined first
+    spare_the_processor(endpoint, supervisor)
     broker = h.helicsCreateBroker(endpoint.core, BROKER, f"{options} {common_options(endpoint)}")
     if not h.helicsBrokerIsConnected(broker):
         raise Failure(f"could not listen on port {port}")

@@ -94,6 +94,8 @@ def _run_process(name: str, draft: drafts.Draft, endpoint: Endpoint, out: Path |
             say("Warning: whoever reaches that address can read the run, and join it to send setpoints.", error=True)
         with interrupts.held(raise_after=False), progress_bar(name) as on_progress:
             outcome = federation.run(Job(case, endpoint, folder, armed=arm), on_progress)
+            for note in outcome.notes:
+                say(f"Note: {note}")
             for message in outcome.unreleased:
                 say(f"WARNING: {message}", error=True)
     if outcome.bad_input:

@@ -17,7 +17,7 @@ from cosim.simulation.failures import BadInput, Failure, PeerGone
 from cosim.supervision.job import SLOTS, Endpoint, Job, slot_s
 from eem.devices.device import BATTERY_FIELDS, Command
 from eem.types import StepInputs
-from federates.broker import common_options
+from federates.broker import common_options, spare_the_processor
 from federates.process.supervisor_link import SupervisorLink
 from federates.transport.frames import Frame, FrameError, decode, encode
 from federates.transport.guest_values import GuestValues, subscribe
@@ -51,6 +51,7 @@ class Link:
             options += f" --networktimeout={min(job.case.scenario.run.start_timeout_s + 10, 2e6):.0f}s"
         if broker.core == "zmq":
             options += f" --local_interface=tcp://{_own_address(broker)}"
+        spare_the_processor(broker, supervisor)
         info = h.helicsCreateFederateInfo()
         h.helicsFederateInfoSetCoreTypeFromString(info, broker.core)
         h.helicsFederateInfoSetCoreInitString(info, f"{options} {common_options(broker)}")

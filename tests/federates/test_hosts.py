@@ -1,9 +1,11 @@
 """`broker` and `federate`: each part is started by itself, in a folder of its own."""
 
+import platform
 import shutil
 import socket
 import subprocess
 import sys
+import time
 from contextlib import ExitStack
 
 import pytest
@@ -59,6 +61,20 @@ def tunnel(place, address, prefix=()):
     return relay.until(lambda: relay.text.endswith("\n") and relay.text.strip())
 
 
+def busy_shares(parts, for_s=2.0):
+    """Of one core, by each part's processes together."""
+
+    def used_s():
+        return [
+            sum(sum(each.cpu_times()[:2]) for each in [part.process, *part.descendants()]) for part in parts.values()
+        ]
+
+    began, before = time.monotonic(), used_s()
+    time.sleep(for_s)
+    shares = [(now - then) / (time.monotonic() - began) for now, then in zip(used_s(), before, strict=True)]
+    return dict(zip(parts, shares, strict=True))
+
+
 def test_through_a_tunnel_with_the_broker_last_the_tables_are_those_of_one_host(site, address):
     def host():
         place = site(
@@ -78,6 +94,9 @@ def test_through_a_tunnel_with_the_broker_last_the_tables_are_those_of_one_host(
     parts["controller"].until(places["controller"].has_reached_mischief)
     assert {host for part in parts.values() for host in part.listening_hosts()} == {"127.0.0.1"}
     start(host(), "player", near_end).finish(2, "the player has already joined")  # and does the run no harm
+    if (platform.system(), platform.machine()) == ("Linux", "x86_64"):
+        # Asleep, each takes about 0.03. Five that poll take 0.2 each even of two cores that have other work.
+        assert max((shares := busy_shares(parts)).values()) < 0.15, shares
     (places["controller"].folder / "go").touch()
     for part in parts.values():
         part.finish(0)
@@ -139,14 +158,15 @@ def test_a_cut_link_fails_the_run_on_both_hosts_and_the_bridge_goes_safe(two_hos
         "hil": {"devices": [device.entry()], "on_fault": "continue", "watchdog_s": 60},
     }
     places = {name: site(**sections) for name in ("broker", "grid", "controller", "player", "bridge")}
+    places["controller"].misbehave(2, "time.sleep(600)")  # the others go on without it
     parts = {name: start(places[name], name, address, prefix=server) for name in places if name != "bridge"}
     bridge = start(places["bridge"], "bridge", tunnel(site(), address, bench), "--arm", prefix=bench)
-    bridge.until(lambda: places["grid"].steps_recorded() >= 3)
+    bridge.until(lambda: places["grid"].steps_recorded() >= 4)
     subprocess.run([*bench, "ip", "link", "set", "eth0", "down"], check=True)
 
     assert "WARNING" not in bridge.finish(3, "the broker at 127.0.0.1", "the link is cut")
     for part in parts.values():
         part.finish(3, "the bridge did not answer")
     summary = places["grid"].load().summary
-    assert summary["status"] == "failed" and summary["steps"] >= 3 and "bridge's host" in summary["unreleased"][0]
+    assert summary["status"] == "failed" and summary["late_steps"] >= 2 and "bridge's host" in summary["unreleased"][0]
     assert device.output() == (1500, 500)
