@@ -22,6 +22,8 @@ _COUNTS = {
     "inexact_steps": "were not solved exactly",
     "unconverged_steps": "have no converged power flow, and are missing from every total",
     "unsettled_steps": "ended with controls still moving",
+    "late_steps": "kept the last setpoints, as the controller missed its deadline; raise time.step_s or "
+    "controller.period_s, or lower time.speed",
     "overruns": "overran their wall-clock time",
 }
 _PREMISES = {"controller_knew": "It knew", "method": "Method"}
@@ -136,7 +138,7 @@ def closing_summary(result: "Result") -> str:
         if summary["tap_moves"] or summary["capacitor_moves"]:
             rows["Switching"] = f"{summary['tap_moves']} tap moves, {summary['capacitor_moves']} capacitor moves"
         lines += [f"  {label:<12} {value}" for label, value in rows.items()]
-    lines += [f"Warning: {summary[key]} steps {meaning}." for key, meaning in _COUNTS.items() if summary[key]]
+    lines += [f"Warning: {summary[key]} steps {meaning}." for key, meaning in _COUNTS.items() if summary.get(key)]
     for device in summary["devices"]:
         lines.append(describe_device(device))
         lines += [

@@ -5,8 +5,7 @@ import time
 from typing import NoReturn
 
 from cosim import startup
-from cosim.simulation.failures import BadInput, PeerGone, describe
-from federates.process.supervisor_link import SupervisorLink, log_exception
+from federates.process.supervisor_link import SupervisorLink
 
 
 def main(*arguments: str) -> NoReturn:
@@ -14,16 +13,14 @@ def main(*arguments: str) -> NoReturn:
     *needs, name = arguments
     startup.own_process()
     supervisor = SupervisorLink(outlives_supervisor=name == "bridge")
-    try:
+
+    def work() -> None:
         # Imported before the job arrives, while the supervisor is still reading the feeder.
         with startup.importing():
             federate = importlib.import_module(f"federates.{name}")
         startup.import_ahead(needs)
         federate.run(supervisor.receive(), supervisor)
-    except BaseException as error:
-        kind = "peer" if isinstance(error, PeerGone) else "input" if isinstance(error, BadInput) else "error"
-        log_exception()
-        supervisor.fail(describe(error), kind)
-    supervisor.report("done")
+
+    supervisor.conclude(work)
     while True:  # until the supervisor hangs up, as HELICS may still have this federate's frames to deliver
         time.sleep(3600)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cosim
+from cosim.cli.console import closing_summary
 
 PACED = {"steps": 14, "speed": 300}  # 0.1 s a step
 BENCH = {"devices": [{"inverter": "big", "address": "emulated"}], "on_fault": "continue", "watchdog_s": 60}
@@ -91,6 +92,7 @@ def test_the_last_setpoints_stand_and_every_account_says_so(paced, engine, hil):
     assert len(told) > 3 and told == [["decide", step, q_kvar[step - 1] if step else None] for step in range(len(told))]
     checks = {check["name"]: check for check in json.loads((place.out / "validation.json").read_text())["checks"]}
     assert [checks[name]["status"] for name in ("deadline", "summary", "delivery")] == ["warning", "passed", "passed"]
+    assert f"{len(late_steps(result))} steps kept the last setpoints" in closing_summary(result)
     assert "The controller missed its deadline" in (place.out / "report.html").read_text()
     assert "Step 4 had no setpoints by its deadline" in (place.out / "logs" / "controller.log").read_text()
 
