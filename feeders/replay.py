@@ -17,11 +17,12 @@ from feeders.errors import FeederError
 from feeders.layout import GROUND
 from feeders.names import listing
 from feeders.opendss.batch import load_names
+from feeders.opendss.direct import read_array, set_powers
 from feeders.opendss.engine import library
 from feeders.opendss.taps import set_tap
 from feeders.opendss.voltages import forget_solution, node_volts
 from feeders.reader.master import Feeder
-from feeders.replayed_elements import ReplayedElements, add_generator, set_powers
+from feeders.replayed_elements import ReplayedElements, add_generator
 from feeders.timeseries.loads import read_loads
 from feeders.timeseries.switches import tie_to_ground
 from feeders.topology.circuit import make_ready, rebuild
@@ -71,7 +72,7 @@ class Replay:
         self._load_numbers = _numbers(load_names(dss), [load.name for load in loads], 1).tolist()
         self._kvar_per_kw = np.array([load.kvar_per_kw for load in loads])
         self._constant_kvar = np.array([load.constant_kvar for load in loads])
-        self._leg_counts = [len(inverter["legs"]) for inverter in layout["inverters"]]
+        self._leg_counts = np.array([len(inverter["legs"]) for inverter in layout["inverters"]], dtype=np.intp)
         self._leg_numbers = [
             add_generator(dss, f"{_LEG}{n}", leg["nodes"], leg["base_v"]) for n, leg in enumerate(legs)
         ]
@@ -92,9 +93,9 @@ class Replay:
         if self._others.set(elements, load_kvar):
             self._has_solution = False
             self._find_elements()
-        set_powers(dss.Loads, self._load_numbers, load_kw, load_kvar)
+        set_powers(dss, "Loads", self._load_numbers, load_kw, load_kvar)
         shares = (np.repeat(power / self._leg_counts, self._leg_counts) for power in (p_kw, q_kvar))
-        set_powers(dss.Generators, self._leg_numbers, *shares)
+        set_powers(dss, "Generators", self._leg_numbers, *shares)
         found = self._attempt(controls) if self._has_solution else None
         if found is None:
             # Neither diverged voltages nor a matrix that holds loads far from these are a place to start from.
@@ -227,15 +228,16 @@ class Replay:
 
     def _read(self) -> Replayed | None:
         dss = self._dss
-        volts = np.append(as_complex(dss.Circuit.AllBusVolts()), 0)
+        volts = np.append(as_complex(read_array(dss, "Circuit", "AllBusVolts")), 0)
         if not np.isfinite(volts.sum()):
             return None
-        taken_kva = as_complex(dss.Circuit.AllElementLosses())  # for a load or a source, that is all its power
+        # For a load or a source, that is all its power.
+        taken_kva = as_complex(read_array(dss, "Circuit", "AllElementLosses"))
         supplied_kva = -taken_kva[self._sources].sum()
         # The larger is the positive sequence, whichever way the phases turn.
         sequences = np.sort(np.abs(volts[self._three_phases] @ _SEQUENCES), axis=1)
-        percent = np.asarray(dss.PDElements.AllPctNorm(False))
-        amps = np.asarray(dss.PDElements.AllMaxCurrents(True) if self._watched else [])
+        percent = read_array(dss, "PDElements", "AllPctNorm", False)
+        amps = read_array(dss, "PDElements", "AllMaxCurrents", True) if self._watched else _NONE
         legs_pu = np.abs(volts[self._leg_ends[0]] - volts[self._leg_ends[1]]) / self._leg_base_v
         return Replayed(
             v_pu=np.abs(volts[self._high] - volts[self._low]) / self._base_v,

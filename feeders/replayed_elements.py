@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feeders.layout import GROUND
+from feeders.opendss.direct import set_powers
 from feeders.opendss.properties import enable, number
 from feeders.timeseries.switches import tie_to_ground, unsupplied_nodes
 
@@ -50,7 +51,7 @@ class ReplayedElements:
         """Also puts the recorded kvar into ``load_kvar``. True if a switch has moved."""
         dss = self._dss
         load_kvar[self._loads] = row[self._load_columns]
-        set_powers(dss.Generators, self._generators, row[self._kw], row[self._kvar])
+        set_powers(dss, "Generators", self._generators, row[self._kw], row[self._kvar])
         for name, column in self._sources.items():
             dss.Circuit.SetActiveElement(name)
             dss.Properties.Value(_SET_POINT[name.partition(".")[0]], repr(self._set_points[name] * float(row[column])))
@@ -78,11 +79,3 @@ def add_generator(dss: Any, name: str, nodes: Sequence[str], base_v: float) -> i
     bus = next(node for node in nodes if node != GROUND).rpartition(".")[0]
     dss.CktElement.BusNames([".".join([bus, *(node.rpartition(".")[2] for node in nodes)])])
     return dss.Generators.Idx()
-
-
-def set_powers(elements: Any, numbers: Sequence[int], kw: Floats, kvar: Floats) -> None:
-    select, set_kw, set_kvar = elements.Idx, elements.kW, elements.kvar
-    for place, active, reactive in zip(numbers, kw.tolist(), kvar.tolist(), strict=True):
-        select(place)
-        set_kw(active)  # first, as it rescales kvar
-        set_kvar(reactive)

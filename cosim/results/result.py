@@ -22,6 +22,9 @@ from cosim.results.tables import journal_tables
 if TYPE_CHECKING:
     import pandas as pd
 
+# Each read costs 25 microseconds a column, which is more than the 256 rows of a wide table's group do.
+_WIDE_COLUMNS, _WIDE_GROUPS_TOGETHER = 1000, 2
+
 
 class Result:
     """Public: ``folder``, ``summary``, and the tables, as DataFrames. docs/run-folder.md lists their columns."""
@@ -67,8 +70,10 @@ class Result:
             return
         try:
             with pq.ParquetFile(path) as file:
-                for group in range(file.num_row_groups):
-                    yield file.read_row_group(group, use_threads=False)
+                groups = range(file.num_row_groups)
+                together = _WIDE_GROUPS_TOGETHER if file.metadata.num_columns > _WIDE_COLUMNS else 1
+                for first in groups[::together]:
+                    yield file.read_row_groups(groups[first : first + together], use_threads=False)
                 if not file.num_row_groups:
                     yield file.schema_arrow.empty_table()
         except (OSError, pa.ArrowException) as error:

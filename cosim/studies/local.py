@@ -1,6 +1,5 @@
 """Run a study's runs on this machine's cores."""
 
-import os
 import queue
 import threading
 import time
@@ -15,13 +14,10 @@ from cosim.studies.study_run import Ending, OnEnding, StudyRun
 from cosim.studies.sun_lost import with_fairness
 from cosim.studies.worker import Answer, Order, Worker
 from cosim.supervision import interrupts
+from cosim.supervision.spawn import cores
 
 POLL_S = 0.1
 _CLOSING_S = 10  # for an interrupted run to close its folder
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def order_for(study_run: StudyRun) -> Order:

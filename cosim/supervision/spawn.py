@@ -11,6 +11,11 @@ _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM
 _ANY_TEXT = {"PYTHONIOENCODING": "utf-8:backslashreplace"}  # on Windows a pipe gets the code page, which lacks most
 
 
+def cores() -> int:
+    """That this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def child_environment() -> dict[str, str]:
     return {key: value for key, value in os.environ.items() if not key.startswith("HELICS_")} | _ONE_THREAD | _ANY_TEXT
 

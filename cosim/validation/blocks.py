@@ -93,7 +93,7 @@ class _Reader:
             raise self._damaged(f"it has more than the {self._steps} steps that the summary counts")
 
     def _arrays(self, chunk: pa.Table) -> Block:
-        present = set(chunk.column_names)
+        present = set(chunk.schema.names)
         if absent := [name for name in ("step", *(self._wide or ())) if name not in present]:
             raise self._damaged(f"it has no column {absent[0]}")
         try:
@@ -102,7 +102,7 @@ class _Reader:
                 return {"step": values[:, 0], "values": values[:, 1:]}
             kinds = dict(zip(chunk.column_names, chunk.schema.types, strict=True))
             numeric = [name for name, kind in kinds.items() if pa.types.is_integer(kind) or pa.types.is_floating(kind)]
-            texts = {name: np.array(chunk[name].to_pylist(), dtype=object) for name in _TEXTS if name in kinds}
+            texts = {name: _texts(chunk[name]) for name in _TEXTS if name in kinds}
             return (
                 {"step": np.full(len(chunk), np.nan)}
                 | texts
@@ -115,7 +115,18 @@ class _Reader:
         return RunFolderError(f"{self._table}.parquet is damaged: {cause}")
 
 
+def _texts(column: pa.ChunkedArray) -> np.ndarray:
+    """Each distinct text is made once, as an inverter's name comes in every step."""
+    if not pa.types.is_string(column.type):
+        return np.array(column.to_pylist(), dtype=object)
+    encoded = column.combine_chunks().dictionary_encode(null_encoding="encode")
+    return np.array(encoded.dictionary.to_pylist(), dtype=object)[np.from_dlpack(encoded.indices).astype(np.intp)]
+
+
 def _matrix(chunk: pa.Table, columns: Sequence[str]) -> np.ndarray:
     """In one call, as a call for each of 8,500 columns takes longer than reading them."""
-    batch = chunk.select(columns).combine_chunks().to_batches()[0]
+    chosen = chunk if chunk.schema.names == columns else chunk.select(columns)
+    batch, *others = chosen.to_batches()
+    if others:
+        batch = chosen.combine_chunks().to_batches()[0]
     return np.asarray(batch.to_tensor(null_to_nan=True), dtype=np.float64)

@@ -1,6 +1,6 @@
 """The checks that need the feeder: its files, the replay, the power balance, unbalance and loading."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,13 @@ from cosim.validation.blocks import Block
 from cosim.validation.fidelity import Trips, compiled_check
 from cosim.validation.meters import phases_of
 from cosim.validation.outcome import Check, amount, clock, counted
+from cosim.validation.replay_workers import REPLAY_TOLERANCE_PU, Solutions, Workers
 from cosim.validation.violations import Peak, Violations, known
 from feeders.errors import FeederError
 from feeders.names import listing
 from feeders.reader.master import Feeder, open_feeder
 from feeders.replay import Replay, Replayed
 
-REPLAY_TOLERANCE_PU = 1e-4
 # Of the feeder's throughput: what that much voltage does to the power of an impedance.
 POWER_TOLERANCE = 2 * REPLAY_TOLERANCE_PU
 _POWER_FLOOR_KW = 0.01
@@ -63,8 +63,12 @@ class _Stress:
 class Replaying:
     """Adds to each block the highest unbalance and loadings of its steps, as ``replay.NAME``."""
 
-    def __init__(self, scenario: Scenario, layout: Mapping[str, Any], hashes: Mapping[str, str]) -> None:
+    def __init__(
+        self, scenario: Scenario, layout: Mapping[str, Any], hashes: Mapping[str, str], workers: Workers
+    ) -> None:
         limits = scenario.limits
+        self._workers = workers
+        self._found: Solutions = []
         self._line_amps = limits.line_amps
         self._replay: Replay | None = None
         try:
@@ -96,20 +100,20 @@ class Replaying:
             ),
         }
 
+    def replayed(self, blocks: Iterator[Block]) -> Iterator[Block]:
+        """The blocks for ``add``, each of which is solved again before it is given."""
+        if self._replay is None:
+            yield from blocks
+            return
+        for block, found in self._workers.solved(blocks, self._replay):
+            self._found = found
+            yield block
+
     def add(self, block: Block) -> None:
         if self._replay is None:
             return
         steps, p_kw, solved = block["step"], block["inverters.p_kw"], block["steps.flow_status"] != "unconverged"
-        q_kvar, elements = block["inverters.q_kvar"], block.get("elements", np.zeros((len(steps), 0)))
-        inputs = zip(block["loads"], p_kw, q_kvar, block["controls"], elements, strict=True)
-        found: list[Replayed | None] = []
-        for wanted, row, v_pu in zip(solved, inputs, block["voltages"], strict=True):
-            if "steps.source_pu" in block:
-                self._replay.set_source(block["steps.source_pu"][len(found)])
-            replayed = self._replay.solve(*row) if wanted else None
-            if replayed and np.abs(replayed.v_pu - v_pu).max() > REPLAY_TOLERANCE_PU:
-                replayed = self._replay.solve_from(v_pu, replayed) or replayed
-            found.append(replayed)
+        q_kvar, found = block["inverters.q_kvar"], self._found
         unsolved = solved & np.array([step is None for step in found])
         self._unsolved.add(steps, np.where(unsolved, np.inf, 0)[:, None], 0, 0, 0)
         self._voltages.compare(

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,6 +23,7 @@ from cosim.validation.fidelity import stated_checks
 from cosim.validation.hardware import Hardware, hardware_label
 from cosim.validation.model_error import ModelError
 from cosim.validation.outcome import TITLES, Check, Validation
+from cosim.validation.replay_workers import Recipe, Workers, workers_for
 from cosim.validation.replaying import Replaying, profile_files
 from cosim.validation.standard import StandardVerdict
 from feeders.opendss.engine import one_at_a_time
@@ -42,11 +44,19 @@ class _Auditor(Protocol):
 @one_at_a_time
 def validate(result: Result, on_block: Callable[[Block], None] = lambda _: None) -> Validation:
     """Nothing is written. ``on_block`` sees each block of steps once it has been checked."""
-    summary, layout, scenario = result.summary, result.layout, scenario_of(result)
+    scenario = scenario_of(result)
+    recipe = Recipe(scenario.feeder.model, scenario.feeder.commands, result.layout, list(scenario.limits.line_amps))
+    with closing(Workers(recipe, workers_for(result.layout, result.summary))) as workers:
+        return _validate(result, scenario, workers, on_block)
+
+
+def _validate(result: Result, scenario: Scenario, workers: Workers, on_block: Callable[[Block], None]) -> Validation:
+    summary, layout = result.summary, result.layout
     steps, hashes = summary["steps"], summary["input_hashes"]
     device_tolerance = {device.inverter.lower(): device.tolerance_pct / 100 for device in scenario.hil.devices}
+    replaying = Replaying(scenario, layout, hashes, workers)
     auditors: list[_Auditor] = [
-        Replaying(scenario, layout, hashes),
+        replaying,
         Accounts(layout),
         VoltageLimits(layout, steps),
         InverterLimits(layout, steps, device_tolerance, summary["devices"]),
@@ -61,7 +71,8 @@ def validate(result: Result, on_block: Callable[[Block], None] = lambda _: None)
     checks = [completion(summary), *profile_files(scenario, hashes), *stated_checks(layout, summary)]
     try:
         with np.errstate(invalid="ignore", over="ignore"):  # a damaged value fails a check; it needs no warning too
-            for block in blocks(result, _TABLES + ("elements",) * bool(layout.get("element_columns"))):
+            tables = _TABLES + ("elements",) * bool(layout.get("element_columns"))
+            for block in replaying.replayed(blocks(result, tables)):
                 for auditor in auditors:
                     auditor.add(block)
                 on_block(block)
