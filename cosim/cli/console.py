@@ -22,8 +22,8 @@ _COUNTS = {
     "inexact_steps": "were not solved exactly",
     "unconverged_steps": "have no converged power flow, and are missing from every total",
     "unsettled_steps": "ended with controls still moving",
-    "late_steps": "kept the last setpoints, as the controller missed its deadline; raise time.step_s or "
-    "controller.period_s, or lower time.speed",
+    "late_steps": "kept the last setpoints, as the controller missed its deadline; give it a longer step or a lower "
+    "time.speed, or wait for it with run.controller_deadline: false",
     "overruns": "overran their wall-clock time",
 }
 _PREMISES = {"controller_knew": "It knew", "method": "Method"}
