@@ -101,7 +101,7 @@ class Federation:
         for name, federate in self._federates.items():
             if name != "broker":
                 federate.send(replace(self._job, broker=replace(self._job.broker, port=port)))
-        startup.import_ahead(self._needs.get(SUPERVISOR, ()))  # joining takes the federates 0.1 s at least
+        startup.import_ahead(self._needs.get(SUPERVISOR, ()))  # while they build their models and join
 
     def _watch(self, on_progress: Callable[[Progress], None]) -> None:
         # An open federation's broker stays until the guests have had all that is theirs.

@@ -6,6 +6,7 @@ which the bridge and the grid tell the inverters' limits.
 """
 
 import socket
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -22,6 +23,7 @@ from federates.process.supervisor_link import SupervisorLink
 from federates.transport.frames import Frame, FrameError, decode, encode
 from federates.transport.guest_values import GuestValues, subscribe
 from federates.transport.membership import Membership
+from federates.transport.queries import Asker
 from federates.transport.roster import TOO_LATE, the
 from federates.transport.typed import FORECAST_FIELDS, MEASURED_FIELDS, FieldTopics, Publications, SetpointVectors
 
@@ -33,7 +35,8 @@ MEASUREMENTS = "grid/measurements"
 _TYPED_FIELDS = {FORECAST: FORECAST_FIELDS, MEASUREMENTS: MEASURED_FIELDS}
 
 # Freeing a federate can wait for the others for good, so each is kept until its process ends.
-_federates: list[h.HelicsFederate] = []
+_kept: list[h.HelicsFederate | h.HelicsCore] = []
+_ACKNOWLEDGEMENT_S = 0.1  # after which HELICS may as well do the waiting
 
 
 class Link:
@@ -54,12 +57,15 @@ class Link:
         spare_the_processor(broker, supervisor)
         info = h.helicsCreateFederateInfo()
         h.helicsFederateInfoSetCoreTypeFromString(info, broker.core)
-        h.helicsFederateInfoSetCoreInitString(info, f"{options} {common_options(broker)}")
+        options += f" {common_options(broker)}"
+        h.helicsFederateInfoSetCoreInitString(info, options)
+        if not broker.is_open:  # where the broker is known to listen, and no other core can have the name
+            h.helicsFederateInfoSetCoreName(info, _connect_core(f"{name}_core", broker.core, options))
         h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_UNINTERRUPTIBLE, True)
         # Halves the timing messages, and loses nothing where every federate acts in every step.
         h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_RESTRICTIVE_TIME_POLICY, True)
         self._federate = federate = h.helicsCreateValueFederate(name, info)
-        _federates.append(federate)
+        _kept.append(federate)
         self._membership = Membership(name, federate, job, supervisor) if broker.is_open else None
         self._outputs = {
             topic: h.helicsFederateRegisterGlobalPublication(federate, topic, h.HELICS_DATA_TYPE_RAW, "")
@@ -145,6 +151,21 @@ class Link:
     ) -> None:
         told = {name: value for name, value in vars(inputs).items() if name != "step" and value is not None}
         self.publish(topic, inputs.step, told | more, note)
+
+
+def _connect_core(name: str, kind: str, options: str) -> str:
+    """A federate sleeps for 0.1 s if it finds its core not yet acknowledged by the broker, which takes 2 ms."""
+    core = h.helicsCreateCore(kind, name, options)
+    _kept.append(core)
+    asker, deadline = Asker.of_core(core), time.monotonic() + _ACKNOWLEDGEMENT_S
+    if h.helicsCoreConnect(core):
+        while time.monotonic() < deadline and _is_unknown(asker.once("core", "current_state")):
+            time.sleep(_ACKNOWLEDGEMENT_S / 100)
+    return name
+
+
+def _is_unknown(state: Any) -> bool:
+    return isinstance(state, dict) and state["attributes"]["id"] == 0
 
 
 def _own_address(broker: Endpoint) -> str:
