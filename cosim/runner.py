@@ -153,7 +153,8 @@ def _start_opendss(draft: drafts.Draft) -> None:
     from feeders.opendss.engine import library
 
     has_files = any(isinstance(draft.scenario.source(key), FileSource) for key in SOURCE_KEYS)
-    startup.import_during(library, ["cosim.simulation.prepare", *["cosim.scenario.profiles.from_file"] * has_files])
+    with interrupts.held():
+        startup.import_during(library, ["cosim.simulation.prepare", *["cosim.scenario.profiles.from_file"] * has_files])
 
 
 def _solvers(draft: drafts.Draft) -> list[str]:

@@ -40,7 +40,11 @@ def import_ahead(modules: Sequence[str]) -> None:
 
 
 def import_during(waiting: Callable[[], object], modules: Sequence[str]) -> None:
-    """For a call that sleeps in native code. Neither may import what the other does."""
+    """For a call that sleeps in native code. Neither may import what the other does.
+
+    Call it with interrupts held. One that strikes inside an import can leave Python's import lock taken, and the
+    other thread would wait for it for good.
+    """
     if _is_own_process:
         with importing(), ThreadPoolExecutor(1) as pool:
             pool.submit(import_ahead, modules)

@@ -14,6 +14,7 @@ import psutil
 import pytest
 
 import cosim
+from cosim import startup
 from cosim.results.journal import JOURNAL, create_journal
 from cosim.results.signals import journal_fields
 from cosim.simulation import drafts
@@ -80,6 +81,22 @@ def test_ctrl_c_during_start_up(site):
     run.part("broker")
     os.killpg(run.process.pid, signal.SIGINT)
     run.finish(130, "Interrupted")
+
+
+def test_ctrl_c_waits_until_two_threads_have_done_importing(site, monkeypatch):
+    def import_during(*_):
+        signal.raise_signal(signal.SIGINT)
+        finished.append(True)
+
+    monkeypatch.setattr(startup, "import_during", import_during)
+    place, finished = site(run={"engine": "local"}), []
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            place.run()
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert finished and not place.out.exists()
 
 
 def test_ctrl_c_while_the_folder_is_closed_loses_nothing(site, unbroken, monkeypatch):
