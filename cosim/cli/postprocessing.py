@@ -23,11 +23,12 @@ def validate(run_dir: RunArgument, out: Elsewhere = None) -> None:
 
     result = load(run_dir)
     validation = verdict.validate(result)
+    width = max(len(check.title) for check in validation.checks) + 2
     for check in validation.checks:
         status = check.status.upper() if check.status == "failed" else check.status.replace("_", " ")
-        say(f"{status:<12}{check.title:<21}{check.message}")
+        say(f"{status:<12}{check.title:<{width}}{check.message}")
         for finding in check.findings[1:_FINDINGS_SHOWN]:
-            say(f"{'':<33}Also {finding}.")
+            say(f"{'':<{12 + width}}Also {finding}.")
     say(validation.verdict)
     folder = out.expanduser() if out else result.folder
     if is_kept(folder / VALIDATION, validation):

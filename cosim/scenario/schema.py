@@ -23,6 +23,9 @@ from cosim.scenario.sources import SOURCE_KEYS, FileSource, Prices, Profiles, So
 from cosim.scenario.time import TimeSettings
 from eem.policies.registry import policy_spec
 
+# Windows schedules threads in ticks of 16 ms, so in a shorter step any controller would be late by chance.
+SHORTEST_DEADLINE_STEP_S = 0.05
+
 
 class RunSettings(Section):
     engine: Literal["helics", "local"] | None = Field(
@@ -114,7 +117,7 @@ class Scenario(Section):
     @property
     def has_deadline(self) -> bool:
         """Whether the run goes on without a controller that is late."""
-        return self.wall_step_s is not None and self.run.controller_deadline
+        return self.run.controller_deadline and (self.wall_step_s or 0.0) >= SHORTEST_DEADLINE_STEP_S
 
     def source(self, key: str) -> Source:
         """The source at a key such as ``profiles.pv``."""

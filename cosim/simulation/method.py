@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cosim.results.windows import WINDOW_TOLERANCE_PU
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import SHORTEST_DEADLINE_STEP_S, Scenario
 from eem.policies.registry import POLICIES, policy_spec
 from eem.solvers.grouping import MOST_GROUPS
 from feeders.layout import Layout
@@ -66,6 +66,11 @@ def controller_notes(scenario: Scenario, circuit: Circuit, layout: Layout) -> It
     if scenario.feeder.controls == "dispatched" and not spec.commands_controls:
         until = "" if spec.name in POLICIES else " until it commands them"
         yield f"Under {spec.name}, taps and capacitors switch by themselves{until}."
+    if scenario.wall_step_s and scenario.run.controller_deadline and not scenario.has_deadline:
+        yield (
+            f"A step of {1000 * scenario.wall_step_s:.3g} ms on the wall clock is too short for a deadline, which "
+            f"needs {1000 * SHORTEST_DEADLINE_STEP_S:g} ms, so the run waits for its controller."
+        )
     if controls_are_automatic(scenario) and layout.regulators:
         yield from _out_of_reach(scenario, circuit, layout)
 

@@ -15,6 +15,8 @@ from typing import NamedTuple, TypeVar
 _Answer = TypeVar("_Answer")
 # A step gives up the interpreter at each native call. By default a busy policy would then keep it for 5 ms.
 _SWITCH_INTERVAL_S = 1e-4
+# A wait for a lock hears no exception that is raised into its thread, nor on Windows Ctrl-C.
+_LONGEST_WAIT_S = 0.25
 
 
 class Abandoned(BaseException):
@@ -26,12 +28,15 @@ class Work(NamedTuple):
     asked_at: float  # by time.monotonic
 
 
+_Call = tuple[Future, Callable[[], object], Work | None]
+
+
 class PolicyThread:
     """Makes the calls that the stepping thread submits, in their order."""
 
     def __init__(self) -> None:
         self.work: Work | None = None  # in hand
-        self._calls: queue.SimpleQueue[tuple[Future, Callable[[], object], Work | None] | None] = queue.SimpleQueue()
+        self._calls: queue.SimpleQueue[_Call | None] = queue.SimpleQueue()
         self._unanswered: set[Future] = set()
         self._closing, self._is_closed, self._has_given_up = threading.Lock(), False, False
 
@@ -55,7 +60,7 @@ class PolicyThread:
         sys.setswitchinterval(min(interval_s, _SWITCH_INTERVAL_S))
         try:
             with suppress(Abandoned):
-                while (item := self._calls.get()) is not None:
+                while (item := self._next()) is not None:
                     future, call, work = item
                     with self._closing:
                         if self._is_closed or not future.set_running_or_notify_cancel():
@@ -68,6 +73,11 @@ class PolicyThread:
         finally:
             self._is_closed = True
             sys.setswitchinterval(interval_s)
+
+    def _next(self) -> _Call | None:
+        while True:
+            with suppress(queue.Empty):
+                return self._calls.get(timeout=_LONGEST_WAIT_S)
 
     def give_up(self) -> None:
         """Once ``serve`` has ended. The stepping thread then gets CancelledError, and waits for no answer."""

@@ -4,8 +4,10 @@ import json
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import cosim
+from cosim.cli.app import app
 from cosim.cli.console import closing_summary
 
 PACED = {"steps": 14, "speed": 300}  # 0.1 s a step
@@ -93,8 +95,17 @@ def test_the_last_setpoints_stand_and_every_account_says_so(paced, engine, hil):
     checks = {check["name"]: check for check in json.loads((place.out / "validation.json").read_text())["checks"]}
     assert [checks[name]["status"] for name in ("deadline", "summary", "delivery")] == ["warning", "passed", "passed"]
     assert f"{len(late_steps(result))} steps kept the last setpoints" in closing_summary(result)
+    assert "Controller's deadline  " in CliRunner().invoke(app, ["validate", str(place.out)]).output
     assert "The controller missed its deadline" in (place.out / "report.html").read_text()
     assert "Step 4 had no setpoints by its deadline" in (place.out / "logs" / "controller.log").read_text()
+
+
+def test_a_run_too_fast_for_a_deadline_waits_and_gives_the_tables_of_an_unpaced_one(site):
+    place, unpaced = (site(time={"steps": 8, "speed": speed}, run={"engine": "local"}) for speed in (3000, "max"))
+    place.misbehave(3, "time.sleep(0.05)")
+    summary = place.run().summary
+    place.assert_same_tables(unpaced.run())
+    assert summary["overruns"] and any("10 ms on the wall clock is too short" in note for note in summary["notes"])
 
 
 def test_a_controller_is_told_what_it_missed_and_told_the_same_again_on_resuming(paced):

@@ -1,5 +1,6 @@
 """What a built-in policy makes of steps that it missed, and when its deadline falls."""
 
+import ctypes
 import threading
 import time
 
@@ -13,7 +14,7 @@ from cosim.simulation.checkpoint import Checkpoints
 from cosim.simulation.control_loop import ControlLoop
 from cosim.simulation.deadline import Deadline, TimedControl
 from cosim.simulation.grid_loop import GridLoop
-from cosim.simulation.policy_thread import PolicyThread
+from cosim.simulation.policy_thread import Abandoned, PolicyThread
 from cosim.simulation.simulation import ClosedLoop
 from eem.types import Status
 
@@ -143,3 +144,14 @@ def test_the_deadline_allows_for_the_link_and_passes_over_a_frame_that_was_held_
         assert deadline.of(step + 1, slack_s, is_free=True) == pytest.approx(1000 + 10 * (step + 1) - 1 - 0.05)
     now[0] = 1100.0  # the grid has fallen behind
     assert deadline.of(5, 1040 - 1030, is_free=True) == 1102.5
+
+
+def test_a_policy_thread_can_be_interrupted_between_calls_without_a_signal():
+    thread = PolicyThread()
+    serving = threading.Thread(target=thread.serve, daemon=True)
+    serving.start()
+    thread.submit(list).result()
+    time.sleep(0.05)
+    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(serving.ident), ctypes.py_object(Abandoned))
+    serving.join(30)
+    assert not serving.is_alive()
