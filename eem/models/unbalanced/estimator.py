@@ -95,7 +95,7 @@ class StateEstimator(Stateful):
     def _refresh(self, voltage: Complexes) -> None:
         """Linearise at this solution, with one adjoint solve for each reading."""
         flow, quality, self._age = self._state.flow, self._quality, 0
-        jacobian = flow.factorise(voltage, flow.rated_mva(self.load_kw, *self._powers))
+        jacobian = flow.factorise(flow.legs @ voltage, flow.rated_mva(self.load_kw, *self._powers))
         by_load, by_model = self._injections(voltage)
         terminals, sensed = flow.terminal_gradients(voltage), flow.sensors @ voltage
         direct, mirrored = self._supplied(voltage).conj(), self._source.T @ voltage.conj()
@@ -117,7 +117,7 @@ class StateEstimator(Stateful):
         loads = self._rated_kw[:, None] * np.array([_OWN_LOAD_STD, _COMMON_LOAD_STD])
         of_all = np.column_stack([self._by_load * loads[:, 0], self._by_load @ loads[:, 1], of_model])
         self._covariance = of_all @ of_all.T + np.diag(noise**2)
-        outputs = sparse.vstack([Sensitivity.gradients_at(flow, voltage), terminals], format="csr")
+        outputs = sparse.vstack([Sensitivity.gradients_at(flow, voltage, flow.setting), terminals], format="csr")
         self._to_corrections = (outputs @ jacobian.solve((by_model @ of_model.T).T).T).real
 
         random = np.random.default_rng(0)

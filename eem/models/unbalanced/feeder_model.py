@@ -53,7 +53,9 @@ class FeederModel:
     def sensitivities(self, load_kw: ArrayLike, p_kw: ArrayLike, q_kvar: ArrayLike) -> tuple[Floats, Floats]:
         """Of each monitored voltage, in pu for a kW and for a kvar, with a column for each inverter."""
         flow, point = self._state.flow, self._model.linearise(*self._arrays(load_kw, p_kw, q_kvar))
-        change = flow.voltage_change(flow.factorise(point.voltage, point.rated_mva), np.eye(2 * flow.inverter_count))
+        change = flow.voltage_change(
+            flow.factorise(point.leg_voltage, point.rated_mva), np.eye(2 * flow.inverter_count)
+        )
         by_p, by_q = np.hsplit(
             ((flow.meters @ change.T) * (point.metered.conj() / np.abs(point.metered))[:, None]).real, 2
         )

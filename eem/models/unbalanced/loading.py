@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from eem.models.unbalanced.matrices import Setting
 from eem.models.unbalanced.power_flow import PowerFlow
 from eem.state import Stateful
 from eem.types import Complexes, Floats
@@ -24,13 +25,19 @@ class Loading(Stateful):
 
     def phasors(self, voltage: Complexes) -> Complexes:
         """All of them."""
-        lines = self._flow.lines
+        lines = self._flow.setting.lines
         return voltage[:0] if lines is None else lines @ voltage * self._scale(voltage)
 
-    def matrix(self, voltage: Complexes) -> sparse.csr_array:
+    def moved(self, voltage: Complexes, change: Complexes, setting: Setting) -> Complexes:
+        """All of them, after a small change of the voltages that was found at another setting."""
+        if setting.lines is None:
+            return voltage[:0]
+        return self.phasors(voltage) + setting.lines @ change * self._scale(voltage)
+
+    def matrix(self, voltage: Complexes, setting: Setting) -> sparse.csr_array:
         """From node voltages to the working set's phasors."""
-        assert self._flow.lines is not None
-        return sparse.diags_array(self._scale(voltage)[self.rows]) @ self._flow.lines[self.rows]
+        assert setting.lines is not None
+        return sparse.diags_array(self._scale(voltage)[self.rows]) @ setting.lines[self.rows]
 
     def _scale(self, voltage: Complexes) -> Floats:
         network, scale = self._flow.network, np.ones(self._flow.line_count)

@@ -76,7 +76,7 @@ class UnbalancedModel(GridModel):
 
     def linearise(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> OperatingPoint:
         point = self.state.at(load_kw, p_kw, q_kvar)
-        return replace(point, v2=point.v2[: self.state.monitored])
+        return replace(point, v2=point.v2[: self.state.monitored]) if self.relays.count else point
 
     def solve(self, problem: StepProblem) -> Dispatch:
         """Again with the currents and unbalances that its answer breaks, until it breaks none."""

@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from eem.types import Complexes, Floats, Ints
 
+_CONSTANT_POWER = (0, 0, 0, 0, 0, 0, -1, -1, 1e9, 0)  # as a row of LoadResponse's shape
+
 
 @dataclass(frozen=True)
 class Network:
@@ -67,10 +69,12 @@ class LoadResponse:
     impedance. Below it, its current runs linearly down to that of the rated impedance at the low voltage.
     """
 
-    def __init__(self, shape: Floats) -> None:
-        self._exponent, self._z_share, self._i_share = (shape[:, [first, first + 3]] for first in range(3))
+    def __init__(self, shape: Floats, constant_legs: int) -> None:
+        """After those of ``shape`` come legs whose power is constant at any voltage."""
+        shape = np.vstack([shape, np.tile(_CONSTANT_POWER, (constant_legs, 1))])
+        self._exponent, self._z_share, self._i_share = (shape[:, [first, first + 3]].ravel() for first in range(3))
         self._has_zip = bool(self._z_share.any() or self._i_share.any())
-        self._low, self._min, self._max, edge_exponent = (shape[:, [column]] for column in range(6, 10))
+        self._low, self._min, self._max, edge_exponent = (shape[:, column].repeat(2) for column in range(6, 10))
         at_min, at_max = (
             np.where(np.isnan(edge_exponent), self._in_band(edge), edge ** np.nan_to_num(edge_exponent))
             for edge in (np.maximum(self._min, 1e-6), self._max)
@@ -83,20 +87,24 @@ class LoadResponse:
         return factors + self._z_share * (v_pu**2 - 1) + self._i_share * (v_pu - 1) if self._has_zip else factors
 
     def factors(self, magnitude_pu: Floats) -> Floats:
-        """One row for each leg: the multiples of P and of Q."""
-        v_pu = magnitude_pu[:, None]
+        """For each leg in turn, the multiple of its P and that of its Q."""
+        v_pu = magnitude_pu.repeat(2)
         factors = self._in_band(v_pu)
-        above, below = v_pu > self._max, v_pu <= self._min
-        if above.any():
-            factors = np.where(above, self._above * v_pu**2, factors)
-        if below.any():
+        if np.count_nonzero(above := v_pu > self._max):
+            np.putmask(factors, above, self._above * v_pu * v_pu)
+        if np.count_nonzero(below := v_pu <= self._min):
             current = np.where(v_pu <= self._low, v_pu, self._low + self._below * (v_pu - self._low))
-            factors = np.where(below, current * v_pu, factors)
+            np.putmask(factors, below, current * v_pu)
         return factors
 
     def slopes(self, magnitude_pu: Floats) -> Floats:
-        v_pu = magnitude_pu[:, None]
-        slopes = self._exponent * v_pu ** (self._exponent - 1) + 2 * self._z_share * v_pu + self._i_share
-        slopes = np.where(v_pu > self._max, 2 * self._above * v_pu, slopes)
-        below = np.where(v_pu <= self._low, 2 * v_pu, self._low + self._below * (2 * v_pu - self._low))
-        return np.where(v_pu <= self._min, below, slopes)
+        v_pu = magnitude_pu.repeat(2)
+        slopes = self._exponent * v_pu**self._exponent / v_pu
+        if self._has_zip:
+            slopes += 2 * self._z_share * v_pu + self._i_share
+        if np.count_nonzero(above := v_pu > self._max):
+            np.putmask(slopes, above, 2 * self._above * v_pu)
+        if np.count_nonzero(below := v_pu <= self._min):
+            falling = np.where(v_pu <= self._low, 2 * v_pu, self._low + self._below * (2 * v_pu - self._low))
+            np.putmask(slopes, below, falling)
+        return slopes

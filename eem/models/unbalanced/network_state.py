@@ -7,14 +7,15 @@ import numpy as np
 
 from eem.models.unbalanced.loading import Loading
 from eem.models.unbalanced.network import Network
-from eem.models.unbalanced.power_flow import Jacobian, PowerFlow
+from eem.models.unbalanced.power_flow import TOLERANCE_PU, PowerFlow, Voltages
+from eem.models.unbalanced.remembered import RecentSolutions, SlopeLibrary
 from eem.models.unbalanced.sensitivity import Sensitivity, preconditioning
 from eem.state import State, Stateful
 from eem.types import KW_PER_MW, Complexes, Floats, Ints
 
 _SAME_POWER_KW = 1e-2  # moves no voltage by the power flow's tolerance
 _LEAST_SOURCE = 1e-3  # the voltages must survive an outage, to be scaled back up
-_JACOBIAN_POINT = ("voltage", "rated_mva", "positions")
+_NEARBY_TOLERANCE_PU = 5e-5  # a case that may never come is judged no closer than 1e-4
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,6 @@ class OperatingPoint:
 
     flow: PowerFlow
     loading: Loading
-    jacobian: Jacobian
     sensitivity: Sensitivity
     curvature: tuple[Floats, Floats]
     voltage: Complexes
@@ -31,6 +31,7 @@ class OperatingPoint:
     rated_mva: Complexes
     metered: Complexes
     loss_current: Complexes
+    line_current: Complexes
     v2: Floats
 
     @cached_property
@@ -41,13 +42,10 @@ class OperatingPoint:
     def substation_kw(self) -> float:
         return KW_PER_MW * self.flow.consumed_mva(self.rated_mva, self.leg_voltage).real.sum() + self.losses_kw
 
-    @property
-    def line_current(self) -> Complexes:
-        return self.loading.phasors(self.voltage)[self.loading.rows] if len(self.loading.rows) else self.voltage[:0]
-
     def line_current_slopes(self) -> Complexes:
-        rows = self.loading.matrix(self.voltage).toarray().conj()
-        real, imaginary = (self.flow.slopes(self.jacobian, part * rows, self.leg_voltage) for part in (1, 1j))
+        jacobian = self.sensitivity.jacobian
+        rows = self.loading.matrix(self.voltage, jacobian.setting).toarray().conj()
+        real, imaginary = (self.flow.slopes(jacobian, part * rows, self.leg_voltage) for part in (1, 1j))
         return real + 1j * imaginary
 
     def v2_slopes(self, rows: Ints) -> Floats:
@@ -57,43 +55,42 @@ class OperatingPoint:
         return self.sensitivity.v2_change(change_mw)[: len(self.v2)]
 
     def priced_slope(self, demand_price: float, v2_price: Floats) -> Floats:
-        flow, u = self.flow, self.leg_voltage
-        loads = flow.legs_to_nodes @ (flow.consumed_slope(self.rated_mva, u).real * u / np.abs(u))
-        gradient = demand_price * (2 * self.loss_current + loads)
-        if v2_price.any():
-            gradient += flow.meters_to_nodes @ (2 * v2_price[: len(self.metered)] * self.metered)
-        if flow.relays and v2_price[len(self.metered) :].any():
-            gradient += (v2_price[len(self.metered) :] @ flow.relays.gradients(self.voltage)).conj()
-        return flow.slopes(self.jacobian, gradient[None], u)[0]
+        flow, u, monitored = self.flow, self.leg_voltage, len(self.metered)
+        gradient = flow.meters_to_nodes @ (2 * v2_price[:monitored] * self.metered)
+        if demand_price:
+            loads = flow.legs_to_nodes @ (flow.consumed_slope(self.rated_mva, u).real / np.abs(u) * u)
+            gradient += demand_price * (2 * self.loss_current + loads)
+        slope = flow.slopes(self.sensitivity.jacobian, gradient[None], u)[0]
+        if len(relays := monitored + v2_price[monitored:].nonzero()[0]):
+            slope += v2_price[relays] @ self.v2_slopes(relays)
+        return slope
 
     def loss_curvature(self) -> tuple[Floats, Floats]:
         return self.curvature
 
 
 class NetworkState(Stateful):
-    """Values are always exact. Slopes are taken again once the voltages are ``slope_range_pu`` from where they were."""
+    """Values are always exact. Slopes are those of a point whose voltages are within ``slope_range_pu``."""
 
-    STATE = ("_voltage", "_rated_mva", "v2_correction", "terminal_correction", "loading")
+    STATE = ("_solution", "_rated_mva", "_recent", "_slopes", "v2_correction", "terminal_correction", "loading")
 
     def __init__(self, network: Network, rating_kva: Floats, slope_range_pu: float) -> None:
         self.flow = flow = PowerFlow(network)
         self.monitored = len(network.meter_nodes)
-        self.preconditioning = preconditioning(flow, rating_kva)
+        self._slopes, self._recent = SlopeLibrary(flow, slope_range_pu), RecentSolutions(flow)
+        self.preconditioning = preconditioning(flow, self._slopes.latest, rating_kva)
         self.loading = Loading(flow)
         # What is added to the model's squared voltages and relay readings, and to its terminal voltages.
         self.v2_correction = np.zeros(self.monitored + len(network.relay_position))
         self.terminal_correction = np.zeros(len(rating_kva))
-        self._slope_range_pu = slope_range_pu
         self._driven = self._shaped = 1.0  # the source's voltage, by a guest and by its own shape
-        self._voltage = network.start_voltage
-        self._rated_mva = np.full(flow.legs.shape[0], np.inf, dtype=np.complex128)
-        self._sensitivity: Sensitivity | None = None
-        self._point: OperatingPoint | None = None  # the last one, for as long as it is true
+        self._solution = flow.start
+        self._rated_mva = self._unsolved = np.full(flow.legs.shape[0], np.inf, dtype=np.complex128)
 
     def set_positions(self, positions: Floats) -> None:
         if np.abs(positions - self.flow.positions).max(initial=0.0) > 1e-9:
             self.flow.set_positions(positions)
-            self._rated_mva = np.full_like(self._rated_mva, np.inf)
+            self._rated_mva = self._unsolved
 
     def set_elements(self, values: Floats) -> None:
         network = self.flow.network
@@ -108,82 +105,67 @@ class NetworkState(Stateful):
     def scale_source(self, factor: float) -> None:
         self._driven, factor = factor, max(factor * self._shaped, _LEAST_SOURCE)
         if factor != self.flow.source_factor:
-            self._voltage, self.flow.source_factor = self._voltage * (factor / self.flow.source_factor), factor
-            self._rated_mva = np.full_like(self._rated_mva, np.inf)
+            self.flow.source_factor, self._rated_mva = factor, self._unsolved
 
     def correct(self, v2_correction: Floats, terminal_correction: Floats) -> None:
-        self.v2_correction, self.terminal_correction, self._point = v2_correction, terminal_correction, None
+        self.v2_correction, self.terminal_correction = v2_correction, terminal_correction
 
     def voltage(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> Complexes:
-        rated_mva = self.flow.rated_mva(load_kw, p_kw, q_kvar)
-        if np.abs(rated_mva - self._rated_mva).max() * KW_PER_MW > _SAME_POWER_KW:
-            self._solve(rated_mva)
-        return self._voltage
+        self._solve(self.flow.rated_mva(load_kw, p_kw, q_kvar), _SAME_POWER_KW)
+        return self._solution.nodes
 
-    def voltage_nearby(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> Complexes:
+    def voltage_nearby(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> Voltages:
         """Of a case that may never come, so the model stays where it is."""
-        jacobian = self.flow.jacobian
-        try:
-            return self.flow.solve(self.flow.rated_mva(load_kw, p_kw, q_kvar), self._voltage)
-        finally:
-            self.flow.jacobian = jacobian or self.flow.jacobian
+        rated_mva = self.flow.rated_mva(load_kw, p_kw, q_kvar)
+        return self._recent.solve(rated_mva, self._slopes.latest.jacobian, _NEARBY_TOLERANCE_PU)
+
+    def after_change(self, voltages: Voltages, change_mw: Floats) -> tuple[Floats, Floats]:
+        """The corrected squared readings and the limited phasors' sizes, to first order in this change of (p, q)."""
+        slopes, voltage = self._slopes.latest, voltages.nodes
+        change = self.flow.voltage_change(slopes.jacobian, change_mw[None], voltages.legs)[0]
+        squared = self._with_relays(np.abs(self.flow.meters @ (voltage + change)) ** 2, voltage)
+        # A regulator's current is a small difference of voltages, so a change must be read at the taps it is of.
+        if len(relays := np.arange(self.monitored, len(squared))):
+            squared[relays] += slopes.v2_slopes(relays) @ change_mw
+        return squared + self.v2_correction, np.abs(self.loading.moved(voltage, change, slopes.jacobian.setting))
 
     def squared_readings(self, voltage: Complexes) -> Floats:
         """Of the monitored voltages and of the relays, uncorrected."""
         return self._with_relays(np.abs(self.flow.meters @ voltage) ** 2, voltage)
 
     def at(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> OperatingPoint:
-        rated_mva = self.flow.rated_mva(load_kw, p_kw, q_kvar)
-        if (rated_mva != self._rated_mva).any():
-            self._solve(rated_mva)
-        self._point = self._point or self._linearised()
-        return self._point
-
-    def _linearised(self) -> OperatingPoint:
-        flow, rated_mva = self.flow, self._rated_mva
-        voltage, sensitivity = self._voltage, self._sensitivity
-        u, metered = flow.legs @ voltage, flow.meters @ voltage
-        if sensitivity is None or np.abs(u - sensitivity.jacobian.leg_voltage).max() > self._slope_range_pu:
-            sensitivity = self._sensitivity = Sensitivity(flow, flow.factorise(voltage, rated_mva))
+        flow, loading = self.flow, self.loading
+        self._solve(flow.rated_mva(load_kw, p_kw, q_kvar), 0.0)
+        voltage, metered = self._solution.nodes, flow.meters @ self._solution.nodes
         return OperatingPoint(
             flow=flow,
-            loading=self.loading,
-            jacobian=flow.jacobian or flow.factorise(voltage, rated_mva),
-            sensitivity=sensitivity,
+            loading=loading,
+            sensitivity=self._slopes.near(self._solution, self._rated_mva),
             curvature=self.preconditioning.curvature,
             voltage=voltage,
-            leg_voltage=u,
-            rated_mva=rated_mva,
+            leg_voltage=self._solution.legs,
+            rated_mva=self._rated_mva,
             metered=metered,
-            loss_current=flow.conductance @ voltage,
-            v2=self._with_relays(metered.real**2 + metered.imag**2, voltage) + self.v2_correction,
+            loss_current=flow.setting.conductance @ voltage,
+            line_current=loading.phasors(voltage)[loading.rows] if len(loading.rows) else voltage[:0],
+            v2=self._with_relays(np.abs(metered) ** 2, voltage) + self.v2_correction,
         )
 
     def _with_relays(self, v2: Floats, voltage: Complexes) -> Floats:
         return np.concatenate([v2, self.flow.relays.squared(voltage)]) if self.flow.relays else v2
 
-    def _solve(self, rated_mva: Complexes) -> None:
-        start, self._voltage = self._voltage, self.flow.network.start_voltage  # where to restart if it diverges
-        self._rated_mva, self._point = np.full_like(rated_mva, np.inf), None
-        self._voltage, self._rated_mva = self.flow.solve(rated_mva, start), rated_mva
+    def _solve(self, rated_mva: Complexes, same_kw: float) -> None:
+        if not np.maximum.reduce(np.abs(rated_mva - self._rated_mva)) * KW_PER_MW <= same_kw:
+            self._solution = self._recent.solve(rated_mva, self._slopes.latest.jacobian, TOLERANCE_PU)
+            self._rated_mva = rated_mva
 
     def snapshot(self) -> State:
-        """A factorisation is kept as the point at which it was taken."""
         flow = self.flow
         state = super().snapshot() | {"positions": flow.positions, "fixed_mva": flow.fixed_mva}
-        state["source"] = np.array([flow.source_factor, self._driven, self._shaped])
-        for use, jacobian in (("slopes", self._sensitivity and self._sensitivity.jacobian), ("newton", flow.jacobian)):
-            state |= {f"{use}_{name}": getattr(jacobian, name) for name in _JACOBIAN_POINT if jacobian}
-        return state
+        return state | {"source": np.array([flow.source_factor, self._driven, self._shaped])}
 
     def restore(self, state: State) -> None:
         flow = self.flow
-        self._sensitivity = self._point = None
         flow.fixed_mva, (flow.source_factor, self._driven, self._shaped) = state["fixed_mva"], state["source"].tolist()
-        if "slopes_voltage" in state:
-            flow.set_positions(state["slopes_positions"])
-            self._sensitivity = Sensitivity(flow, flow.factorise(state["slopes_voltage"], state["slopes_rated_mva"]))
         flow.set_positions(state["positions"])
-        if "newton_voltage" in state:
-            flow.factorise(state["newton_voltage"], state["newton_rated_mva"])
         super().restore(state)

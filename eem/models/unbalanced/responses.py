@@ -12,6 +12,7 @@ from eem.types import KW_PER_MW, Floats
 
 _COLUMNS_AT_ONCE = 64  # about 10 MB on the largest feeders
 _TRIAL_TAP = 0.00625  # the usual step
+_TRIAL_TOLERANCE_PU = 1e-6  # as the slopes are differences of two solutions
 
 
 class Responses:
@@ -19,13 +20,9 @@ class Responses:
 
     def __init__(self, network: Network) -> None:
         self._flow = flow = PowerFlow(network)
-        idle = np.zeros(flow.inverter_count)
-        self._rated_mva, self._voltage = flow.rated_mva(network.start_load_kw, idle, idle), network.start_voltage
-        self._jacobian = flow.factorise(self._voltage, self._rated_mva)
-        self._outputs, self._terminals = (
-            Sensitivity.gradients_at(flow, self._voltage),
-            flow.terminal_gradients(self._voltage),
-        )
+        self._jacobian = flow.factorise(flow.start.legs, flow.start_mva)
+        self._outputs = Sensitivity.gradients_at(flow, flow.start.nodes, flow.setting)
+        self._terminals = flow.terminal_gradients(flow.start.nodes)
         self.monitored = len(network.meter_nodes)
 
     def _answers(self, gradients: sparse.csr_array, changes_kw: Floats) -> Floats:
@@ -50,7 +47,7 @@ class Responses:
         values = []
         for positions in (*(start + np.diag(changes)), start):
             flow.set_positions(positions)
-            voltage = flow.solve(self._rated_mva, self._voltage)
+            voltage = flow.solve(flow.start_mva, flow.start.legs, self._jacobian, _TRIAL_TOLERANCE_PU).nodes
             relays = [flow.relays.squared(voltage)] if flow.relays else []
             values.append(np.concatenate([np.abs(flow.meters @ voltage) ** 2, *relays, flow.terminal_pu(voltage)]))
         slopes = (np.array(values)[:-1] - values[-1]) / changes[:, None]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
+from eem.models.unbalanced.matrices import Setting
 from eem.models.unbalanced.power_flow import Jacobian, PowerFlow
 from eem.types import KW_PER_MW, Complexes, Floats, Ints
 
@@ -13,16 +14,16 @@ _FULL_CURVATURE_UP_TO = 32  # variables; beyond, a dense Hessian slows the solve
 _MOST_OVERSHOOT = 1.3  # of a step, in its worst direction; from 2 on, the setpoints swing ever wider
 _SIGNATURE_SIZE = 24  # random projections; exact up to twelve inverters
 _COLUMNS_AT_ONCE = 64  # about 10 MB on the largest feeders
-_MOST_ROWS_KEPT = 2000  # 32 MB with 1000 inverters
-_ALL_SLOPES_UP_TO = 6000  # inverters x nodes; about where all slopes cost as much as the few dozen asked for
+_MOST_ROWS_KEPT = 1500  # 24 MB with 1000 inverters
+_ALL_SLOPES_UP_TO = 40_000  # inverters x nodes; about where all slopes cost as much as those that will be asked for
 
 
 class Sensitivity:
     """Slopes are per MW and Mvar, over x = (every p, then every q)."""
 
-    def __init__(self, flow: PowerFlow, jacobian: Jacobian) -> None:
-        self._flow, self.jacobian = flow, jacobian
-        self.gradients = self.gradients_at(flow, jacobian.voltage)
+    def __init__(self, flow: PowerFlow, jacobian: Jacobian, voltage: Complexes) -> None:
+        self._flow, self.jacobian, self.voltage = flow, jacobian, voltage
+        self.gradients = self.gradients_at(flow, voltage, jacobian.setting)
         self._rows: dict[int, Floats] = {}
         # For a few inverters on a small network, all slopes at once cost less than those that will be asked for.
         self._all: Floats | None = None
@@ -30,17 +31,19 @@ class Sensitivity:
             self._all = (self.gradients @ flow.voltage_change(jacobian, np.eye(2 * flow.inverter_count)).T).real.copy()
 
     @staticmethod
-    def gradients_at(flow: PowerFlow, voltage: Complexes) -> sparse.csr_array:
+    def gradients_at(flow: PowerFlow, voltage: Complexes, setting: Setting) -> sparse.csr_array:
         """G, with which the squared voltages and relay readings change by Re(G dV)."""
         meters, metered = flow.meters, flow.meters @ voltage
         data = meters.data * (2 * metered.conj()).repeat(np.diff(meters.indptr))
         gradients = sparse.csr_array((data, meters.indices, meters.indptr), shape=meters.shape)
-        return sparse.vstack([gradients, flow.relays.gradients(voltage)], format="csr") if flow.relays else gradients
+        return (
+            sparse.vstack([gradients, setting.relays.gradients(voltage)], format="csr") if setting.relays else gradients
+        )
 
     def v2_slopes(self, rows: Ints) -> Floats:
         """Each row is solved for alone, so that its rounding does not depend on which others were asked for."""
         if self._all is not None:
-            return self._all[rows]
+            return self._all.take(rows, axis=0)
         meters = self.gradients
         if len(self._rows) > _MOST_ROWS_KEPT:
             self._rows.clear()
@@ -56,7 +59,7 @@ class Sensitivity:
 
     def v2_change(self, change_mw: Floats) -> Floats:
         if self._all is not None:
-            return self._all @ change_mw
+            return self._all.dot(change_mw)
         change = self._flow.voltage_change(self.jacobian, change_mw[None])[0]
         return (self.gradients @ change).real
 
@@ -70,10 +73,8 @@ class Preconditioning:
     signature: Floats  # a short sketch of each voltage's slopes: alike for voltages that move together
 
 
-def preconditioning(flow: PowerFlow, rating_kva: Floats) -> Preconditioning:
-    network, idle, rating = flow.network, np.zeros(len(rating_kva)), np.tile(rating_kva, 2) / KW_PER_MW
-    jacobian = flow.factorise(network.start_voltage, flow.rated_mva(network.start_load_kw, idle, idle))
-    gradients = Sensitivity(flow, jacobian).gradients
+def preconditioning(flow: PowerFlow, start: Sensitivity, rating_kva: Floats) -> Preconditioning:
+    jacobian, gradients, rating = start.jacobian, start.gradients, np.tile(rating_kva, 2) / KW_PER_MW
     random = np.random.default_rng(0)
     sketch = np.linalg.qr(random.normal(size=(len(rating), min(len(rating), _SIGNATURE_SIZE))))[0]
     hessian = np.empty((len(rating), len(rating)))
@@ -81,7 +82,7 @@ def preconditioning(flow: PowerFlow, rating_kva: Floats) -> Preconditioning:
     for first in range(0, len(rating), _COLUMNS_AT_ONCE):
         part = slice(first, first + _COLUMNS_AT_ONCE)
         change = flow.voltage_change(jacobian, np.eye(len(rating[part]), len(rating), first)).T
-        hessian[part] = flow.slopes(jacobian, 2 * (flow.conductance @ change).T, jacobian.leg_voltage)
+        hessian[part] = flow.slopes(jacobian, 2 * (jacobian.setting.conductance @ change).T, jacobian.leg_voltage)
         swing = (gradients @ change).real * rating[part]
         sensitivity += np.abs(swing).sum(axis=1)
         signature += swing @ sketch[part]

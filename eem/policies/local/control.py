@@ -159,14 +159,13 @@ class LocalControl(Stateful):
 
         powers = on_linearised(v_pu, result.p_kw, result.q_kvar)
         for _ in range(_POWER_FLOWS):
-            voltage, solved = state.voltage_nearby(load_kw, *powers), np.concatenate(powers)
-            powers = on_linearised(state.flow.terminal_pu(voltage) + state.terminal_correction, *powers)
+            found, solved = state.voltage_nearby(load_kw, *powers), np.concatenate(powers)
+            powers = on_linearised(state.flow.terminal_pu(found.nodes) + state.terminal_correction, *powers)
             change_mw = (np.concatenate(powers) - solved) / KW_PER_MW
             if np.abs(change_mw).sum() * KW_PER_MW < _SMALL_CHANGE * self._setup.inverters.kva.sum():
                 break
-        if state.flow.jacobian:
-            voltage = voltage + state.flow.voltage_change(state.flow.jacobian, change_mw[None])[0]
-        v2, readings2 = np.split(state.squared_readings(voltage) + state.v2_correction, [state.monitored])
+        squared, sizes = state.after_change(found, change_mw)
+        v2, readings2 = squared[: state.monitored], squared[state.monitored :]
         by_taps = np.zeros_like(v2)
         if len(readings2):
             relays, slopes = self._model.relays, self._model.responses.to_positions[0][:, : state.monitored]
@@ -174,4 +173,4 @@ class LocalControl(Stateful):
             by_taps = (
                 _TAP_RELIEF * (steps * relays.step * relays.trusted * relays.is_regulator) @ slopes[relays.position]
             )
-        return v2, by_taps, np.abs(state.loading.phasors(voltage))
+        return v2, by_taps, sizes
