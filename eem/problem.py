@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
+import numpy as np
+
 from eem.objective import ConvexPrices, OutputCosts, inverter_cost, surplus
 from eem.state import Stateful
 from eem.types import KW_PER_MW, Complexes, Floats, Ints, Measurement, Status
@@ -43,7 +45,12 @@ class StepProblem:
     def prices(self) -> ConvexPrices:
         return ConvexPrices.of(self.grid_price, self.feed_in_price)
 
-    @property
+    @cached_property
+    def rating_mw(self) -> Floats:
+        """For every p, then every q."""
+        return np.concatenate([self.s_max_kva, self.s_max_kva]) / KW_PER_MW
+
+    @cached_property
     def fleet_value(self) -> float:
         """Of the fleet's whole output: the scale of every cost and tolerance."""
         return self.prices.scale * float(self.s_max_kva.sum()) / KW_PER_MW

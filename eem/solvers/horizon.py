@@ -7,14 +7,12 @@ numbered as its voltage for an upper bound, and that plus the number of voltages
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-import clarabel
 import numpy as np
 
 from eem.problem import GridModel, Linearisation, StepProblem
-from eem.solvers.backends.cone_program import ConeProgram
-from eem.solvers.backends.with_clarabel import StepVariables, add_step
+from eem.solvers.convex import solve_plan
 from eem.solvers.grouping import GroupedLinearisation, GroupedStep
-from eem.solvers.local import LocalProblem, localise
+from eem.solvers.local import LocalPlan, LocalProblem, localise
 from eem.types import KW_PER_MW, Floats, Ints, SolverError
 
 _VIOLATION_TOLERANCE = 1e-4  # in squared voltage: a tenth of what puts a window out
@@ -52,13 +50,6 @@ class Plan:
     s2_price: Floats
     limits: Ints  # those that bind, or nearly: pairs of a step or, counting on, a future, and a limit
     merged: np.ndarray | bool = False  # the inverters that were planned only as members of a group
-
-
-class _Program(ConeProgram):
-    def balls(self, radii: Floats, size: int) -> Ints:
-        """1 + size rows for each radius: with r = b - Az, r[0] >= |r[1:]|."""
-        bounds = np.column_stack([radii, np.zeros((len(radii), size))])
-        return self._rows(bounds.ravel(), [clarabel.SecondOrderConeT(1 + size)] * len(radii)).reshape(-1, 1 + size)
 
 
 def plan(
@@ -198,51 +189,39 @@ def limit_slopes(linear: Linearisation, limits: Ints) -> Floats:
 def _solve(
     horizon: Horizon, local: list[LocalProblem], linear: list[Linearisation], carried: list[Ints], rated: Ints
 ) -> Plan | None:
-    v2, counts = np.array([each.v2 for each in linear]), horizon.counts
-    weights = horizon.probabilities @ counts
-    scale = 1 / (weights.mean() * max(each.step.fleet_value for each in local))
-    program, blocks = _Program(), []
-    for step, (limits, over) in enumerate(zip(carried, _over_own_limits(horizon, v2), strict=False)):
-        limited = replace(local[step], row_slopes=limit_slopes(linear[step], limits), row_room=-over[limits])
-        blocks.append(add_step(program, limited, scale * weights[step]))
+    v2, counts, own, shared = (
+        np.array([each.v2 for each in linear]),
+        horizon.counts,
+        carried[: len(local)],
+        carried[len(local) :],
+    )
+    weights, totals = horizon.probabilities @ counts, counts.sum(axis=1)
+    scale, shares = 1 / (weights.mean() * max(each.step.fleet_value for each in local)), counts / totals[:, None]
+    limits, future = np.concatenate(shared), np.arange(len(shared)).repeat([len(each) for each in shared])
+    steps, budget_slopes = [], []
+    for step, over in enumerate(_over_own_limits(horizon, v2)):
+        slopes, first = limit_slopes(linear[step], np.concatenate([own[step], limits])), len(own[step])
+        steps.append(replace(local[step], row_slopes=slopes[:first], row_room=-over[own[step]]))
+        budget_slopes.append(slopes[first:] * shares[future, step, None])
+    room = horizon.v2_slack[limits] / totals[future] - (shares[future] * _over_average(horizon, v2)[:, limits].T).sum(
+        axis=1
+    )
+    # Only those inverters that could overdraw.
+    s_max_kva = horizon.steps[0].s_max_kva
+    rms_share = horizon.kva / s_max_kva * np.sqrt(np.maximum(1 + horizon.s2_slack / totals[:, None], 1e-4))
+    futures, places = (rms_share[:, rated] < 1).nonzero()
+    units = rated[places]
+    rms_share = rms_share[futures, units]
 
-    budgets, over = [], _over_average(horizon, v2)
-    for count, limits in zip(counts, carried[len(local) :], strict=True):
-        slopes = {step: count[step] * limit_slopes(linear[step], limits) for step in np.flatnonzero(count).tolist()}
-        room = horizon.v2_slack[limits] - count @ over[:, limits]
-        room += sum(rows @ local[step].point for step, rows in slopes.items())
-        budgets.append(program.at_most(room / count.sum()))
-        for step, rows in slopes.items():
-            program.a.add_block(budgets[-1], blocks[step].variables, rows * blocks[step].rating / count.sum())
-    ratings = [_add_ratings(program, horizon, count, blocks, rated) for count in counts]
-
-    solution = program.solve(1e-6)
-    if solution is None:
+    found = solve_plan(LocalPlan(steps, scale * weights, budget_slopes, room, shares, (futures, units), rms_share))
+    if found is None:
         return None
-    x = np.array([solution.primal[block.variables] * block.rating for block in blocks])
-    prices = np.zeros(over.shape[1])
-    for count, limits, rows in zip(counts, carried[len(local) :], budgets, strict=True):
-        prices[limits] += solution.dual[rows] / (count.sum() * scale)
-    s2_price = sum(np.bincount(units, solution.dual[rows] * unit, len(horizon.kva)) for units, rows, unit in ratings)
+    prices = np.bincount(limits, found.budget_multiplier / (scale * totals[future]), 2 * v2.shape[1])
+    s2_prices = found.rms_multiplier / (2 * scale * totals[futures] * rms_share * (s_max_kva[units] / KW_PER_MW) ** 2)
     return Plan(
-        x_kw=x * KW_PER_MW,
-        v2=v2 + [each.v2_change(to - own.point) for each, own, to in zip(linear, local, x, strict=True)],
-        v2_price=np.subtract(*prices.reshape(2, -1)),
-        s2_price=np.maximum(s2_price, 0.0) / scale,
+        x_kw=found.x * KW_PER_MW,
+        v2=v2 + [each.v2_change(to - at.point) for each, at, to in zip(linear, local, found.x, strict=True)],
+        v2_price=np.subtract(*prices.reshape(2, -1), dtype=np.float64),
+        s2_price=np.maximum(np.bincount(units, s2_prices, len(horizon.kva)), 0.0),
         limits=NO_LIMITS,
     )
-
-
-def _add_ratings(
-    program: _Program, horizon: Horizon, count: Floats, blocks: list[StepVariables], rated: Ints
-) -> tuple[Ints, Ints, Floats]:
-    """Limit the RMS of those inverters that could overdraw. Gives them, their rows, and their duals' unit."""
-    total, steps = count.sum(), np.flatnonzero(count)
-    s_max_kva = horizon.steps[0].s_max_kva
-    rms_kva = horizon.kva * np.sqrt(np.maximum(1 + horizon.s2_slack / total, 1e-4))
-    units = rated[(rms_kva < s_max_kva)[rated]]
-    rows = program.balls(rms_kva[units] / s_max_kva[units], 2 * len(steps))
-    for place, step in enumerate(steps):
-        variables = blocks[step].variables.reshape(2, -1)[:, units].T
-        program.a.add(rows[:, 1 + 2 * place : 3 + 2 * place].ravel(), variables.ravel(), -np.sqrt(count[step] / total))
-    return units, rows[:, 0], KW_PER_MW**2 / (2 * total * rms_kva[units] * s_max_kva[units])

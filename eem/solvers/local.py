@@ -39,6 +39,7 @@ class LocalProblem:
     line_slopes: Complexes
     row_group: Ints | None = None
     row_margin: Floats | None = None  # by which each row gives way in all, at the step's margin_price
+    s2_guess: Floats | float = 0.0  # of the answer's s2_multiplier, which only saves time
 
     def linear_cost(self, exports: NDArray[np.bool_] | bool = False) -> Floats:
         """The objective's coefficient on x, with the tariff of the inverters whose site always ``exports``."""
@@ -70,6 +71,30 @@ class LocalSolution:
     row_multiplier: Floats
     s2_multiplier: Floats
     margin_lost: float = 0.0
+
+
+@dataclass(frozen=True)
+class LocalPlan:
+    """Minimise the steps' objectives, by their ``weights``, within their own limits and those that they share:
+
+    the sum over the steps of  budget_slopes dx <= budget_room
+    for each future and inverter in ``rated``, the RMS of its apparent power <= rms_share x its limit
+    """
+
+    steps: list[LocalProblem]
+    weights: Floats
+    budget_slopes: list[Floats]
+    budget_room: Floats
+    shares: Floats  # of each future, the part that each step takes up
+    rated: tuple[Ints, Ints]
+    rms_share: Floats
+
+
+@dataclass(frozen=True)
+class PlanSolution:
+    x: Floats  # a row for each step
+    budget_multiplier: Floats
+    rms_multiplier: Floats  # for a unit of rms_share
 
 
 def localise(step: StepProblem, linear: Linearisation, point: Floats) -> LocalProblem:

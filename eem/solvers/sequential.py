@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eem.problem import Dispatch, Linearisation, StepProblem
-from eem.solvers.backends.interior_point import solve_with_interior_point
-from eem.solvers.backends.with_clarabel import solve_with_clarabel
+from eem.solvers.convex import solve_local
 from eem.solvers.local import LocalProblem, LocalSolution, localise
 from eem.solvers.working_set import WorkingSet, excess_over_limits
 from eem.state import Stateful
@@ -17,7 +16,6 @@ from eem.types import KW_PER_MW, Floats, SolverError, Status
 
 _CLEARLY_INFEASIBLE = 4e-3  # in squared voltage; below it, the next step tries the hard limits first
 _LINE_TOLERANCE = 1e-3  # of a current limit, which is never known closer
-_LARGE_FLEET = 30  # about where the interior-point method overtakes Clarabel
 _FREE_LINEARISATIONS, _MAX_LINEARISATIONS = 3, 12  # a cloud edge settles in three; the rest are damped
 _MAX_ROUNDS = 40  # only a guard against cycling; each round adds a batch of limits
 _MAX_CURVATURE_SCALE = 10.0  # so that a load model which jumps cannot freeze the setpoints
@@ -30,28 +28,15 @@ class Tolerances(NamedTuple):
     damping: float = 0.0  # twice that share, for moving every setpoint by its rating. It moves no optimum
 
 
-def solve_local(local: LocalProblem) -> LocalSolution | None:
-    """By the quickest path that succeeds. None where the limits cannot be met."""
-    if not np.isfinite(local.slope.sum() + local.row_slopes.sum() + local.row_room.sum()):
-        raise SolverError("the problem's data are not finite")
-    if len(local.step.site) >= _LARGE_FLEET:
-        with suppress(SolverError):
-            return solve_with_interior_point(local)
-    with suppress(SolverError):
-        return solve_with_clarabel(local)
-    from eem.solvers.backends.with_cvxpy import solve_with_cvxpy
-
-    return solve_with_cvxpy(local)
-
-
 class SequentialSolver(Stateful):
-    STATE = ("_working", "_last_kw", "_curvature_scale")
+    STATE = ("_working", "_last_kw", "_s2_multiplier", "_curvature_scale")
 
     def __init__(
         self, linearise: Callable[[Floats, Floats, Floats], Linearisation], working: WorkingSet, tolerances: Tolerances
     ) -> None:
         self._linearise, self._working, self._tolerance = linearise, working, tolerances
         self._last_kw = np.zeros(1)
+        self._s2_multiplier: Floats | float = 0.0
         self._curvature_scale = 1.0  # how much more the cost has been seen to curve than the losses explain
 
     def start_kw(self, problem: StepProblem) -> Floats:
@@ -125,12 +110,22 @@ class SequentialSolver(Stateful):
             slopes = linear.v2_slopes(limits % size) * np.where(limits < size, weight, -weight)[:, None]
             groups = np.unique(working.group[limits], return_inverse=True)[1] if working.soft else None
             room, gives = -weight * excess[limits], None if margin is None else weight * margin[limits]
-            solution = solve_local(replace(local, row_slopes=slopes, row_room=room, row_group=groups, row_margin=gives))
+            solution = solve_local(
+                replace(
+                    local,
+                    row_slopes=slopes,
+                    row_room=room,
+                    row_group=groups,
+                    row_margin=gives,
+                    s2_guess=self._s2_multiplier,
+                )
+            )
             if solution is None and working.soft:
                 raise SolverError("the inverters' own limits leave no setpoint")
             if solution is None:
                 working.soft = True
                 continue
+            self._s2_multiplier = solution.s2_multiplier
             predicted_v2 = linear.v2 + linear.v2_change(solution.x - local.point)
             kept = 0.0 if margin is None else (1 - solution.margin_lost) * margin
             if not working.add_broken(excess_over_limits(local.step, predicted_v2) + kept, self._tolerance.v2 / 2):

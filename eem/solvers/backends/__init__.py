@@ -1,1 +1,1 @@
-"""Three ways to solve one convex subproblem."""
+"""Ways to solve one convex subproblem."""

@@ -80,6 +80,11 @@ class ConeProgram:
         cones = [clarabel.SecondOrderConeT(3)] * len(radius_and_offsets)
         return self._rows(radius_and_offsets.ravel(), cones).reshape(-1, 3)
 
+    def balls(self, radii: Floats, size: int) -> Ints:
+        """1 + size rows for each radius: with r = b - Az, r[0] >= |r[1:]|."""
+        bounds = np.column_stack([radii, np.zeros((len(radii), size))])
+        return self._rows(bounds.ravel(), [clarabel.SecondOrderConeT(1 + size)] * len(radii)).reshape(-1, 1 + size)
+
     def solve(self, tolerance: float = 1e-7) -> ConeSolution | None:
         """None where there is no feasible point."""
         settings = clarabel.DefaultSettings()

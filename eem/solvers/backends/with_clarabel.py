@@ -1,11 +1,18 @@
-"""The local problem handed straight to Clarabel. ``with_cvxpy.py`` says the same plainly, at ten times the cost."""
+"""A local problem or plan handed straight to Clarabel, at a tenth of the cost of stating it in CVXPY."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from eem.solvers.backends.cone_program import ConeProgram
-from eem.solvers.local import GROUP_VIOLATION_PRICE, WORST_VIOLATION_PRICE, LocalProblem, LocalSolution
+from eem.solvers.local import (
+    GROUP_VIOLATION_PRICE,
+    WORST_VIOLATION_PRICE,
+    LocalPlan,
+    LocalProblem,
+    LocalSolution,
+    PlanSolution,
+)
 from eem.types import KW_PER_MW, Floats, Ints
 
 
@@ -39,6 +46,30 @@ def solve_with_clarabel(local: LocalProblem) -> LocalSolution | None:
         s2_multiplier=solution.dual[block.rating_rows] / (2 * weight * s_max**2),
         margin_lost=solution.primal[lost].sum(),
     )
+
+
+def plan_with_clarabel(plan: LocalPlan) -> PlanSolution | None:
+    """None where the limits cannot be met."""
+    program = ConeProgram()
+    blocks = [add_step(program, *each) for each in zip(plan.steps, plan.weights, strict=True)]
+    moved = sum(slopes @ local.point for slopes, local in zip(plan.budget_slopes, plan.steps, strict=True))
+    budget = program.at_most(plan.budget_room + moved)
+    for slopes, block in zip(plan.budget_slopes, blocks, strict=True):
+        used = slopes.any(axis=1)
+        program.a.add_block(budget[used], block.variables, slopes[used] * block.rating)
+    (futures, units), radii = plan.rated, np.zeros(len(plan.rms_share), dtype=np.intp)
+    for future, shares in enumerate(plan.shares):
+        own, steps = futures == future, np.flatnonzero(shares)
+        rows = program.balls(plan.rms_share[own], 2 * len(steps))
+        radii[own] = rows[:, 0]
+        for place, step in enumerate(steps):
+            variables = blocks[step].variables.reshape(2, -1)[:, units[own]].T
+            program.a.add(rows[:, 1 + 2 * place : 3 + 2 * place].ravel(), variables.ravel(), -np.sqrt(shares[step]))
+    solution = program.solve(1e-6)
+    if solution is None:
+        return None
+    x = np.array([solution.primal[block.variables] * block.rating for block in blocks])
+    return PlanSolution(x, solution.dual[budget], solution.dual[radii])
 
 
 def add_step(program: ConeProgram, local: LocalProblem, weight: float) -> StepVariables:

@@ -1,4 +1,4 @@
-"""The two fast solver paths against the plain CVXPY statement, on seeded random problems."""
+"""The fast solver paths against the plain CVXPY statement, on seeded random problems."""
 
 from dataclasses import replace
 
@@ -7,14 +7,15 @@ import pytest
 
 from eem.objective import OutputCosts
 from eem.problem import StepProblem
-from eem.solvers import sequential
+from eem.solvers import convex
 from eem.solvers.backends.interior_point import solve_with_interior_point
 from eem.solvers.backends.with_clarabel import solve_with_clarabel
 from eem.solvers.backends.with_cvxpy import solve_with_cvxpy
+from eem.solvers.backends.with_daqp import solve_with_daqp
 from eem.solvers.local import LocalProblem
 from eem.types import SolverError
 
-PATHS = [solve_with_clarabel, solve_with_interior_point]
+PATHS = [solve_with_daqp, solve_with_clarabel, solve_with_interior_point]
 
 
 def random_problem(seed, room=0.01, lines=0):
@@ -92,7 +93,7 @@ def test_line_limits_agree_and_hold(seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_impossible_limits_are_seen_and_broken_least(seed):
     hard = random_problem(seed, room=-10.0)
-    assert [path(hard) for path in (*PATHS, solve_with_cvxpy)] == [None] * 3
+    assert [path(hard) for path in (*PATHS, solve_with_cvxpy)] == [None] * 4
     groups = np.arange(len(hard.row_room)) % 3
     elastic = replace(hard, row_room=hard.row_room / 100, row_group=groups)
 
@@ -101,7 +102,7 @@ def test_impossible_limits_are_seen_and_broken_least(seed):
         return 10 * excess.max() + sum(excess[groups == group].max() for group in set(groups))
 
     least = violation(solve_with_cvxpy(elastic))
-    assert [violation(path(elastic)) for path in PATHS] == pytest.approx([least] * 2, abs=1e-4)
+    assert [violation(path(elastic)) for path in PATHS] == pytest.approx([least] * 3, abs=1e-4)
 
 
 def test_the_plain_statement_takes_over_when_the_direct_path_fails(monkeypatch):
@@ -111,14 +112,15 @@ def test_the_plain_statement_takes_over_when_the_direct_path_fails(monkeypatch):
     def broken(_):
         raise SolverError("broken")
 
-    monkeypatch.setattr(sequential, "solve_with_clarabel", broken)
-    assert_alike(sequential.solve_local(local), expected)
+    for path in ("solve_with_daqp", "solve_with_clarabel"):
+        monkeypatch.setattr(convex, path, broken)
+        assert_alike(convex.solve_local(local), expected)
 
 
 def test_data_that_are_not_finite_are_a_solver_error():
     local = random_problem(0)
     with pytest.raises(SolverError, match="not finite"):
-        sequential.solve_local(replace(local, slope=local.slope * np.nan))
+        convex.solve_local(replace(local, slope=local.slope * np.nan))
 
 
 @pytest.mark.parametrize("seed", range(6))
