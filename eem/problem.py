@@ -51,6 +51,11 @@ class StepProblem:
         return np.concatenate([self.s_max_kva, self.s_max_kva]) / KW_PER_MW
 
     @cached_property
+    def bounds_kw(self) -> tuple[Floats, Floats]:
+        """The lower and the upper, for every p and then every q."""
+        return np.concatenate([self.p_min_kw, self.q_min_kvar]), np.concatenate([self.p_max_kw, self.q_max_kvar])
+
+    @cached_property
     def fleet_value(self) -> float:
         """Of the fleet's whole output: the scale of every cost and tolerance."""
         return self.prices.scale * float(self.s_max_kva.sum()) / KW_PER_MW

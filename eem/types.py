@@ -13,6 +13,16 @@ Complexes = NDArray[np.complex128]
 KW_PER_MW = 1000.0
 
 
+def largest(values: Floats) -> float:
+    """NaN if any is. For a few hundred values, ``max()`` takes three times as long, and a step needs dozens."""
+    return values.item(values.argmax())
+
+
+def known_or(values: Floats, other: float) -> Floats:
+    """With ``other`` for each NaN. ``np.nan_to_num`` takes five times as long."""
+    return np.where(np.isnan(values), other, values)
+
+
 class SolverError(Exception):
     """No dispatch could be computed for this step."""
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -46,16 +47,26 @@ class LocalCurves:
         return np.where(np.isnan(middle_pu[:, 0]), last_pu, np.clip(last_pu, *middle_pu.T))
 
     def setpoints(self, v_pu: Floats, p_set_kw: Floats, q_set_kvar: Floats) -> tuple[Floats, Floats]:
-        q_kvar = _along(self.volt_var, v_pu)
-        ceiling_kw = p_set_kw if self.volt_watt is None else np.fmin(p_set_kw, _along(self.volt_watt, v_pu))
+        volt_var, volt_watt = self._lines
+        q_kvar, ceiling_kw = volt_var.at(v_pu), np.fmin(p_set_kw, volt_watt.at(v_pu)) if volt_watt else p_set_kw
         return ceiling_kw, np.where(np.isnan(q_kvar), q_set_kvar, q_kvar)
 
+    @cached_property
+    def _lines(self) -> tuple["_Lines", "_Lines | None"]:
+        return _Lines(self.volt_var), None if self.volt_watt is None else _Lines(self.volt_watt)
 
-def _along(points: Floats, v_pu: Floats) -> Floats:
-    """Flat beyond the first and last points."""
-    at_pu, values = points[:, :, 0], points[:, :, 1]
-    passed = np.clip((v_pu[:, None] - at_pu[:, :-1]) / np.maximum(np.diff(at_pu), 1e-12), 0, 1)
-    return values[:, 0] + (passed * np.diff(values)).sum(axis=1)
+
+class _Lines:
+    """Through each inverter's points, and flat beyond the first and the last."""
+
+    def __init__(self, points: Floats) -> None:
+        at_pu, values = np.ascontiguousarray(points.T)
+        self._first, self._rises = values[0], values[1:] - values[:-1]
+        self._starts_pu, self._widths_pu = at_pu[:-1], np.maximum(at_pu[1:] - at_pu[:-1], 1e-12)
+
+    def at(self, v_pu: Floats) -> Floats:
+        passed = np.minimum(np.maximum((v_pu - self._starts_pu) / self._widths_pu, 0), 1)
+        return self._first + np.add.reduce(passed * self._rises)
 
 
 def settle(

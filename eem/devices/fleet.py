@@ -1,12 +1,13 @@
 """The inverters' ratings and sites."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from eem.objective import surplus
-from eem.types import Floats, Ints
+from eem.types import Floats, Ints, known_or
 
 NO_PV_KW = 1e-6  # stands for the array of a battery alone, so that any sun can be taken per unit of its array
 
@@ -107,11 +108,18 @@ class Fleet:
         return share * self.q_min_kvar, share * self.q_max_kvar
 
     def site_load_kw(self, load_kw: Floats) -> Floats:
-        return np.bincount(self.load_site + 1, load_kw, minlength=self.site.max() + 2)[1:].astype(np.float64)
+        loads, sites, count = self._at_sites
+        return np.bincount(sites, load_kw[loads], count).astype(np.float64, copy=False)
+
+    @cached_property
+    def _at_sites(self) -> tuple[Ints, Ints, int]:
+        """The loads that are at a site, their sites, and the number of sites."""
+        loads = np.flatnonzero(self.load_site >= 0)
+        return loads, self.load_site[loads], self.site.max() + 1
 
     def site_share(self, available_kw: Floats) -> Floats:
         """Each inverter's share of its site's sun, or in the dark, of its site's rating."""
-        weight = np.nan_to_num(available_kw) + 1e-12 * self.kw
+        weight = known_or(available_kw, 0.0) + 1e-12 * self.kw
         return weight / np.bincount(self.site, weight)[self.site]
 
     def share_of_site(self, weight: Floats) -> Floats:

@@ -23,6 +23,6 @@ class PvInverters(Device):
         self, p_set_kw: Floats, q_set_kvar: Floats, available_kw: Floats, running: np.ndarray | bool = True
     ) -> tuple[Floats, Floats]:
         """P is a ceiling, and Q has priority within the kVA limit."""
-        p_kw, s_max_kva = np.clip(p_set_kw, 0, available_kw), self._fleet.s_max_kva
-        q_kvar = np.where(running, np.clip(q_set_kvar, *self._fleet.q_range_kvar(p_kw, available_kw)), 0)
+        p_kw, s_max_kva = np.minimum(np.maximum(p_set_kw, 0), available_kw), self._fleet.s_max_kva
+        q_kvar = np.where(running, q_set_kvar.clip(*self._fleet.q_range_kvar(p_kw, available_kw)), 0)
         return np.minimum(p_kw, np.sqrt(s_max_kva**2 - q_kvar**2)), q_kvar

@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import replace
+from math import isfinite
 
 import numpy as np
 
@@ -25,7 +26,9 @@ _ESTIMATE_DEVIATIONS = 2.0  # an unmetered voltage is further from its estimate 
 _WIDEST_MARGIN = 0.2  # of the band, at each end: before the first reading, the estimate is no guide at all
 
 
-def step_problem(setup: Setup, forecast: StepInputs, band_pu: tuple[float, float], s_max_kva: Floats) -> StepProblem:
+def step_problem(
+    setup: Setup, forecast: StepInputs, band_pu: tuple[float, float], s_max_kva: Floats, v2_std: Floats | float = 0.0
+) -> StepProblem:
     """With no prices on voltage or apparent power. A site whose sun does not cover its load is not curtailed."""
     fleet = setup.inverters
     site_load_kw = fleet.site_load_kw(forecast.load_kw)
@@ -33,10 +36,10 @@ def step_problem(setup: Setup, forecast: StepInputs, band_pu: tuple[float, float
     if forecast.stopped is not None:
         q_min_kvar, q_max_kvar = np.where(forecast.stopped, 0.0, [q_min_kvar, q_max_kvar])
     short_of_sun = np.bincount(fleet.site, forecast.available_kw) < site_load_kw
-    voltages = len(setup.voltage_names)
+    zeros, (low, high) = np.zeros(len(setup.voltage_names)), _narrowed_v2(band_pu, v2_std)
     return StepProblem(
         load_kw=forecast.load_kw,
-        p_min_kw=np.where(short_of_sun[fleet.site], p_max_kw, 0.0),
+        p_min_kw=short_of_sun[fleet.site] * p_max_kw,
         p_max_kw=p_max_kw,
         q_min_kvar=q_min_kvar,
         q_max_kvar=q_max_kvar,
@@ -45,11 +48,17 @@ def step_problem(setup: Setup, forecast: StepInputs, band_pu: tuple[float, float
         site_load_kw=site_load_kw,
         grid_price=forecast.grid_price if forecast.grid_price or forecast.feed_in_price else _TOKEN_PRICE,
         feed_in_price=forecast.feed_in_price,
-        v2_min=np.full(voltages, band_pu[0] ** 2),
-        v2_max=np.full(voltages, band_pu[1] ** 2),
-        v2_price=np.zeros(voltages),
+        v2_min=zeros + low,
+        v2_max=zeros + high,
+        v2_price=zeros,
         s2_price=np.zeros(len(s_max_kva)),
     )
+
+
+def _narrowed_v2(band_pu: tuple[float, float], v2_std: Floats | float) -> tuple[Floats | float, Floats | float]:
+    low, high = band_pu[0] ** 2, band_pu[1] ** 2
+    margin = np.minimum(_ESTIMATE_DEVIATIONS * v2_std, _WIDEST_MARGIN * (high - low))
+    return low + margin, high - margin
 
 
 class Dispatcher(Stateful):
@@ -90,7 +99,8 @@ class Dispatcher(Stateful):
         self._follow_source(forecast.source_pu)
         if forecast.elements is not None:
             self._model.set_elements(forecast.elements)
-        forecast = replace(forecast, load_kw=self._model.expected_load_kw(forecast.load_kw))
+        if (load_kw := self._model.expected_load_kw(forecast.load_kw)) is not forecast.load_kw:
+            forecast = replace(forecast, load_kw=load_kw)
         if self._fairness:
             self._fairness.note(measurement)
         if self._uncertainty:
@@ -120,13 +130,10 @@ class Dispatcher(Stateful):
 
     def band_v2(self, band_pu: tuple[float, float]) -> tuple[Floats | float, Floats | float]:
         """Narrowed by the uncertainty of the estimate."""
-        low, high = band_pu[0] ** 2, band_pu[1] ** 2
-        margin = np.minimum(_ESTIMATE_DEVIATIONS * self._model.v2_std, _WIDEST_MARGIN * (high - low))
-        return low + margin, high - margin
+        return _narrowed_v2(band_pu, self._model.v2_std)
 
     def _narrowed(self, forecast: StepInputs, band_pu: tuple[float, float], s_max_kva: Floats) -> StepProblem:
-        problem, (low, high) = step_problem(self._setup, forecast, band_pu, s_max_kva), self.band_v2(band_pu)
-        return replace(problem, v2_min=np.maximum(problem.v2_min, low), v2_max=np.minimum(problem.v2_max, high))
+        return step_problem(self._setup, forecast, band_pu, s_max_kva, self._model.v2_std)
 
     def _of_the_sun(self, forecast: StepInputs) -> StepProblem:
         return self._narrowed(forecast, self._setup.average_pu, self._setup.inverters.kva)
@@ -167,12 +174,12 @@ class Dispatcher(Stateful):
     def solve(self, problem: StepProblem) -> Dispatch:
         """Exactly within the inverters' limits. Raises SolverError."""
         result = self._model.solve(self._with_margins(problem))
-        if not np.isfinite(result.p_kw.sum() + result.q_kvar.sum()):
+        if not isfinite(result.p_kw.dot(result.q_kvar)):
             raise SolverError("the solver returned setpoints that are not finite")
         uncurtailed = problem.p_max_kw - result.p_kw < _UNCURTAILED * problem.s_max_kva
         p_kw = np.where(uncurtailed, problem.p_max_kw, np.maximum(result.p_kw, problem.p_min_kw))
         room = np.sqrt(np.maximum(problem.s_max_kva**2 - p_kw**2, 0))
-        q_kvar = np.clip(result.q_kvar, np.maximum(problem.q_min_kvar, -room), np.minimum(problem.q_max_kvar, room))
+        q_kvar = result.q_kvar.clip(np.maximum(problem.q_min_kvar, -room), np.minimum(problem.q_max_kvar, room))
         return replace(result, p_kw=p_kw, q_kvar=q_kvar)
 
     def decide(self, problem: StepProblem, forecast: StepInputs, result: Dispatch | None = None) -> Decision:

@@ -1,8 +1,7 @@
 """Solve a convex subproblem by the quickest backend that succeeds. None means that its limits cannot be met."""
 
 from contextlib import suppress
-
-import numpy as np
+from math import isfinite
 
 from eem.solvers.backends.interior_point import solve_with_interior_point
 from eem.solvers.backends.with_clarabel import plan_with_clarabel, solve_with_clarabel
@@ -11,13 +10,13 @@ from eem.solvers.local import LocalPlan, LocalProblem, LocalSolution, PlanSoluti
 from eem.types import SolverError
 
 _DENSE_FLEET = 120  # about where the interior-point method overtakes DAQP
-_LARGE_FLEET = 30  # and Clarabel
+_LARGE_FLEET = 30  # and Clarabel; and DAQP too where limits are broken, which takes it ten times the pivots
 _DENSE_PLAN = 100  # inverters x steps; about where Clarabel, which uses a plan's sparsity, overtakes DAQP
 
 
 def solve_local(local: LocalProblem) -> LocalSolution | None:
     _check_finite(local)
-    if len(local.step.site) <= _DENSE_FLEET:
+    if len(local.step.site) <= (_DENSE_FLEET if local.row_group is None else _LARGE_FLEET):
         with suppress(SolverError):
             return solve_with_daqp(local)
     if len(local.step.site) >= _LARGE_FLEET:
@@ -40,5 +39,5 @@ def solve_plan(plan: LocalPlan) -> PlanSolution | None:
 
 
 def _check_finite(local: LocalProblem) -> None:
-    if not np.isfinite(np.concatenate([local.slope, local.row_slopes.ravel(), local.row_room]).sum()):
+    if not isfinite(local.row_slopes.dot(local.slope).dot(local.row_room) + local.slope.dot(local.slope)):
         raise SolverError("the problem's data are not finite")

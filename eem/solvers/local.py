@@ -15,6 +15,7 @@ GROUP_VIOLATION_PRICE = 1e3
 # Keeps the optimum unique where nothing else depends on an inverter, as on a stiff bus. Per squared rating, and a
 # hundredth of the losses of an ordinary feeder, so that it moves no other optimum.
 _PROXIMAL_WEIGHT = 1e-5
+_ALL = 1e-12  # a bound so near the whole rating is the rating, but for rounding
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class LocalProblem:
 
     def linear_cost(self, exports: NDArray[np.bool_] | bool = False) -> Floats:
         """The objective's coefficient on x, with the tariff of the inverters whose site always ``exports``."""
-        linear = self.slope - self.curvature * self.point - self.directions.T @ (self.directions @ self.point)
+        linear = self.slope - self.curvature * self.point - self.directions.dot(self.point).dot(self.directions)
         linear[: len(self.step.site)] += self.step.prices.output + self.step.prices.surplus * exports
         if costs := self.step.output_costs:
             linear[: len(self.step.site)] += costs.price
@@ -58,11 +59,10 @@ class LocalProblem:
     @property
     def unit_bounds(self) -> tuple[Floats, Floats]:
         """On x per unit of each rating. One that the rating implies is moved away, or it would share its multiplier."""
-        step = self.step
-        rating_kva = np.concatenate([step.s_max_kva, step.s_max_kva])
-        lower = np.concatenate([step.p_min_kw, step.q_min_kvar]) / rating_kva
-        upper = np.concatenate([step.p_max_kw, step.q_max_kvar]) / rating_kva
-        return np.where(lower > -1, lower, -1.2), np.where((upper < 1) | (lower >= 1), upper, 1.2)
+        lower, upper = np.array(self.step.bounds_kw) / (KW_PER_MW * self.step.rating_mw)
+        lower[lower <= _ALL - 1] = -1.2
+        upper[(upper >= 1 - _ALL) & (lower < 1 - _ALL)] = 1.2
+        return lower, upper
 
 
 @dataclass(frozen=True)
@@ -97,17 +97,20 @@ class PlanSolution:
     rms_multiplier: Floats  # for a unit of rms_share
 
 
-def localise(step: StepProblem, linear: Linearisation, point: Floats) -> LocalProblem:
-    """With no voltage rows yet."""
-    diagonal, directions = linear.loss_curvature()
-    proximal = _PROXIMAL_WEIGHT * step.prices.scale * KW_PER_MW / np.concatenate([step.s_max_kva, step.s_max_kva])
-    current = linear.line_current
+def localise(
+    step: StepProblem, linear: Linearisation, point: Floats, curvature_scale: float = 1.0, damping: float = 0.0
+) -> LocalProblem:
+    """With no voltage rows yet. ``damping`` is twice the price of moving every setpoint by its rating, as a share of
+    the value of the fleet's output.
+    """
+    (diagonal, directions), current = linear.loss_curvature(), linear.line_current
+    loss_price, stiffness = curvature_scale * step.prices.demand, curvature_scale * _PROXIMAL_WEIGHT + damping
     return LocalProblem(
         step=step,
         point=point,
         slope=linear.priced_slope(step.prices.demand, step.v2_price),
-        curvature=step.prices.demand * diagonal + proximal,
-        directions=np.sqrt(step.prices.demand) * directions,
+        curvature=loss_price * diagonal + stiffness * step.prices.scale / step.rating_mw,
+        directions=loss_price**0.5 * directions,
         row_slopes=np.zeros((0, len(point))),
         row_room=np.zeros(0),
         line_current=current,

@@ -31,6 +31,7 @@ class WorkingSet(Stateful):
         level = np.where(firm, 100, np.floor(np.log(np.maximum(sensitivity, _LEAST_SENSITIVITY)) / np.log(3)))
         self.group = np.unique(np.concatenate([2 * level, 2 * level + 1]), return_inverse=True)[1]
         self.weight = np.tile(np.where(firm, _FIRM_WEIGHT, 1.0), 2)
+        self.signed_weight = self.weight * np.repeat([1, -1], len(firm))
         self.monitored = monitored
         self._concern = np.tile((sensitivity >= _LEAST_SENSITIVITY) * np.where(firm, 0.3, 1.0), 2)
         unit = signature / np.maximum(np.linalg.norm(signature, axis=1, keepdims=True), 1e-12)
@@ -38,6 +39,13 @@ class WorkingSet(Stateful):
         self._batch = min(6 + inverters // 2, 80)
         self.limits = np.zeros(0, dtype=np.intp)
         self.soft = False  # whether the limits may be broken
+
+    def by_voltage(self, row_multiplier: Floats) -> Floats:
+        """The multiplier of each voltage's upper bound, less that of its lower one."""
+        size, limits = len(self.weight) // 2, self.limits
+        return np.bincount(limits % size, row_multiplier * self.signed_weight[limits], size).astype(
+            np.float64, copy=False
+        )
 
     def allowed(self, excess: Floats) -> Floats | float:
         """For each limit, the violation that its group has to put up with."""
@@ -54,25 +62,27 @@ class WorkingSet(Stateful):
     def add_broken(self, excess: Floats, tolerance: float) -> bool:
         beyond = self.beyond(excess, self.allowed(excess))
         beyond[self.limits] = 0
-        broken = np.flatnonzero(beyond > tolerance)
+        broken = (beyond > tolerance).nonzero()[0]
         if not len(broken):
             return False
         # Neighbours break together, and the worst of them stands for the rest.
-        broken = broken[np.argsort(-beyond[broken], kind="stable")]
-        signatures = self._signature[broken]
+        broken = broken[(-beyond[broken]).argsort(kind="stable")]
+        signatures = self._signature.take(broken, axis=0)
         chosen: list[int] = []
         while len(broken) and len(chosen) < self._batch:
             chosen.append(broken[0])
-            distinct = signatures @ signatures[0] < _ALIKE
+            distinct = signatures.dot(signatures[0]) < _ALIKE
             if self.soft:
                 distinct |= self.group[broken] != self.group[broken[0]]
             distinct[0] = False
-            broken, signatures = broken[distinct], signatures[distinct]
+            broken, signatures = broken[distinct], signatures.compress(distinct, axis=0)
         self.limits = np.concatenate([self.limits, chosen])
         return True
 
     def prune(self, excess: Floats, tolerance: float) -> None:
         """Keep the limits that bind, and the nearest of the others."""
+        if len(self.limits) <= self._batch:
+            return
         room = (self.allowed(excess) - excess)[self.limits]
         keep = 2 * np.count_nonzero(room < tolerance) + self._batch
-        self.limits = self.limits[np.argsort(room, kind="stable")[:keep]]
+        self.limits = self.limits[room.argsort(kind="stable")[:keep]]

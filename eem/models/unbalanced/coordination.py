@@ -5,6 +5,7 @@ limits. So no relay is pushed further out of its band than uncontrolled PV would
 compliance, one tap step is tried, and taken only if it pays. Each answer is judged where the controls would stop.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from eem.models.unbalanced.network_state import NetworkState
 from eem.models.unbalanced.relays import MARGIN, Relays
 from eem.problem import Dispatch, StepProblem
-from eem.solvers.sequential import SequentialSolver
+from eem.solvers.sequential import LimitsOutOfReach, SequentialSolver
 from eem.solvers.working_set import excess_over_limits
 from eem.state import Stateful
 from eem.types import KW_PER_MW, Floats, Status
@@ -119,13 +120,17 @@ class Coordinator(Stateful):
             positions = relays.shifted(self.measured, direction * (relays.trusted & relays.is_regulator))
             moved = relays.direction(self.measured, positions)
             if moved.any():
-                outcome = self._attempt(problem, positions, *relays.band_after(positions, moved))
-                if outcome.score < best.score - _TAP_MOVE_PRICE:
-                    return outcome
+                band, keeps_limits = relays.band_after(positions, moved), best.excess <= _TOLERATED_EXCESS / 2
+                with suppress(LimitsOutOfReach):
+                    outcome = self._attempt(problem, positions, *band, or_give_up=keeps_limits)
+                    if outcome.score < best.score - _TAP_MOVE_PRICE:
+                        return outcome
                 self._wait = _RETRY_STEPS
         return best
 
-    def _attempt(self, problem: StepProblem, positions: Floats, low: Floats, high: Floats) -> Outcome:
+    def _attempt(
+        self, problem: StepProblem, positions: Floats, low: Floats, high: Floats, or_give_up: bool = False
+    ) -> Outcome:
         state, monitored = self._state, self._state.monitored
         state.set_positions(positions)
         planned = self._solver.solve(
@@ -135,7 +140,8 @@ class Coordinator(Stateful):
                 v2_max=np.append(problem.v2_max, high**2),
                 v2_price=np.append(problem.v2_price, self.reading_price),
                 v2_margin=None if problem.v2_margin is None else np.pad(problem.v2_margin, ((0, 0), (0, len(low)))),
-            )
+            ),
+            or_give_up=or_give_up,
         )
         powers = problem.load_kw, planned.p_kw, planned.q_kvar
         self.let_controls_act(*powers)

@@ -18,7 +18,7 @@ from eem.models.unbalanced.steering import Steering
 from eem.problem import Dispatch, GridModel, StepProblem
 from eem.solvers.sequential import SequentialSolver, Tolerances
 from eem.solvers.working_set import WorkingSet
-from eem.types import Floats, Measurement, Status
+from eem.types import Floats, Measurement, Status, known_or
 
 # On a large network one more round costs fifty times as much, and load models make its cost too rough to reward it.
 # v2 is a tenth and a half of what puts a window out. The last number is how far, in pu, voltages may move before the
@@ -143,10 +143,14 @@ class UnbalancedModel(GridModel):
         if not self._estimator:
             error = measurement.v_pu**2 - modelled[: state.monitored]
             # A relay's reading is mostly its own bus's voltage, and shares that voltage's error.
-            error = np.append(error, np.append(error, 0.0)[self.relays.sensed_voltage])
-            correction = correction + self._gain * np.nan_to_num(error - correction)
+            if self.relays.count:
+                error = np.append(error, np.append(error, 0.0)[self.relays.sensed_voltage])
+            correction = correction + self._gain * known_or(error - correction, 0.0)
             error_pu = measurement.inverter_v_pu - state.flow.terminal_pu(voltage)
-            terminal = terminal + self._gain * np.nan_to_num(error_pu - terminal)
+            terminal = terminal + self._gain * known_or(error_pu - terminal, 0.0)
+        if not self.relays.count:
+            state.correct(correction, terminal)
+            return modelled[:0]
         readings = np.sqrt(np.maximum((modelled + correction)[state.monitored :], 0))
         at_rest = self.relays.at_rest(readings, state.flow.positions)
         state.correct(correction + np.append(np.zeros(state.monitored), at_rest**2 - readings**2), terminal)

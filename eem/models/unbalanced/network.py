@@ -81,12 +81,24 @@ class LoadResponse:
         )
         self._above = at_max / self._max**2
         self._below = (at_min / np.maximum(self._min, 1e-6) - self._low) / np.maximum(self._min - self._low, 1e-6)
+        # As for OpenDSS's usual models: one exponent for P and Q, and no jump at the top of the band.
+        is_plain = not self._has_zip and np.array_equal(self._exponent[::2], self._exponent[1::2])
+        is_plain = is_plain and np.allclose(at_max, self._in_band(self._max), rtol=1e-12)
+        self._plain = (shape[:, 7].copy(), shape[:, 8].copy(), shape[:, 0] - 2) if is_plain else None
+
+    def admittances(self, conjugate_mva: Complexes, magnitude_pu: Floats) -> Complexes:
+        """Of the legs at these voltages, from the conjugates of their rated powers."""
+        if self._plain:
+            lowest, highest, exponent = self._plain
+            if not np.count_nonzero(magnitude_pu <= lowest):
+                return conjugate_mva * np.minimum(magnitude_pu, highest) ** exponent
+        return (conjugate_mva.view(np.float64) * self._factors(magnitude_pu)).view(np.complex128) / magnitude_pu**2
 
     def _in_band(self, v_pu: Floats) -> Floats:
         factors = v_pu**self._exponent
         return factors + self._z_share * (v_pu**2 - 1) + self._i_share * (v_pu - 1) if self._has_zip else factors
 
-    def factors(self, magnitude_pu: Floats) -> Floats:
+    def _factors(self, magnitude_pu: Floats) -> Floats:
         """For each leg in turn, the multiple of its P and that of its Q."""
         v_pu = magnitude_pu.repeat(2)
         factors = self._in_band(v_pu)

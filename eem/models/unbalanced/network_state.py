@@ -11,7 +11,7 @@ from eem.models.unbalanced.power_flow import TOLERANCE_PU, PowerFlow, Voltages
 from eem.models.unbalanced.remembered import RecentSolutions, SlopeLibrary
 from eem.models.unbalanced.sensitivity import Sensitivity, preconditioning
 from eem.state import State, Stateful
-from eem.types import KW_PER_MW, Complexes, Floats, Ints
+from eem.types import KW_PER_MW, Complexes, Floats, Ints, largest
 
 _SAME_POWER_KW = 1e-2  # moves no voltage by the power flow's tolerance
 _LEAST_SOURCE = 1e-3  # the voltages must survive an outage, to be scaled back up
@@ -40,7 +40,7 @@ class OperatingPoint:
 
     @cached_property
     def substation_kw(self) -> float:
-        return KW_PER_MW * self.flow.consumed_mva(self.rated_mva, self.leg_voltage).real.sum() + self.losses_kw
+        return KW_PER_MW * self.flow.consumed_mw(self.rated_mva, self.leg_voltage) + self.losses_kw
 
     def line_current_slopes(self) -> Complexes:
         jacobian = self.sensitivity.jacobian
@@ -56,12 +56,15 @@ class OperatingPoint:
 
     def priced_slope(self, demand_price: float, v2_price: Floats) -> Floats:
         flow, u, monitored = self.flow, self.leg_voltage, len(self.metered)
-        gradient = flow.meters_to_nodes @ (2 * v2_price[:monitored] * self.metered)
+        gradient = 2 * demand_price * self.loss_current
+        if np.count_nonzero(v2_price):
+            gradient += flow.meters_to_nodes @ (2 * v2_price[:monitored] * self.metered)
         if demand_price:
-            loads = flow.legs_to_nodes @ (flow.consumed_slope(self.rated_mva, u).real / np.abs(u) * u)
-            gradient += demand_price * (2 * self.loss_current + loads)
+            gradient += flow.legs_to_nodes @ (
+                demand_price * flow.consumed_slope(self.rated_mva, u).real / np.abs(u) * u
+            )
         slope = flow.slopes(self.sensitivity.jacobian, gradient[None], u)[0]
-        if len(relays := monitored + v2_price[monitored:].nonzero()[0]):
+        if len(v2_price) > monitored and len(relays := monitored + v2_price[monitored:].nonzero()[0]):
             slope += v2_price[relays] @ self.v2_slopes(relays)
         return slope
 
@@ -88,7 +91,7 @@ class NetworkState(Stateful):
         self._rated_mva = self._unsolved = np.full(flow.legs.shape[0], np.inf, dtype=np.complex128)
 
     def set_positions(self, positions: Floats) -> None:
-        if np.abs(positions - self.flow.positions).max(initial=0.0) > 1e-9:
+        if np.count_nonzero(np.abs(positions - self.flow.positions) > 1e-9):
             self.flow.set_positions(positions)
             self._rated_mva = self._unsolved
 
@@ -155,7 +158,7 @@ class NetworkState(Stateful):
         return np.concatenate([v2, self.flow.relays.squared(voltage)]) if self.flow.relays else v2
 
     def _solve(self, rated_mva: Complexes, same_kw: float) -> None:
-        if not np.maximum.reduce(np.abs(rated_mva - self._rated_mva)) * KW_PER_MW <= same_kw:
+        if not largest(np.abs(rated_mva - self._rated_mva)) * KW_PER_MW <= same_kw:
             self._solution = self._recent.solve(rated_mva, self._slopes.latest.jacobian, TOLERANCE_PU)
             self._rated_mva = rated_mva
 

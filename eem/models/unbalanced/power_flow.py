@@ -16,7 +16,7 @@ from eem.models.unbalanced.impedance import factorised
 from eem.models.unbalanced.matrices import Matrices, Setting
 from eem.models.unbalanced.network import LoadResponse, Network
 from eem.models.unbalanced.relays import RelayMeters
-from eem.types import KW_PER_MW, Complexes, Floats, Ints, SolverError
+from eem.types import KW_PER_MW, Complexes, Floats, Ints, SolverError, largest
 
 TOLERANCE_PU = 5e-6  # on the error left, as the rate of convergence tells it: a tenth of the solver's
 _LOOSE_TOLERANCE_PU = 1e-3  # for load models that jump at the edge of their band
@@ -134,8 +134,10 @@ class PowerFlow:
         means = sparse.csr_array((self._inverter_share * u.conj() / np.abs(u), (owner, np.arange(len(u)))))
         return means @ self._inverter_legs
 
-    def consumed_mva(self, rated_mva: Complexes, leg_voltage: Complexes) -> Complexes:
-        return (rated_mva.view(np.float64) * self._response.factors(np.abs(leg_voltage))).view(np.complex128)
+    def consumed_mw(self, rated_mva: Complexes, leg_voltage: Complexes) -> float:
+        """By all legs."""
+        magnitude_pu = np.abs(leg_voltage)
+        return self._response.admittances(rated_mva, magnitude_pu).real.dot(magnitude_pu * magnitude_pu)
 
     def consumed_slope(self, rated_mva: Complexes, leg_voltage: Complexes) -> Complexes:
         """Of each leg's power in the magnitude of its voltage."""
@@ -144,7 +146,7 @@ class PowerFlow:
     def factorise(self, u: Complexes, rated_mva: Complexes, setting: Setting | None = None) -> Jacobian:
         """At these leg voltages."""
         setting, direct = setting or self.setting, self.consumed_slope(rated_mva, u).conj() / (2 * np.abs(u))
-        conjugate = (direct * u - (self.consumed_mva(rated_mva, u) / u).conj()) / u.conj()
+        conjugate = (direct - self._response.admittances(rated_mva.conj(), np.abs(u))) * u / u.conj()
         factors = factorised(self.matrices.jacobian(setting.factors, direct, conjugate), "Jacobian")
         return Jacobian(setting, u, rated_mva, direct, conjugate, factors, self._inverters_to_nodes)
 
@@ -153,11 +155,12 @@ class PowerFlow:
     ) -> Voltages:
         """From these leg voltages. A Jacobian from ``near`` them may save a factorisation, and may be of other taps."""
         impedance, u, before, previous = self.setting.impedance, start, start, np.inf
+        conjugate_mva = rated_mva.conj()
         for _ in range(_MAX_ITERATIONS):
-            answer = self._answer(rated_mva, u)
+            answer = self._answer(conjugate_mva, u)
             caused = impedance.at_legs(answer)
             # Judged across the legs, as the common mode of an ungrounded system is all rounding error.
-            size = np.maximum.reduce(np.abs(caused - u))
+            size = largest(np.abs(caused - u))
             rate = size / previous
             if not (rate <= _SLOW_RATE and size < 2 * _MAX_CORRECTION_PU):
                 break
@@ -165,17 +168,17 @@ class PowerFlow:
             if size * (max(rate / (1 - rate), 0.15) if rate else 1.0) < tolerance_pu:
                 return Voltages(impedance.at_nodes(answer), caused)
             before, u, previous = u, caused, size
-        answer = self._answer(rated_mva, self._by_newton(rated_mva, u if rate < 1 else before, near, tolerance_pu))
+        answer = self._answer(conjugate_mva, self._by_newton(rated_mva, u if rate < 1 else before, near, tolerance_pu))
         return Voltages(impedance.at_nodes(answer), impedance.at_legs(answer))
 
-    def _answer(self, rated_mva: Complexes, u: Complexes) -> Complexes:
-        drawn = (self.consumed_mva(rated_mva, u) / u).conj() - self._leg_admittance * u
+    def _answer(self, conjugate_mva: Complexes, u: Complexes) -> Complexes:
+        drawn = (self._response.admittances(conjugate_mva, np.abs(u)) - self._leg_admittance) * u
         return self.setting.impedance.respond(self.source_factor, drawn)
 
     def _by_newton(self, rated_mva: Complexes, u: Complexes, near: Jacobian | None, tolerance_pu: float) -> Complexes:
         jacobian, previous = near or self.factorise(u, rated_mva), np.inf
         for iteration in range(_MAX_ITERATIONS):
-            gap = self.setting.impedance.at_legs(self._answer(rated_mva, u)) - u
+            gap = self.setting.impedance.at_legs(self._answer(rated_mva.conj(), u)) - u
             drawn = (jacobian.direct - self._leg_admittance) * gap + jacobian.conjugate * gap.conj()
             correction = gap - self.legs @ jacobian.solve(self.legs_to_nodes @ drawn)
             size = np.abs(correction).max()

@@ -5,7 +5,7 @@ import numpy as np
 from eem.models.unbalanced.power_flow import Jacobian, PowerFlow, Voltages
 from eem.models.unbalanced.sensitivity import Sensitivity
 from eem.state import State, Stateful
-from eem.types import Complexes, SolverError
+from eem.types import Complexes, SolverError, largest
 
 _SOLUTIONS = 12  # about two steps' worth
 _MOST_POINTS, _LEAST_POINTS = 24, 6
@@ -56,7 +56,7 @@ class SlopeLibrary(Stateful):
 
     def near(self, voltages: Voltages, rated_mva: Complexes) -> Sensitivity:
         points = self._points
-        if np.maximum.reduce(np.abs(voltages.legs - points[-1].jacobian.leg_voltage)) > self._range_pu:
+        if largest(np.abs(voltages.legs - points[-1].jacobian.leg_voltage)) > self._range_pu:
             distances = np.abs(np.array([each.jacobian.leg_voltage for each in points]) - voltages.legs).max(axis=1)
             if distances.min() <= self._range_pu:
                 points.append(points.pop(distances.argmin()))

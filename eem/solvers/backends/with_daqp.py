@@ -1,9 +1,11 @@
 """A local problem or plan as a dense program, which is the quickest path for up to a few hundred variables."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
+from eem.problem import StepProblem
 from eem.solvers.backends.dense_program import LEAST_CURVATURE, DenseProgram, solve_dense
 from eem.solvers.local import (
     GROUP_VIOLATION_PRICE,
@@ -13,11 +15,12 @@ from eem.solvers.local import (
     LocalSolution,
     PlanSolution,
 )
-from eem.types import KW_PER_MW, Floats
+from eem.types import KW_PER_MW, Floats, largest
 
 _ROW_SCALE = 100.0  # brings squared voltages, which move by hundredths, to the size of the other rows
 _TOLERANCE = 1e-6  # of a rating: a watt in a megawatt
 _PLAN_TOLERANCE = 3e-5  # a plan keeps a squared rating to 1e-4
+_NEARLY_ALL = 0.98  # of a rating
 _Q_ROOM = 1e-3  # beyond what the least P leaves: within the tolerance even where that P is the whole rating
 
 
@@ -86,17 +89,18 @@ def plan_with_daqp(plan: LocalPlan) -> PlanSolution | None:
 def _step_program(local: LocalProblem, weight: float) -> DenseProgram:
     """Over x per unit of each rating, with ``weight`` times the objective."""
     count, rating = len(local.step.site), local.step.rating_mw
-    directions = local.directions * rating
+    step, scaled = local.step, weight**0.5 * rating
+    directions = local.directions * scaled
     hessian = directions.T.dot(directions)
-    hessian.ravel()[:: 2 * count + 1] += local.diagonal * rating * rating
+    hessian.ravel()[:: 2 * count + 1] += local.diagonal * (scaled * scaled)
     lower, upper = local.unit_bounds
-    least_p = np.maximum(np.maximum(lower[:count], -upper[:count]), 0)
-    q_room = np.sqrt(np.maximum(1 - least_p * least_p, 0)) + _Q_ROOM
-    lower[count:], upper[count:] = np.maximum(lower[count:], -q_room), np.minimum(upper[count:], q_room)
-    kink_rows, kink, kink_price = _kinks(local)
-    eye = np.eye(count)
+    if largest(lower) > _NEARLY_ALL:  # A tangent finds the few kvar that are left only slowly.
+        q_room = np.sqrt(np.maximum(1 - np.maximum(lower[:count], 0) ** 2, 0)) + _Q_ROOM
+        lower[count:], upper[count:] = np.maximum(lower[count:], -q_room), np.minimum(upper[count:], q_room)
+    kink_rows, kink, kink_price = _kinks(step)
+    lines = len(local.line_current)
     return DenseProgram(
-        hessian=weight * hessian,
+        hessian=hessian,
         cost=weight * rating * local.linear_cost(),
         lower=lower,
         upper=upper,
@@ -105,21 +109,25 @@ def _step_program(local: LocalProblem, weight: float) -> DenseProgram:
         kink_rows=kink_rows,
         kink=kink,
         kink_price=weight * kink_price,
-        balls=np.concatenate([eye, eye], axis=1),
-        circle_offset=local.line_current - local.line_slopes.dot(local.point),
-        circle_rows=local.line_slopes * rating,
+        balls=_discs(count),
+        circle_offset=local.line_current - local.line_slopes.dot(local.point) if lines else local.line_current,
+        circle_rows=local.line_slopes * rating if lines else local.line_slopes,
     )
 
 
-def _kinks(local: LocalProblem) -> tuple[Floats, Floats, Floats]:
+@lru_cache(4)
+def _discs(count: int) -> Floats:
+    return np.tile(np.eye(count), 2)
+
+
+def _kinks(step: StepProblem) -> tuple[Floats, Floats, Floats]:
     """The tariff's at each site, and the step's own. Each is per unit of the rating behind it."""
-    step, count, rating = local.step, len(local.step.site), local.step.rating_mw
-    sites = len(step.site_load_kw)
-    rows, site_mw = np.zeros((sites, 2 * count)), np.bincount(step.site, rating[:count])
-    rows[step.site, np.arange(count)] = rating[:count] / site_mw[step.site]
-    kinks = rows, step.site_load_kw / KW_PER_MW / site_mw, step.prices.surplus * site_mw
+    count, rating = len(step.site), step.rating_mw[: len(step.site)]
+    rows, site_mw = np.zeros((len(step.site_load_kw), 2 * count)), np.bincount(step.site, rating)
+    rows[step.site, np.arange(count)] = rating / site_mw[step.site]
+    kinks = rows, step.site_load_kw / (KW_PER_MW * site_mw), step.prices.surplus * site_mw
     if not step.prices.surplus:
-        kinks = rows[:0], site_mw[:0], site_mw[:0]
+        kinks = rows[:0], rating[:0], rating[:0]
     if not (costs := step.output_costs):
         return kinks
     priced = _, units = np.nonzero(costs.kink_price)
