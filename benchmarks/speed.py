@@ -8,7 +8,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
@@ -16,28 +16,41 @@ import psutil
 import cosim
 from benchmarks import cases
 from benchmarks.measure import Measured, measure
+from cosim.scenario.loading import load_scenario
+from feeders.reader.master import BUNDLED
 
 _PROGRAM = Path(__file__).parents[1] / "run_cosim.py"
-_STEP_CASES: dict[str, Callable[[], dict[str, Any]]] = {
-    "one_plant": lambda: cases.ieee123("one_plant"),
-    "twelve_plants": lambda: cases.ieee123("twelve_plants"),
-    "8500_100": lambda: cases.ieee8500(100, 240),
-    "8500_1000": lambda: cases.ieee8500(1000, 60),
+_BARE_REPEATS, _START_UP_REPEATS = 3, 7
+_DEFAULT = ("eem_window", "helics")
+
+
+class StepCase(NamedTuple):
+    scenario: Callable[[], dict[str, Any]]
+    runs: tuple[tuple[str, str], ...] = (_DEFAULT,)  # policies and their engines
+
+
+_STEP_CASES = {
+    "one_plant": StepCase(lambda: cases.ieee123(1), (_DEFAULT, ("eem", "local"))),
+    "twelve_plants": StepCase(lambda: cases.ieee123(12), (_DEFAULT, ("eem", "local"), ("none", "local"))),
+    "field": StepCase(cases.field),
+    "8500_100": StepCase(lambda: cases.ieee8500(100, 240)),
+    "8500_services": StepCase(lambda: cases.ieee8500(100, 240, on_services=True)),
+    "8500_1000": StepCase(lambda: cases.ieee8500(1000, 60)),
 }
-_BARE_REPEATS, _START_UP_REPEATS = 5, 7
 
 
-def _run(scenario: dict[str, Any], policy: str, folder: Path) -> tuple[Measured, cosim.Result]:
-    scenario["controller"]["policy"] = policy
+def _run(scenario: dict[str, Any], policy: str, folder: Path, engine: str = "helics") -> tuple[Measured, cosim.Result]:
     (folder / "case.yaml").write_text(json.dumps(scenario), encoding="utf-8")
-    whole = measure([sys.executable, _PROGRAM, folder / "case.yaml", "--out", folder / "run", "--overwrite"])
+    options = ["--set", f"controller.policy={policy}", "--set", f"run.engine={engine}", "--overwrite"]
+    whole = measure([sys.executable, _PROGRAM, folder / "case.yaml", "--out", folder / "run", *options])
     return whole, cosim.load(folder / "run")
 
 
 def _bare(scenario: dict[str, Any], result: cosim.Result, folder: Path, style: str = "usual") -> Measured:
     np.save(folder / "loads.npy", result.loads.drop(columns="step").to_numpy())
-    feeder, script = scenario["feeder"], Path(__file__).with_name("bare.py")
-    return measure([sys.executable, script, feeder["model"], folder / "loads.npy", feeder["controls"], style])
+    model, script = scenario["feeder"]["model"], Path(__file__).with_name("bare.py")
+    master = _PROGRAM.parent / "feeders" / "models" / model / "master.dss" if model in BUNDLED else model
+    return measure([sys.executable, script, master, folder / "loads.npy", scenario["feeder"]["controls"], style])
 
 
 def _bare_ms(scenario: dict[str, Any], result: cosim.Result, folder: Path, style: str) -> list[float]:
@@ -56,30 +69,34 @@ def _header(*titles: str) -> None:
     _row(*["---"] * len(titles))
 
 
-def steps(names: list[str], policies: list[str], folder: Path) -> None:
-    """The first step, which builds the model, is left out on both sides. The player runs ahead of the others."""
-    ratios = ("x bare", "x bare, by means", "x lean")
-    _header("Case", "Policy", "Bare ms", "Step ms", *ratios, "Player", "Controller", "Grid", "Transport", "Peak MB")
-    for name in names:
-        scenario = _STEP_CASES[name]()
-        for policy in policies:
-            whole, result = _run(scenario, policy, folder)
-            bare_ms, lean_ms = (_bare_ms(scenario, result, folder, style) for style in ("usual", "lean"))
-            timing = result.timing[1:]
-            median = timing.assign(transport_ms=timing.step_ms - timing.controller_ms - timing.grid_ms).median()
-            _row(
-                *(name, policy, statistics.median(bare_ms), median.step_ms),
-                median.step_ms / statistics.median(bare_ms),
-                timing.step_ms.mean() / statistics.mean(bare_ms),
-                median.step_ms / statistics.median(lean_ms),
-                *(median[f"{part}_ms"] for part in ("player", "controller", "grid", "transport")),
-                whole.peak_mb,
-            )
+def steps(chosen: dict[str, StepCase], policies: list[str] | None, repeats: int, folder: Path) -> None:
+    """Each figure is the median over the repeats. The first step, which builds the model, is left out on both sides."""
+    ratios = ("x bare", "By means", "Worst step", "x lean")
+    _header("Case", "Policy", "Engine", "Bare ms", "Step ms", *ratios, "Controller", "Grid", "Rest", "Peak MB")
+    for name, case in chosen.items():
+        scenario = case.scenario()
+        for policy, engine in [(policy, "helics") for policy in policies] if policies else case.runs:
+            rows = [_step_figures(scenario, policy, engine, folder) for _ in range(repeats)]
+            _row(name, policy, engine, *np.median(rows, axis=0))
+
+
+def _step_figures(scenario: dict[str, Any], policy: str, engine: str, folder: Path) -> list[float]:
+    whole, result = _run(scenario, policy, folder, engine)
+    bare_ms, lean_ms = (_bare_ms(scenario, result, folder, style) for style in ("usual", "lean"))
+    timing = result.timing[1:]
+    median = timing.assign(rest_ms=timing.step_ms - timing.controller_ms - timing.grid_ms).median()
+    return [
+        *(statistics.median(bare_ms), median.step_ms, median.step_ms / statistics.median(bare_ms)),
+        timing.step_ms.mean() / statistics.mean(bare_ms),
+        timing.step_ms.max() / statistics.mean(bare_ms),
+        median.step_ms / statistics.median(lean_ms),
+        *(median.controller_ms, median.grid_ms, median.rest_ms, whole.peak_mb),
+    ]
 
 
 def start_up(policies: list[str], folder: Path) -> None:
     _header("2-step run", "Bare s", "Whole s", "x bare")
-    scenario = cases.ieee123("one_plant")
+    scenario = cases.ieee123(1)
     scenario["time"]["steps"] = 2
     for policy in policies:
         pairs = []
@@ -101,20 +118,30 @@ def length(policies: list[str], folder: Path) -> None:
 def main() -> None:
     everything = [*_STEP_CASES, "start_up", "length"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=everything, default=everything)
-    parser.add_argument("--policies", nargs="+", default=["eem", "eem_window"])
+    parser.add_argument("--cases", nargs="*", choices=everything, default=everything)
+    parser.add_argument("--scenarios", nargs="+", default=[], metavar="FILE", help="of your own, to time as well")
+    parser.add_argument("--policies", nargs="+", help="on HELICS, in place of each case's own")
+    parser.add_argument("--repeats", type=int, default=1, help="of each run of steps")
     options = parser.parse_args()
-    if not cases.SHARED.is_dir():
-        print("Skipped: the public feeders and profiles in ../shared are absent.")
-        return
+    if options.repeats < 1:
+        parser.error("--repeats must be at least 1")
+    chosen = {name: _STEP_CASES[name] for name in options.cases if name in _STEP_CASES}
+    if not cases.SHARED.is_dir() and (absent := [name for name in chosen if name.startswith("8500")]):
+        print(f"Skipped {', '.join(absent)}: the public feeder and profiles in ../shared are absent.")
+        chosen = {name: case for name, case in chosen.items() if name not in absent}
+    try:
+        for path in options.scenarios:
+            chosen[Path(path).stem] = StepCase(load_scenario(path).model_dump(mode="json").copy)
+    except cosim.ScenarioError as error:
+        parser.error(str(error))
     memory_gb = psutil.virtual_memory().total / 2**30
     print(f"{platform.machine()}, {psutil.cpu_count()} cores, {memory_gb:.0f} GiB, Python {platform.python_version()}")
     with tempfile.TemporaryDirectory() as scratch:
-        if names := [name for name in options.cases if name in _STEP_CASES]:
-            steps(names, options.policies, Path(scratch))
+        if chosen:
+            steps(chosen, options.policies, options.repeats, Path(scratch))
         for part in (start_up, length):
             if part.__name__ in options.cases:
-                part(options.policies, Path(scratch))
+                part(options.policies or ["eem_window"], Path(scratch))
 
 
 if __name__ == "__main__":

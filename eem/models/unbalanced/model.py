@@ -25,7 +25,7 @@ from eem.types import Floats, Measurement, Status, known_or
 # slopes, which then err by about twice that share, are taken again. Without the damping, setpoints would swing from
 # step to step among answers that so loose a tolerance cannot tell apart.
 _LARGE_NETWORK_NODES = 2000
-_SMALL = Tolerances(v2=1e-4, cost=1e-4), 0.04
+_SMALL = Tolerances(v2=1e-4, cost=1e-4), 0.03
 _LARGE = Tolerances(v2=5e-4, cost=1e-3, damping=2e-2), 0.08
 
 

@@ -8,7 +8,7 @@ from eem.state import State, Stateful
 from eem.types import Complexes, SolverError, largest
 
 _SOLUTIONS = 12  # about two steps' worth
-_MOST_POINTS, _LEAST_POINTS = 24, 6
+_MOST_POINTS, _LEAST_POINTS = 48, 6
 _NODES_IN_ALL = 50_000  # over all points; a factorisation takes about 1 kB for each
 
 
@@ -48,27 +48,36 @@ class SlopeLibrary(Stateful):
     def __init__(self, flow: PowerFlow, range_pu: float) -> None:
         self._flow, self._range_pu = flow, range_pu
         self._most = min(max(_NODES_IN_ALL // len(flow.start.nodes), _LEAST_POINTS), _MOST_POINTS)
-        self._points = [Sensitivity(flow, flow.factorise(flow.start.legs, flow.start_mva), flow.start.nodes)]
+        self._keep([Sensitivity(flow, flow.factorise(flow.start.legs, flow.start_mva), flow.start.nodes)])
+
+    def _keep(self, points: list[Sensitivity]) -> None:
+        self._points, self._order = points, list(range(len(points)))  # the last that was used comes last
+        self._leg_voltage = np.array([each.jacobian.leg_voltage for each in points])
+        self._squares = np.vecdot(self._leg_voltage, self._leg_voltage).real
 
     @property
     def latest(self) -> Sensitivity:
-        return self._points[-1]
+        return self._points[self._order[-1]]
 
     def near(self, voltages: Voltages, rated_mva: Complexes) -> Sensitivity:
-        points = self._points
-        if largest(np.abs(voltages.legs - points[-1].jacobian.leg_voltage)) > self._range_pu:
-            distances = np.abs(np.array([each.jacobian.leg_voltage for each in points]) - voltages.legs).max(axis=1)
-            if distances.min() <= self._range_pu:
-                points.append(points.pop(distances.argmin()))
+        u = voltages.legs
+        if not self._reaches(self._order[-1], u):
+            if self._reaches(nearest := int((self._squares - 2 * self._leg_voltage.dot(u.conj()).real).argmin()), u):
+                self._order.remove(nearest)
+                self._order.append(nearest)
             else:
-                points.append(Sensitivity(self._flow, self._flow.factorise(voltages.legs, rated_mva), voltages.nodes))
-                del points[: -self._most]
-        return points[-1]
+                taken = Sensitivity(self._flow, self._flow.factorise(u, rated_mva), voltages.nodes)
+                self._keep([*(self._points[each] for each in self._order[1 - self._most :]), taken])
+        return self.latest
+
+    def _reaches(self, point: int, leg_voltage: Complexes) -> bool:
+        return largest(np.abs(leg_voltage - self._leg_voltage[point])) <= self._range_pu
 
     def snapshot(self) -> State:
         """A factorisation is kept as the point at which it was taken."""
         jacobians = [each.jacobian for each in self._points]
         return {
+            "order": np.array(self._order),
             "voltage": np.array([each.voltage for each in self._points]),
             "leg_voltage": np.array([each.leg_voltage for each in jacobians]),
             "rated_mva": np.array([each.rated_mva for each in jacobians]),
@@ -77,7 +86,10 @@ class SlopeLibrary(Stateful):
 
     def restore(self, state: State) -> None:
         flow, columns = self._flow, (state[name] for name in ("voltage", "leg_voltage", "rated_mva", "positions"))
-        self._points = [
-            Sensitivity(flow, flow.factorise(u, rated_mva, flow.matrices.at(positions)), voltage)
-            for voltage, u, rated_mva, positions in zip(*columns, strict=True)
-        ]
+        self._keep(
+            [
+                Sensitivity(flow, flow.factorise(u, rated_mva, flow.matrices.at(positions)), voltage)
+                for voltage, u, rated_mva, positions in zip(*columns, strict=True)
+            ]
+        )
+        self._order = state["order"].tolist()
