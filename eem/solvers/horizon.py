@@ -131,20 +131,17 @@ def _solve_with_all_limits(
     horizon: Horizon, local: list[LocalProblem], linear: list[Linearisation], carried: list[Ints]
 ) -> Plan | None:
     """``carried`` has the working set of each step, then of each future."""
-    rated = _overdrawn(horizon, KW_PER_MW * np.array([each.point for each in local]), -_NEAR)
     for _ in range(_MAX_ROUNDS):
-        found = _solve(horizon, local, linear, carried, rated)
+        found = _solve(horizon, local, linear, carried)
         if found is None:
             return None
         beyond = _beyond(horizon, found.v2)
         broken = [worst_limits(row, limits) for row, limits in zip(beyond, carried, strict=True)]
-        overdrawn = np.setdiff1d(_overdrawn(horizon, found.x_kw, _VIOLATION_TOLERANCE), rated)
-        if not len(overdrawn) and not any(map(len, broken)):
+        if not any(map(len, broken)):
             near = [limits[row[limits] > -_NEAR] for row, limits in zip(beyond, carried, strict=True)]
             places = [(index, limit) for index, limits in enumerate(near) for limit in limits]
             return replace(found, limits=np.array(places, dtype=np.intp).reshape(-1, 2))
         carried = [np.append(*pair) for pair in zip(carried, broken, strict=True)]
-        rated = np.append(rated, overdrawn)
     raise SolverError("the set of binding voltage limits did not settle")
 
 
@@ -164,13 +161,6 @@ def _beyond(horizon: Horizon, v2: Floats) -> Floats:
     return np.vstack([_over_own_limits(horizon, v2), overdrawn])
 
 
-def _overdrawn(horizon: Horizon, x_kw: Floats, tolerance: float) -> Ints:
-    """The inverters whose apparent power is beyond its slack in some future."""
-    p_kw, q_kvar = np.hsplit(x_kw, 2)
-    owed = horizon.counts @ ((p_kw**2 + q_kvar**2) / horizon.kva**2 - 1) - horizon.s2_slack
-    return np.flatnonzero((owed > tolerance * horizon.counts.sum(axis=1, keepdims=True)).any(axis=0))
-
-
 def worst_limits(beyond: Floats, carried: Ints) -> Ints:
     """Neighbours break together, and one of them is enough. So take the worst of each stretch of the feeder."""
     broken = beyond > _VIOLATION_TOLERANCE
@@ -187,7 +177,7 @@ def limit_slopes(linear: Linearisation, limits: Ints) -> Floats:
 
 
 def _solve(
-    horizon: Horizon, local: list[LocalProblem], linear: list[Linearisation], carried: list[Ints], rated: Ints
+    horizon: Horizon, local: list[LocalProblem], linear: list[Linearisation], carried: list[Ints]
 ) -> Plan | None:
     v2, counts, own, shared = (
         np.array([each.v2 for each in linear]),
@@ -206,11 +196,9 @@ def _solve(
     room = horizon.v2_slack[limits] / totals[future] - (shares[future] * _over_average(horizon, v2)[:, limits].T).sum(
         axis=1
     )
-    # Only those inverters that could overdraw.
     s_max_kva = horizon.steps[0].s_max_kva
     rms_share = horizon.kva / s_max_kva * np.sqrt(np.maximum(1 + horizon.s2_slack / totals[:, None], 1e-4))
-    futures, places = (rms_share[:, rated] < 1).nonzero()
-    units = rated[places]
+    futures, units = (rms_share < 1).nonzero()
     rms_share = rms_share[futures, units]
 
     found = solve_plan(LocalPlan(steps, scale * weights, budget_slopes, room, shares, (futures, units), rms_share))

@@ -170,7 +170,7 @@ class Coordinator(Stateful):
             if positions is None:
                 break
             state.set_positions(positions)
-            squared = state.squared_readings(state.voltage(load_kw, p_kw, q_kvar)) + state.v2_correction
+            squared = state.squared_readings(state.voltages(load_kw, p_kw, q_kvar).nodes) + state.v2_correction
             positions = self._relays.next_move(_root(squared[state.monitored :]), positions)
 
     @staticmethod

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from eem.models.unbalanced.network_state import NetworkState
-from eem.models.unbalanced.sensitivity import Sensitivity
+from eem.models.unbalanced.power_flow import Voltages
+from eem.models.unbalanced.sensitivity import output_gradients
 from eem.state import Stateful
 from eem.types import KW_PER_MW, Complexes, Floats, Measurement
 
@@ -68,28 +69,29 @@ class StateEstimator(Stateful):
         known = np.flatnonzero(np.isfinite(readings))
         if not len(known):
             return np.full(state.monitored, np.nan)
-        voltage, self._age = state.voltage(self.load_kw, *self._powers), self._age + 1
+        voltages, self._age = state.voltages(self.load_kw, *self._powers), self._age + 1
         if self._age >= max(_REFRESH_STEPS, len(readings)):
-            self._refresh(voltage)
+            self._refresh(voltages.nodes)
         prior_kw, by_load = _MEAN_LOAD * self._rated_kw, self._by_load[known]
-        residual = (readings - self._modelled(voltage))[known] + by_load @ (self.load_kw - prior_kw)
+        residual = (readings - self._modelled(voltages))[known] + by_load @ (self.load_kw - prior_kw)
         weights = np.linalg.solve(self._covariance[np.ix_(known, known)], residual)
         self._misfit += (weights @ residual / len(known) - self._misfit) / _MISFIT_MEMORY_STEPS
         pull = self._rated_kw * (weights @ by_load)
         self.load_kw = prior_kw + self._rated_kw * (_OWN_LOAD_STD**2 * pull + _COMMON_LOAD_STD**2 * pull.sum())
         corrections = self._to_corrections[:, known] @ weights
         state.correct(*np.split(corrections, [len(state.v2_correction)]))
-        modelled = state.squared_readings(state.voltage(self.load_kw, *self._powers))
+        modelled = state.squared_readings(state.voltages(self.load_kw, *self._powers).nodes)
         return (modelled + state.v2_correction)[: state.monitored]
 
     def _supplied(self, voltage: Complexes) -> Complexes:
         flow = self._state.flow
         return flow.source_factor * flow.network.source_current - self._source @ voltage
 
-    def _modelled(self, voltage: Complexes) -> Floats:
+    def _modelled(self, voltages: Voltages) -> Floats:
+        voltage = voltages.nodes
         flow, substation = self._state.flow, np.vdot(self._supplied(voltage), voltage)
         return np.concatenate(
-            [flow.terminal_pu(voltage), np.abs(flow.sensors @ voltage), [substation.real, substation.imag]]
+            [flow.terminal_pu(voltages), np.abs(flow.sensors @ voltage), [substation.real, substation.imag]]
         )
 
     def _refresh(self, voltage: Complexes) -> None:
@@ -117,7 +119,7 @@ class StateEstimator(Stateful):
         loads = self._rated_kw[:, None] * np.array([_OWN_LOAD_STD, _COMMON_LOAD_STD])
         of_all = np.column_stack([self._by_load * loads[:, 0], self._by_load @ loads[:, 1], of_model])
         self._covariance = of_all @ of_all.T + np.diag(noise**2)
-        outputs = sparse.vstack([Sensitivity.gradients_at(flow, voltage, flow.setting), terminals], format="csr")
+        outputs = sparse.vstack([output_gradients(flow, voltage, flow.setting), terminals], format="csr")
         self._to_corrections = (outputs @ jacobian.solve((by_model @ of_model.T).T).T).real
 
         random = np.random.default_rng(0)

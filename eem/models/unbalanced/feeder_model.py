@@ -45,7 +45,7 @@ class FeederModel:
         state.set_positions(np.concatenate(list(given)).astype(np.float64))
         try:
             point = self._model.linearise(*self._arrays(load_kw, p_kw, q_kvar))
-            terminal_pu = state.flow.terminal_pu(point.voltage) + state.terminal_correction
+            terminal_pu = state.flow.terminal_pu(point.solution.voltages) + state.terminal_correction
             return Prediction(np.sqrt(point.v2), terminal_pu, point.substation_kw, point.losses_kw)
         finally:
             state.set_positions(observed)
@@ -53,12 +53,12 @@ class FeederModel:
     def sensitivities(self, load_kw: ArrayLike, p_kw: ArrayLike, q_kvar: ArrayLike) -> tuple[Floats, Floats]:
         """Of each monitored voltage, in pu for a kW and for a kvar, with a column for each inverter."""
         flow, point = self._state.flow, self._model.linearise(*self._arrays(load_kw, p_kw, q_kvar))
-        change = flow.voltage_change(
-            flow.factorise(point.leg_voltage, point.rated_mva), np.eye(2 * flow.inverter_count)
+        (_, voltages, rated_mva), each = point.solution, np.eye(2 * flow.inverter_count)
+        change, metered = (
+            flow.voltage_change(flow.factorise(voltages.legs, rated_mva), each),
+            flow.meters @ voltages.nodes,
         )
-        by_p, by_q = np.hsplit(
-            ((flow.meters @ change.T) * (point.metered.conj() / np.abs(point.metered))[:, None]).real, 2
-        )
+        by_p, by_q = np.hsplit(((flow.meters @ change.T) * (metered.conj() / np.abs(metered))[:, None]).real, 2)
         return by_p / KW_PER_MW, by_q / KW_PER_MW
 
     def _arrays(self, load_kw: ArrayLike, p_kw: ArrayLike, q_kvar: ArrayLike) -> tuple[Floats, Floats, Floats]:

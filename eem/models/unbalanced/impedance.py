@@ -5,7 +5,7 @@ It is factorised once. A tap or a capacitor changes only a few entries, which Wo
 
 from abc import ABC, abstractmethod
 from copy import copy
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -26,6 +26,8 @@ def factorised(matrix: sparse.csc_array, what: str) -> SuperLU:
 
 class Impedance(ABC):
     """``respond`` gives an answer in the form that suits it, for ``at_legs`` and ``at_nodes`` to read."""
+
+    SLOWEST_RATE: ClassVar[float]  # of convergence, at which repeating is still quicker than Newton's method
 
     def __init__(self, factors: SuperLU, legs: sparse.csr_array, source_current: Complexes, switched: Ints) -> None:
         self._factors, self._legs, self._switched = factors, legs, switched
@@ -68,6 +70,8 @@ class Impedance(ABC):
 class _Sparse(Impedance):
     """Its answer is the node voltages."""
 
+    SLOWEST_RATE = 0.45
+
     def __init__(self, factors: SuperLU, legs: sparse.csr_array, source_current: Complexes, switched: Ints) -> None:
         super().__init__(factors, legs, source_current, switched)
         self._legs_to_nodes = legs.T.tocsr()
@@ -84,6 +88,8 @@ class _Sparse(Impedance):
 
 class _Dense(Impedance):
     """Its answer is the currents and then the source's factor, for which its matrices have a column each."""
+
+    SLOWEST_RATE = 0.8
 
     def __init__(self, factors: SuperLU, legs: sparse.csr_array, source_current: Complexes, switched: Ints) -> None:
         super().__init__(factors, legs, source_current, switched)

@@ -1,7 +1,6 @@
 """Limits on line and transformer currents and on unbalance: each keeps a phasor within the unit circle."""
 
 import numpy as np
-from scipy import sparse
 
 from eem.models.unbalanced.matrices import Setting
 from eem.models.unbalanced.power_flow import PowerFlow
@@ -34,10 +33,10 @@ class Loading(Stateful):
             return voltage[:0]
         return self.phasors(voltage) + setting.lines @ change * self._scale(voltage)
 
-    def matrix(self, voltage: Complexes, setting: Setting) -> sparse.csr_array:
+    def matrix(self, voltage: Complexes, setting: Setting) -> Complexes:
         """From node voltages to the working set's phasors."""
         assert setting.lines is not None
-        return sparse.diags_array(self._scale(voltage)[self.rows]) @ setting.lines[self.rows]
+        return self._scale(voltage)[self.rows, None] * setting.lines[self.rows].toarray()
 
     def _scale(self, voltage: Complexes) -> Floats:
         network, scale = self._flow.network, np.ones(self._flow.line_count)

@@ -25,7 +25,7 @@ from eem.types import Floats, Measurement, Status, known_or
 # slopes, which then err by about twice that share, are taken again. Without the damping, setpoints would swing from
 # step to step among answers that so loose a tolerance cannot tell apart.
 _LARGE_NETWORK_NODES = 2000
-_SMALL = Tolerances(v2=1e-4, cost=1e-4), 0.03
+_SMALL = Tolerances(v2=1e-4, cost=1e-4), 0.04
 _LARGE = Tolerances(v2=5e-4, cost=1e-3, damping=2e-2), 0.08
 
 
@@ -75,8 +75,7 @@ class UnbalancedModel(GridModel):
         return self._estimator.highest_load_kw if self._estimator else load_kw
 
     def linearise(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> OperatingPoint:
-        point = self.state.at(load_kw, p_kw, q_kvar)
-        return replace(point, v2=point.v2[: self.state.monitored]) if self.relays.count else point
+        return self.state.at(load_kw, p_kw, q_kvar, with_relays=False)
 
     def solve(self, problem: StepProblem) -> Dispatch:
         """Again with the currents and unbalances that its answer breaks, until it breaks none."""
@@ -85,7 +84,7 @@ class UnbalancedModel(GridModel):
             return solver.solve(problem)
         for _ in range(_LOADING_ROUNDS):
             result = solver.solve(problem)
-            voltage = self.state.voltage(problem.load_kw, result.p_kw, result.q_kvar)
+            voltage = self.state.voltages(problem.load_kw, result.p_kw, result.q_kvar).nodes
             if not loading.add_broken(voltage):
                 break
         loading.prune(voltage)
@@ -98,7 +97,7 @@ class UnbalancedModel(GridModel):
         positions = state.flow.positions
         if self._coordinator:
             self._coordinator.let_controls_act(load_kw, idle, idle)
-        voltage = state.voltage(load_kw, idle, idle)
+        voltage = state.voltages(load_kw, idle, idle).nodes
         v2, sizes = state.squared_readings(voltage) + state.v2_correction, np.abs(state.loading.phasors(voltage))
         state.set_positions(positions)
         state.loading.allowed = np.maximum(sizes, 1.0)
@@ -138,15 +137,19 @@ class UnbalancedModel(GridModel):
         self._load_kw = self.expected_load_kw(
             np.where(np.isnan(measurement.load_kw), self._load_kw, measurement.load_kw)
         )
-        voltage = state.voltage(self._load_kw, *self._powers)
-        modelled, correction, terminal = state.squared_readings(voltage), state.v2_correction, state.terminal_correction
+        voltages = state.voltages(self._load_kw, *self._powers)
+        modelled, correction, terminal = (
+            state.squared_readings(voltages.nodes),
+            state.v2_correction,
+            state.terminal_correction,
+        )
         if not self._estimator:
             error = measurement.v_pu**2 - modelled[: state.monitored]
             # A relay's reading is mostly its own bus's voltage, and shares that voltage's error.
             if self.relays.count:
                 error = np.append(error, np.append(error, 0.0)[self.relays.sensed_voltage])
             correction = correction + self._gain * known_or(error - correction, 0.0)
-            error_pu = measurement.inverter_v_pu - state.flow.terminal_pu(voltage)
+            error_pu = measurement.inverter_v_pu - state.flow.terminal_pu(voltages)
             terminal = terminal + self._gain * known_or(error_pu - terminal, 0.0)
         if not self.relays.count:
             state.correct(correction, terminal)

@@ -1,6 +1,5 @@
 """The controller's copy of the network: its last solution, and the linearisation at any other."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +7,9 @@ import numpy as np
 from eem.models.unbalanced.loading import Loading
 from eem.models.unbalanced.network import Network
 from eem.models.unbalanced.power_flow import TOLERANCE_PU, PowerFlow, Voltages
+from eem.models.unbalanced.preconditioning import preconditioning
 from eem.models.unbalanced.remembered import RecentSolutions, SlopeLibrary
-from eem.models.unbalanced.sensitivity import Sensitivity, preconditioning
+from eem.models.unbalanced.sensitivity import Slopes, Solution
 from eem.state import State, Stateful
 from eem.types import KW_PER_MW, Complexes, Floats, Ints, largest
 
@@ -18,70 +18,74 @@ _LEAST_SOURCE = 1e-3  # the voltages must survive an outage, to be scaled back u
 _NEARBY_TOLERANCE_PU = 5e-5  # a case that may never come is judged no closer than 1e-4
 
 
-@dataclass(frozen=True)
 class OperatingPoint:
     """Its voltages are the monitored ones and, for the model's own solver, the relays' readings after them."""
 
-    flow: PowerFlow
-    loading: Loading
-    sensitivity: Sensitivity
-    curvature: tuple[Floats, Floats]
-    voltage: Complexes
-    leg_voltage: Complexes
-    rated_mva: Complexes
-    metered: Complexes
-    loss_current: Complexes
-    line_current: Complexes
-    v2: Floats
+    def __init__(self, state: "NetworkState", solution: Solution, *, with_relays: bool) -> None:
+        self._state, self._flow, self.solution = state, state.flow, solution
+        voltage, loading, relays = solution.voltages.nodes, state.loading, solution.setting.relays
+        self._metered = self._flow.meters @ voltage
+        v2 = np.abs(self._metered) ** 2
+        v2 = np.concatenate([v2, relays.squared(voltage)]) if with_relays and relays else v2
+        self.v2 = v2 + state.v2_correction[: len(v2)]
+        self.line_current = loading.phasors(voltage)[loading.rows] if len(loading.rows) else voltage[:0]
 
     @cached_property
+    def slopes(self) -> Slopes:
+        return self._state.library.near(self.solution).at(self.solution, self._metered)
+
+    @cached_property
+    def _loss_current(self) -> Complexes:
+        return self.solution.setting.conductance @ self.solution.voltages.nodes
+
+    @property
     def losses_kw(self) -> float:
-        return KW_PER_MW * np.vdot(self.voltage, self.loss_current).real
+        return KW_PER_MW * np.vdot(self.solution.voltages.nodes, self._loss_current).real
 
     @cached_property
     def substation_kw(self) -> float:
-        return KW_PER_MW * self.flow.consumed_mw(self.rated_mva, self.leg_voltage) + self.losses_kw
+        return KW_PER_MW * self._flow.consumed_mw(self.solution.rated_mva, self.solution.voltages.legs) + self.losses_kw
+
+    @cached_property
+    def _demand_gradient(self) -> Complexes:
+        u = self.solution.voltages.legs
+        loads = self._flow.consumed_slope(self.solution.rated_mva, u).real / np.abs(u) * u
+        return 2 * self._loss_current + self._flow.legs_to_nodes @ loads
 
     def line_current_slopes(self) -> Complexes:
-        jacobian = self.sensitivity.jacobian
-        rows = self.loading.matrix(self.voltage, jacobian.setting).toarray().conj()
-        real, imaginary = (self.flow.slopes(jacobian, part * rows, self.leg_voltage) for part in (1, 1j))
-        return real + 1j * imaginary
+        return self.slopes.of_phasors(self._state.loading.matrix(self.solution.voltages.nodes, self.slopes.setting))
 
     def v2_slopes(self, rows: Ints) -> Floats:
-        return self.sensitivity.v2_slopes(rows)
+        return self.slopes.of_outputs(rows)
 
     def v2_change(self, change_mw: Floats) -> Floats:
-        return self.sensitivity.v2_change(change_mw)[: len(self.v2)]
+        return self.slopes.output_change(change_mw)[: len(self.v2)]
 
     def priced_slope(self, demand_price: float, v2_price: Floats) -> Floats:
-        flow, u, monitored = self.flow, self.leg_voltage, len(self.metered)
-        gradient = 2 * demand_price * self.loss_current
-        if np.count_nonzero(v2_price):
-            gradient += flow.meters_to_nodes @ (2 * v2_price[:monitored] * self.metered)
-        if demand_price:
-            gradient += flow.legs_to_nodes @ (
-                demand_price * flow.consumed_slope(self.rated_mva, u).real / np.abs(u) * u
-            )
-        slope = flow.slopes(self.sensitivity.jacobian, gradient[None], u)[0]
-        if len(v2_price) > monitored and len(relays := monitored + v2_price[monitored:].nonzero()[0]):
-            slope += v2_price[relays] @ self.v2_slopes(relays)
-        return slope
+        gradient = self._demand_gradient if demand_price else self.solution.voltages.nodes
+        return self.slopes.priced(demand_price * gradient, v2_price)
 
     def loss_curvature(self) -> tuple[Floats, Floats]:
-        return self.curvature
+        return self._state.preconditioning.curvature
+
+    def loading_after(self, change_mw: Floats) -> Floats:
+        """The sizes of all limited phasors, to first order."""
+        if not self._flow.line_count:
+            return np.zeros(0)
+        change = self.slopes.voltage_change(change_mw)
+        return np.abs(self._state.loading.moved(self.solution.voltages.nodes, change, self.slopes.setting))
 
 
 class NetworkState(Stateful):
-    """Values are always exact. Slopes are those of a point whose voltages are within ``slope_range_pu``."""
+    """Values are always exact. Slopes come from a factorisation whose signature is within ``slope_range_pu``."""
 
-    STATE = ("_solution", "_rated_mva", "_recent", "_slopes", "v2_correction", "terminal_correction", "loading")
+    STATE = ("_solution", "_rated_mva", "_recent", "library", "v2_correction", "terminal_correction", "loading")
 
     def __init__(self, network: Network, rating_kva: Floats, slope_range_pu: float) -> None:
         self.flow = flow = PowerFlow(network)
         self.monitored = len(network.meter_nodes)
-        self._slopes, self._recent = SlopeLibrary(flow, slope_range_pu), RecentSolutions(flow)
-        self.preconditioning = preconditioning(flow, self._slopes.latest, rating_kva)
+        self.library, self._recent = SlopeLibrary(flow, slope_range_pu), RecentSolutions(flow)
+        self.preconditioning = preconditioning(flow, self.library.latest.jacobian, rating_kva)
         self.loading = Loading(flow)
         # What is added to the model's squared voltages and relay readings, and to its terminal voltages.
         self.v2_correction = np.zeros(self.monitored + len(network.relay_position))
@@ -113,53 +117,30 @@ class NetworkState(Stateful):
     def correct(self, v2_correction: Floats, terminal_correction: Floats) -> None:
         self.v2_correction, self.terminal_correction = v2_correction, terminal_correction
 
-    def voltage(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> Complexes:
+    def voltages(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> Voltages:
         self._solve(self.flow.rated_mva(load_kw, p_kw, q_kvar), _SAME_POWER_KW)
-        return self._solution.nodes
-
-    def voltage_nearby(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> Voltages:
-        """Of a case that may never come, so the model stays where it is."""
-        rated_mva = self.flow.rated_mva(load_kw, p_kw, q_kvar)
-        return self._recent.solve(rated_mva, self._slopes.latest.jacobian, _NEARBY_TOLERANCE_PU)
-
-    def after_change(self, voltages: Voltages, change_mw: Floats) -> tuple[Floats, Floats]:
-        """The corrected squared readings and the limited phasors' sizes, to first order in this change of (p, q)."""
-        slopes, voltage = self._slopes.latest, voltages.nodes
-        change = self.flow.voltage_change(slopes.jacobian, change_mw[None], voltages.legs)[0]
-        squared = self._with_relays(np.abs(self.flow.meters @ (voltage + change)) ** 2, voltage)
-        # A regulator's current is a small difference of voltages, so a change must be read at the taps it is of.
-        if len(relays := np.arange(self.monitored, len(squared))):
-            squared[relays] += slopes.v2_slopes(relays) @ change_mw
-        return squared + self.v2_correction, np.abs(self.loading.moved(voltage, change, slopes.jacobian.setting))
+        return self._solution
 
     def squared_readings(self, voltage: Complexes) -> Floats:
         """Of the monitored voltages and of the relays, uncorrected."""
-        return self._with_relays(np.abs(self.flow.meters @ voltage) ** 2, voltage)
+        v2, relays = np.abs(self.flow.meters @ voltage) ** 2, self.flow.relays
+        return np.concatenate([v2, relays.squared(voltage)]) if relays else v2
 
-    def at(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> OperatingPoint:
-        flow, loading = self.flow, self.loading
-        self._solve(flow.rated_mva(load_kw, p_kw, q_kvar), 0.0)
-        voltage, metered = self._solution.nodes, flow.meters @ self._solution.nodes
+    def at(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats, *, with_relays: bool = True) -> OperatingPoint:
+        self._solve(self.flow.rated_mva(load_kw, p_kw, q_kvar), 0.0)
         return OperatingPoint(
-            flow=flow,
-            loading=loading,
-            sensitivity=self._slopes.near(self._solution, self._rated_mva),
-            curvature=self.preconditioning.curvature,
-            voltage=voltage,
-            leg_voltage=self._solution.legs,
-            rated_mva=self._rated_mva,
-            metered=metered,
-            loss_current=flow.setting.conductance @ voltage,
-            line_current=loading.phasors(voltage)[loading.rows] if len(loading.rows) else voltage[:0],
-            v2=self._with_relays(np.abs(metered) ** 2, voltage) + self.v2_correction,
+            self, Solution(self.flow.setting, self._solution, self._rated_mva), with_relays=with_relays
         )
 
-    def _with_relays(self, v2: Floats, voltage: Complexes) -> Floats:
-        return np.concatenate([v2, self.flow.relays.squared(voltage)]) if self.flow.relays else v2
+    def nearby(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> OperatingPoint:
+        """A case that may never come, so the model stays where it is."""
+        rated_mva = self.flow.rated_mva(load_kw, p_kw, q_kvar)
+        voltages = self._recent.solve(rated_mva, self.library.latest.jacobian, _NEARBY_TOLERANCE_PU)
+        return OperatingPoint(self, Solution(self.flow.setting, voltages, rated_mva), with_relays=True)
 
     def _solve(self, rated_mva: Complexes, same_kw: float) -> None:
         if not largest(np.abs(rated_mva - self._rated_mva)) * KW_PER_MW <= same_kw:
-            self._solution = self._recent.solve(rated_mva, self._slopes.latest.jacobian, TOLERANCE_PU)
+            self._solution = self._recent.solve(rated_mva, self.library.latest.jacobian, TOLERANCE_PU)
             self._rated_mva = rated_mva
 
     def snapshot(self) -> State:

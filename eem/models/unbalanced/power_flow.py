@@ -6,7 +6,6 @@ Newton's method takes over. The balance is not analytic in V, so its Jacobian is
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -20,11 +19,10 @@ from eem.types import KW_PER_MW, Complexes, Floats, Ints, SolverError, largest
 
 TOLERANCE_PU = 5e-6  # on the error left, as the rate of convergence tells it: a tenth of the solver's
 _LOOSE_TOLERANCE_PU = 1e-3  # for load models that jump at the edge of their band
-_SLOW_RATE = 0.45  # from about here, a Newton step gains more than the three or four plain ones that it costs
+_MAX_REPETITIONS = 60  # enough at the slowest rate that any impedance puts up with
 _MAX_ITERATIONS = 25  # a solvable flow takes under ten, even with an old Jacobian
 _MAX_CORRECTION_PU = 0.2  # a longer step may land on the low-voltage solution
 _LOAD_IN_MATRIX = 0.1  # of each load's first power. More would slow the repetition, as most loads are no impedances
-_DENSE_RESPONSE_UP_TO = 40_000  # inverter legs x nodes; about where a product costs as much as a sparse solve
 
 
 def _incidence(nodes: Ints, scale: Floats, node_count: int) -> sparse.csr_array:
@@ -50,33 +48,11 @@ class Jacobian:
     direct: Complexes
     conjugate: Complexes
     factors: SuperLU
-    inverters_to_nodes: sparse.csr_array
 
     def solve(self, currents: Complexes, trans: str = "N") -> Complexes:
         """For one vector of node currents, or one in each row."""
         pairs = np.ascontiguousarray(currents).view(np.float64)
         return np.ascontiguousarray(self.factors.solve(pairs.T, trans).T).view(np.complex128)
-
-    @cached_property
-    def _by_inverter_leg(self) -> Floats | None:
-        """The node voltages for a real and for an imaginary current into each, as pairs."""
-        nodes, legs = self.inverters_to_nodes.shape
-        if nodes * legs > _DENSE_RESPONSE_UP_TO:
-            return None
-        currents = self.inverters_to_nodes.T.toarray()[:, None] * np.array([[1], [1j]])
-        return self.solve(currents.reshape(-1, nodes)).view(np.float64)
-
-    def response(self, currents: Complexes) -> Complexes:
-        """The node voltages for each row of currents into the inverters' legs."""
-        if self._by_inverter_leg is None:
-            return self.solve((self.inverters_to_nodes @ currents.T).T)
-        return np.ascontiguousarray(currents).view(np.float64).dot(self._by_inverter_leg).view(np.complex128)
-
-    def adjoint(self, gradients: Complexes) -> Complexes:
-        """The transpose of ``response``, for each row."""
-        if self._by_inverter_leg is None:
-            return self.solve(gradients, "T") @ self.inverters_to_nodes
-        return np.ascontiguousarray(gradients).view(np.float64).dot(self._by_inverter_leg.T).view(np.complex128)
 
 
 class PowerFlow:
@@ -85,14 +61,14 @@ class PowerFlow:
         self.source_factor, self.fixed_mva = 1.0, network.load_fixed_mva
         size = len(network.source_current)
         nodes = np.vstack([network.load_nodes, network.inverter_nodes])
-        self._load_legs = len(network.load_nodes)
+        self.load_legs = len(network.load_nodes)
         self.legs = _incidence(nodes, np.concatenate([network.load_scale, network.inverter_scale]), size)
         self.legs_to_nodes = self.legs.T.tocsr()
-        self._inverter_legs = self.legs[self._load_legs :]
-        self._inverters_to_nodes = self._inverter_legs.T.tocsr()
+        self._inverter_legs = self.legs[self.load_legs :]
+        self.inverters_to_nodes = self._inverter_legs.T.tocsr()
         self._first_legs = np.flatnonzero(np.diff(network.inverter_of_leg, prepend=-1))
-        self._inverter_share = 1 / np.bincount(network.inverter_of_leg)[network.inverter_of_leg]
-        self._consumed_mva_per_kva = self._inverter_share / -KW_PER_MW
+        self.inverter_share = 1 / np.bincount(network.inverter_of_leg)[network.inverter_of_leg]
+        self._consumed_mva_per_kva = self.inverter_share / -KW_PER_MW
         self.inverter_count = len(self._first_legs)
         self.meters = _incidence(network.meter_nodes, network.meter_scale, size)
         self.meters_to_nodes = self.meters.T.tocsr()
@@ -124,14 +100,14 @@ class PowerFlow:
         loads = np.concatenate([load_kw, [0.0]])[network.load_of_leg] * network.load_mva_per_kw + self.fixed_mva
         return np.concatenate([loads, (p_kw + 1j * q_kvar)[network.inverter_of_leg] * self._consumed_mva_per_kva])
 
-    def terminal_pu(self, voltage: Complexes) -> Floats:
+    def terminal_pu(self, voltages: Voltages) -> Floats:
         """Each inverter's voltage: the mean over its legs."""
-        return np.add.reduceat(np.abs(self._inverter_legs @ voltage) * self._inverter_share, self._first_legs)
+        return np.add.reduceat(np.abs(voltages.legs[self.load_legs :]) * self.inverter_share, self._first_legs)
 
     def terminal_gradients(self, voltage: Complexes) -> sparse.csr_array:
         """G, with which those change by Re(G dV)."""
         u, owner = self._inverter_legs @ voltage, self.network.inverter_of_leg
-        means = sparse.csr_array((self._inverter_share * u.conj() / np.abs(u), (owner, np.arange(len(u)))))
+        means = sparse.csr_array((self.inverter_share * u.conj() / np.abs(u), (owner, np.arange(len(u)))))
         return means @ self._inverter_legs
 
     def consumed_mw(self, rated_mva: Complexes, leg_voltage: Complexes) -> float:
@@ -148,7 +124,7 @@ class PowerFlow:
         setting, direct = setting or self.setting, self.consumed_slope(rated_mva, u).conj() / (2 * np.abs(u))
         conjugate = (direct - self._response.admittances(rated_mva.conj(), np.abs(u))) * u / u.conj()
         factors = factorised(self.matrices.jacobian(setting.factors, direct, conjugate), "Jacobian")
-        return Jacobian(setting, u, rated_mva, direct, conjugate, factors, self._inverters_to_nodes)
+        return Jacobian(setting, u, rated_mva, direct, conjugate, factors)
 
     def solve(
         self, rated_mva: Complexes, start: Complexes, near: Jacobian | None = None, tolerance_pu: float = TOLERANCE_PU
@@ -156,13 +132,13 @@ class PowerFlow:
         """From these leg voltages. A Jacobian from ``near`` them may save a factorisation, and may be of other taps."""
         impedance, u, before, previous = self.setting.impedance, start, start, np.inf
         conjugate_mva = rated_mva.conj()
-        for _ in range(_MAX_ITERATIONS):
+        for _ in range(_MAX_REPETITIONS):
             answer = self._answer(conjugate_mva, u)
             caused = impedance.at_legs(answer)
             # Judged across the legs, as the common mode of an ungrounded system is all rounding error.
             size = largest(np.abs(caused - u))
             rate = size / previous
-            if not (rate <= _SLOW_RATE and size < 2 * _MAX_CORRECTION_PU):
+            if not (rate <= impedance.SLOWEST_RATE and size < 2 * _MAX_CORRECTION_PU):
                 break
             # The first rate says little, as the first step also answers what has changed in the network.
             if size * (max(rate / (1 - rate), 0.15) if rate else 1.0) < tolerance_pu:
@@ -195,14 +171,16 @@ class PowerFlow:
             previous = size
         raise SolverError("the controller's power flow did not converge")
 
-    def voltage_change(self, jacobian: Jacobian, changes_mw: Floats, leg_voltage: Complexes | None = None) -> Complexes:
+    def voltage_change(self, jacobian: Jacobian, changes_mw: Floats) -> Complexes:
         """To first order, for a change of (every p, then every q) in each row."""
-        count, u = self.inverter_count, jacobian.leg_voltage if leg_voltage is None else leg_voltage
+        count = self.inverter_count
         power = (changes_mw[:, :count] + 1j * changes_mw[:, count:])[:, self.network.inverter_of_leg]
-        return jacobian.response((power * self._inverter_share / u[self._load_legs :]).conj())
+        currents = (power * self.inverter_share / jacobian.leg_voltage[self.load_legs :]).conj()
+        return jacobian.solve((self.inverters_to_nodes @ currents.T).T)
 
     def slopes(self, jacobian: Jacobian, gradients: Complexes, leg_voltage: Complexes) -> Floats:
         """By the adjoint: the slopes in (p, q) of functions that change by Re(conj(gradient) . dV), one in each row."""
-        by_leg = jacobian.adjoint(gradients) * (self._inverter_share / leg_voltage[self._load_legs :])
+        adjoint = (self._inverter_legs @ jacobian.solve(gradients, "T").T).T
+        by_leg = adjoint * (self.inverter_share / leg_voltage[self.load_legs :])
         by_inverter = np.add.reduceat(by_leg, self._first_legs, axis=1)
         return np.concatenate([by_inverter.real, -by_inverter.imag], axis=1)

@@ -23,17 +23,24 @@ class RelayMeters:
         values = network.relay_values * factors[network.relay_tags].prod(axis=1)
         pairs = len(network.relay_of_pair)
         shape = (2 * pairs, len(network.source_current))
-        self._signals = sparse.csr_array((values, tuple(network.relay_places.T)), shape=shape)
+        self.signals = sparse.csr_array((values, tuple(network.relay_places.T)), shape=shape)
         self._relay_of_pair, self._offset = network.relay_of_pair, network.relay_offset
 
     def squared(self, voltage: Complexes) -> Floats:
-        first, second = (self._signals @ voltage).reshape(-1, 2).T
-        return self._offset + np.bincount(self._relay_of_pair, (first.conj() * second).real)
+        signals = self.signals @ voltage
+        return self._offset + np.bincount(self._relay_of_pair, (signals[::2].conj() * signals[1::2]).real)
+
+    def changes(self, voltage: Complexes, signal_changes: Complexes) -> Floats:
+        """Of the squared readings, to first order, for each row of changes of the signals."""
+        partners = (self.signals @ voltage).reshape(-1, 2)[:, ::-1].conj().ravel()
+        return (signal_changes * partners).real.dot(
+            self._relay_of_pair.repeat(2)[:, None] == np.arange(len(self._offset))
+        )
 
     def gradients(self, voltage: Complexes) -> sparse.csr_array:
         """G, with which the squared readings change by Re(G dV)."""
-        partners = (self._signals @ voltage).reshape(-1, 2)[:, ::-1].conj().ravel()
-        return sparse.csr_array((partners, (self._relay_of_pair.repeat(2), np.arange(len(partners))))) @ self._signals
+        partners = (self.signals @ voltage).reshape(-1, 2)[:, ::-1].conj().ravel()
+        return sparse.csr_array((partners, (self._relay_of_pair.repeat(2), np.arange(len(partners))))) @ self.signals
 
 
 class Relays(Stateful):

@@ -3,13 +3,14 @@
 import numpy as np
 
 from eem.models.unbalanced.power_flow import Jacobian, PowerFlow, Voltages
-from eem.models.unbalanced.sensitivity import Sensitivity
+from eem.models.unbalanced.sensitivity import Sensitivity, Solution
 from eem.state import State, Stateful
 from eem.types import Complexes, SolverError, largest
 
 _SOLUTIONS = 12  # about two steps' worth
-_MOST_POINTS, _LEAST_POINTS = 48, 6
+_MOST_POINTS, _LEAST_POINTS = 16, 6
 _NODES_IN_ALL = 50_000  # over all points; a factorisation takes about 1 kB for each
+_POINT = ("positions", "nodes", "legs", "rated_mva")
 
 
 class RecentSolutions(Stateful):
@@ -43,53 +44,38 @@ class RecentSolutions(Stateful):
 
 
 class SlopeLibrary(Stateful):
-    """Slopes at the points that were last of use. New ones are taken only where none is within ``range_pu``."""
+    """The factorisations that were last of use. A new one is taken only where none is within ``range_pu``."""
 
     def __init__(self, flow: PowerFlow, range_pu: float) -> None:
-        self._flow, self._range_pu = flow, range_pu
+        self._flow, self._range_pu, self._kind = flow, range_pu, Sensitivity.kind_for(flow)
         self._most = min(max(_NODES_IN_ALL // len(flow.start.nodes), _LEAST_POINTS), _MOST_POINTS)
-        self._keep([Sensitivity(flow, flow.factorise(flow.start.legs, flow.start_mva), flow.start.nodes)])
+        self._points = [self._taken(Solution(flow.setting, flow.start, flow.start_mva))]
 
-    def _keep(self, points: list[Sensitivity]) -> None:
-        self._points, self._order = points, list(range(len(points)))  # the last that was used comes last
-        self._leg_voltage = np.array([each.jacobian.leg_voltage for each in points])
-        self._squares = np.vecdot(self._leg_voltage, self._leg_voltage).real
+    def _taken(self, solution: Solution) -> tuple[Sensitivity, Complexes]:
+        return self._kind(self._flow, solution), self._kind.signature(self._flow, solution)
 
     @property
     def latest(self) -> Sensitivity:
-        return self._points[self._order[-1]]
+        return self._points[-1][0]
 
-    def near(self, voltages: Voltages, rated_mva: Complexes) -> Sensitivity:
-        u = voltages.legs
-        if not self._reaches(self._order[-1], u):
-            if self._reaches(nearest := int((self._squares - 2 * self._leg_voltage.dot(u.conj()).real).argmin()), u):
-                self._order.remove(nearest)
-                self._order.append(nearest)
-            else:
-                taken = Sensitivity(self._flow, self._flow.factorise(u, rated_mva), voltages.nodes)
-                self._keep([*(self._points[each] for each in self._order[1 - self._most :]), taken])
+    def near(self, solution: Solution) -> Sensitivity:
+        points, signature = self._points, self._kind.signature(self._flow, solution)
+        if largest(np.abs(signature - points[-1][1])) > self._range_pu:
+            distances = np.abs(np.array([each for _, each in points]) - signature).max(axis=1)
+            points.append(
+                points.pop(distances.argmin()) if distances.min() <= self._range_pu else self._taken(solution)
+            )
+            del points[: -self._most]
         return self.latest
-
-    def _reaches(self, point: int, leg_voltage: Complexes) -> bool:
-        return largest(np.abs(leg_voltage - self._leg_voltage[point])) <= self._range_pu
 
     def snapshot(self) -> State:
         """A factorisation is kept as the point at which it was taken."""
-        jacobians = [each.jacobian for each in self._points]
-        return {
-            "order": np.array(self._order),
-            "voltage": np.array([each.voltage for each in self._points]),
-            "leg_voltage": np.array([each.leg_voltage for each in jacobians]),
-            "rated_mva": np.array([each.rated_mva for each in jacobians]),
-            "positions": np.array([each.setting.positions for each in jacobians]),
-        }
+        solutions = (each.taken_at for each, _ in self._points)
+        rows = [(each.setting.positions, each.voltages.nodes, each.voltages.legs, each.rated_mva) for each in solutions]
+        return dict(zip(_POINT, map(np.array, zip(*rows, strict=True)), strict=True))
 
     def restore(self, state: State) -> None:
-        flow, columns = self._flow, (state[name] for name in ("voltage", "leg_voltage", "rated_mva", "positions"))
-        self._keep(
-            [
-                Sensitivity(flow, flow.factorise(u, rated_mva, flow.matrices.at(positions)), voltage)
-                for voltage, u, rated_mva, positions in zip(*columns, strict=True)
-            ]
-        )
-        self._order = state["order"].tolist()
+        self._points = [
+            self._taken(Solution(self._flow.matrices.at(positions), Voltages(nodes, legs), rated_mva))
+            for positions, nodes, legs, rated_mva in zip(*(state[name] for name in _POINT), strict=True)
+        ]

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from eem.models.unbalanced.network import Network
 from eem.models.unbalanced.power_flow import PowerFlow
-from eem.models.unbalanced.sensitivity import Sensitivity
+from eem.models.unbalanced.sensitivity import output_gradients
 from eem.types import KW_PER_MW, Floats
 
 _COLUMNS_AT_ONCE = 64  # about 10 MB on the largest feeders
@@ -21,7 +21,7 @@ class Responses:
     def __init__(self, network: Network) -> None:
         self._flow = flow = PowerFlow(network)
         self._jacobian = flow.factorise(flow.start.legs, flow.start_mva)
-        self._outputs = Sensitivity.gradients_at(flow, flow.start.nodes, flow.setting)
+        self._outputs = output_gradients(flow, flow.start.nodes, flow.setting)
         self._terminals = flow.terminal_gradients(flow.start.nodes)
         self.monitored = len(network.meter_nodes)
 
@@ -47,8 +47,8 @@ class Responses:
         values = []
         for positions in (*(start + np.diag(changes)), start):
             flow.set_positions(positions)
-            voltage = flow.solve(flow.start_mva, flow.start.legs, self._jacobian, _TRIAL_TOLERANCE_PU).nodes
-            relays = [flow.relays.squared(voltage)] if flow.relays else []
-            values.append(np.concatenate([np.abs(flow.meters @ voltage) ** 2, *relays, flow.terminal_pu(voltage)]))
+            found = flow.solve(flow.start_mva, flow.start.legs, self._jacobian, _TRIAL_TOLERANCE_PU)
+            relays = [flow.relays.squared(found.nodes)] if flow.relays else []
+            values.append(np.concatenate([np.abs(flow.meters @ found.nodes) ** 2, *relays, flow.terminal_pu(found)]))
         slopes = (np.array(values)[:-1] - values[-1]) / changes[:, None]
         return slopes[:, : -flow.inverter_count], slopes[:, -flow.inverter_count :]

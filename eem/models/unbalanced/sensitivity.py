@@ -1,107 +1,198 @@
-"""First-order effects of the inverters on a network, from one factorised Jacobian."""
+"""First-order effects of the inverters on a network, from a Jacobian that was factorised somewhere near.
 
-from dataclasses import dataclass
+Slopes are per MW and Mvar, over x = (every p, then every q). *Outputs* are the monitored squared voltages, and then
+the relays' squared readings. A regulator's current is a small difference of voltages, so a change of the voltages is
+always read at the Jacobian's own taps.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import eigsh
+from scipy.linalg.lapack import dgesv
 
 from eem.models.unbalanced.matrices import Setting
-from eem.models.unbalanced.power_flow import Jacobian, PowerFlow
-from eem.types import KW_PER_MW, Complexes, Floats, Ints
+from eem.models.unbalanced.power_flow import PowerFlow, Voltages
+from eem.types import Complexes, Floats, Ints, SolverError
 
-_FULL_CURVATURE_UP_TO = 32  # variables; beyond, a dense Hessian slows the solver more than it helps
-_MOST_OVERSHOOT = 1.3  # of a step, in its worst direction; from 2 on, the setpoints swing ever wider
-_SIGNATURE_SIZE = 24  # random projections; exact up to twelve inverters
-_COLUMNS_AT_ONCE = 64  # about 10 MB on the largest feeders
 _MOST_ROWS_KEPT = 1500  # 24 MB with 1000 inverters
-_ALL_SLOPES_UP_TO = 40_000  # inverters x nodes; about where all slopes cost as much as those that will be asked for
+# Up to here, correcting for the inverters is quicker than the sparse solves that it saves.
+_CORRECTED_LEGS, _CORRECTED_ENTRIES = 60, 100_000  # the inverters' legs, and those times the nodes
+_LOAD_WEIGHT = 2.5  # the loads' part is all the error that is left, so it is held closer than a voltage's
 
 
-class Sensitivity:
-    """Slopes are per MW and Mvar, over x = (every p, then every q)."""
+class Solution(NamedTuple):
+    setting: Setting
+    voltages: Voltages
+    rated_mva: Complexes
 
-    def __init__(self, flow: PowerFlow, jacobian: Jacobian, voltage: Complexes) -> None:
-        self._flow, self.jacobian, self.voltage = flow, jacobian, voltage
-        self.gradients = self.gradients_at(flow, voltage, jacobian.setting)
-        self._rows: dict[int, Floats] = {}
-        # For a few inverters on a small network, all slopes at once cost less than those that will be asked for.
-        self._all: Floats | None = None
-        if flow.inverter_count * flow.meters.shape[1] <= _ALL_SLOPES_UP_TO:
-            self._all = (self.gradients @ flow.voltage_change(jacobian, np.eye(2 * flow.inverter_count)).T).real.copy()
+
+class Slopes(Protocol):
+    @property
+    def setting(self) -> Setting: ...
+
+    def of_outputs(self, rows: Ints) -> Floats: ...
+
+    def output_change(self, change_mw: Floats) -> Floats: ...
+
+    def voltage_change(self, change_mw: Floats) -> Complexes: ...
+
+    def priced(self, gradient: Complexes, output_prices: Floats) -> Floats:
+        """Of a function that changes by Re(conj(gradient) . dV), and of the first outputs at these prices."""
+
+    def of_phasors(self, rows: Complexes) -> Complexes:
+        """Of those that are these rows times the node voltages."""
+
+
+def output_gradients(flow: PowerFlow, voltage: Complexes, setting: Setting) -> sparse.csr_array:
+    """G, with which the outputs change by Re(G dV)."""
+    meters, metered = flow.meters, flow.meters @ voltage
+    data = meters.data * (2 * metered.conj()).repeat(np.diff(meters.indptr))
+    gradients = sparse.csr_array((data, meters.indices, meters.indptr), shape=meters.shape)
+    return sparse.vstack([gradients, setting.relays.gradients(voltage)], format="csr") if setting.relays else gradients
+
+
+class Sensitivity(ABC):
+    """One factorisation, which serves the solutions whose ``signature`` is near its own."""
+
+    def __init__(self, flow: PowerFlow, taken_at: Solution) -> None:
+        self.flow, self.taken_at = flow, taken_at
+        self.jacobian = flow.factorise(taken_at.voltages.legs, taken_at.rated_mva, taken_at.setting)
 
     @staticmethod
-    def gradients_at(flow: PowerFlow, voltage: Complexes, setting: Setting) -> sparse.csr_array:
-        """G, with which the squared voltages and relay readings change by Re(G dV)."""
-        meters, metered = flow.meters, flow.meters @ voltage
-        data = meters.data * (2 * metered.conj()).repeat(np.diff(meters.indptr))
-        gradients = sparse.csr_array((data, meters.indices, meters.indptr), shape=meters.shape)
-        return (
-            sparse.vstack([gradients, setting.relays.gradients(voltage)], format="csr") if setting.relays else gradients
-        )
+    def kind_for(flow: PowerFlow) -> type["Sensitivity"]:
+        nodes, legs = flow.inverters_to_nodes.shape
+        return _Corrected if legs <= _CORRECTED_LEGS and nodes * legs <= _CORRECTED_ENTRIES else _Borrowed
 
-    def v2_slopes(self, rows: Ints) -> Floats:
+    @staticmethod
+    @abstractmethod
+    def signature(flow: PowerFlow, solution: Solution) -> Complexes:
+        """Slopes err by up to twice the largest difference of two signatures, as a share of themselves."""
+
+    @abstractmethod
+    def at(self, solution: Solution, metered: Complexes) -> Slopes: ...
+
+
+class _Borrowed(Sensitivity):
+    """For a large network or fleet: the outputs' slopes are those where it was taken, each found when asked for."""
+
+    def __init__(self, flow: PowerFlow, taken_at: Solution) -> None:
+        super().__init__(flow, taken_at)
+        self.gradients = output_gradients(flow, taken_at.voltages.nodes, taken_at.setting)
+        self._rows: dict[int, Floats] = {}
+
+    @staticmethod
+    def signature(flow: PowerFlow, solution: Solution) -> Complexes:
+        return solution.voltages.legs
+
+    def at(self, solution: Solution, metered: Complexes) -> Slopes:
+        return _BorrowedSlopes(self, solution.voltages.legs, metered)
+
+    def of_outputs(self, rows: Ints) -> Floats:
         """Each row is solved for alone, so that its rounding does not depend on which others were asked for."""
-        if self._all is not None:
-            return self._all.take(rows, axis=0)
-        meters = self.gradients
+        outputs = self.gradients
         if len(self._rows) > _MOST_ROWS_KEPT:
             self._rows.clear()
-        slopes = np.empty((len(rows), 2 * self._flow.inverter_count))
+        slopes = np.empty((len(rows), 2 * self.flow.inverter_count))
         for place, row in enumerate(rows.tolist()):
             if row not in self._rows:
-                entries = slice(meters.indptr[row], meters.indptr[row + 1])
-                gradient = np.zeros((1, meters.shape[1]), dtype=np.complex128)
-                gradient[0, meters.indices[entries]] = meters.data[entries].conj()
-                self._rows[row] = self._flow.slopes(self.jacobian, gradient, self.jacobian.leg_voltage)[0]
+                entries = slice(outputs.indptr[row], outputs.indptr[row + 1])
+                gradient = np.zeros((1, outputs.shape[1]), dtype=np.complex128)
+                gradient[0, outputs.indices[entries]] = outputs.data[entries].conj()
+                self._rows[row] = self.flow.slopes(self.jacobian, gradient, self.jacobian.leg_voltage)[0]
             slopes[place] = self._rows[row]
         return slopes
 
-    def v2_change(self, change_mw: Floats) -> Floats:
-        if self._all is not None:
-            return self._all.dot(change_mw)
-        change = self._flow.voltage_change(self.jacobian, change_mw[None])[0]
-        return (self.gradients @ change).real
+
+class _BorrowedSlopes:
+    def __init__(self, taken: _Borrowed, leg_voltage: Complexes, metered: Complexes) -> None:
+        self._taken, self._flow, self._leg_voltage, self._metered = taken, taken.flow, leg_voltage, metered
+        self.setting, self.of_outputs = taken.jacobian.setting, taken.of_outputs
+
+    def output_change(self, change_mw: Floats) -> Floats:
+        return (self._taken.gradients @ self.voltage_change(change_mw)).real
+
+    def voltage_change(self, change_mw: Floats) -> Complexes:
+        return self._flow.voltage_change(self._taken.jacobian, change_mw[None])[0]
+
+    def priced(self, gradient: Complexes, output_prices: Floats) -> Floats:
+        monitored = len(self._metered)
+        gradient = gradient + self._flow.meters_to_nodes @ (2 * output_prices[:monitored] * self._metered)
+        relays = monitored + output_prices[monitored:].nonzero()[0]
+        return self._of(gradient[None])[0] + output_prices[relays] @ self.of_outputs(relays)
+
+    def of_phasors(self, rows: Complexes) -> Complexes:
+        return self._of(rows.conj()) + 1j * self._of(1j * rows.conj())
+
+    def _of(self, gradients: Complexes) -> Floats:
+        return self._flow.slopes(self._taken.jacobian, gradients, self._leg_voltage)
 
 
-@dataclass(frozen=True)
-class Preconditioning:
-    """What guides the solver without deciding its answer, and so is taken only once, at the start."""
+class _Corrected(Sensitivity):
+    """For a small one: it keeps the answer to a current into each inverter's leg, and corrects that for the inverters'
+    present powers and voltages. Only the loads' part is then borrowed, so the sun may change as it will.
 
-    curvature: tuple[Floats, Floats]  # (d, U): the Hessian of the losses is about diag(d) + U'U
-    sensitivity: Floats  # how far the whole fleet can move each squared voltage
-    signature: Floats  # a short sketch of each voltage's slopes: alike for voltages that move together
+    Its matrices have a row for a real current into each leg, and after each a row for an imaginary one.
+    """
+
+    def __init__(self, flow: PowerFlow, taken_at: Solution) -> None:
+        super().__init__(flow, taken_at)
+        legs, relays = flow.inverters_to_nodes.T.toarray(), taken_at.setting.relays
+        self.nodes = self.jacobian.solve((legs[:, None] * np.array([[1], [1j]])).reshape(2 * len(legs), -1))
+        self.meters = np.ascontiguousarray(self.nodes @ flow.meters_to_nodes)
+        self.signals = self.nodes @ relays.signals.T if relays else self.nodes[:, :0]
+        self._mirrored_legs = (self.nodes @ legs.T).conj()
+        shares = (np.arange(flow.inverter_count)[:, None] == flow.network.inverter_of_leg) * flow.inverter_share
+        self._conjugate_powers, self._identity = np.vstack([shares, -1j * shares]), np.eye(2 * len(legs))
+
+    @staticmethod
+    def signature(flow: PowerFlow, solution: Solution) -> Complexes:
+        """The voltages by which the loads answer a rise of all voltages, and the taps."""
+        u, impedance = solution.voltages.legs, solution.setting.impedance
+        currents = (solution.rated_mva * flow.start.legs / (u * u)).conj()
+        currents[flow.load_legs :] = 0
+        taps = solution.setting.positions[: len(flow.network.taps)]
+        return np.concatenate([_LOAD_WEIGHT * impedance.at_legs(impedance.respond(0.0, currents)), taps])
+
+    def at(self, solution: Solution, metered: Complexes) -> Slopes:
+        first = self.flow.load_legs
+        per_volt = (1 / solution.voltages.legs[first:]).conj()
+        # An inverter's current follows its own voltage, by this much more than where the Jacobian was taken.
+        more = solution.rated_mva[first:].conj() * per_volt * per_volt + self.jacobian.conjugate[first:]
+        loop = self._identity - (self._mirrored_legs * more).view(np.float64)
+        *_, currents, failed = dgesv(loop.T, (self._conjugate_powers * per_volt).view(np.float64).T, 1, 1)
+        if failed:
+            raise SolverError("the network's Jacobian is singular")
+        return _CorrectedSlopes(self, solution, metered, currents)
 
 
-def preconditioning(flow: PowerFlow, start: Sensitivity, rating_kva: Floats) -> Preconditioning:
-    jacobian, gradients, rating = start.jacobian, start.gradients, np.tile(rating_kva, 2) / KW_PER_MW
-    random = np.random.default_rng(0)
-    sketch = np.linalg.qr(random.normal(size=(len(rating), min(len(rating), _SIGNATURE_SIZE))))[0]
-    hessian = np.empty((len(rating), len(rating)))
-    sensitivity, signature = np.zeros(gradients.shape[0]), np.zeros((gradients.shape[0], sketch.shape[1]))
-    for first in range(0, len(rating), _COLUMNS_AT_ONCE):
-        part = slice(first, first + _COLUMNS_AT_ONCE)
-        change = flow.voltage_change(jacobian, np.eye(len(rating[part]), len(rating), first)).T
-        hessian[part] = flow.slopes(jacobian, 2 * (jacobian.setting.conductance @ change).T, jacobian.leg_voltage)
-        swing = (gradients @ change).real * rating[part]
-        sensitivity += np.abs(swing).sum(axis=1)
-        signature += swing @ sketch[part]
-    return Preconditioning(_diagonal_and_directions((hessian + hessian.T) / 2, random), sensitivity, signature)
+class _CorrectedSlopes:
+    def __init__(self, taken: _Corrected, solution: Solution, metered: Complexes, currents: Floats) -> None:
+        """``currents`` has a column for each of x."""
+        self._taken, self._solution, self._metered, self._currents = taken, solution, metered, currents
+        self.setting = taken.jacobian.setting
 
+    @cached_property
+    def _outputs(self) -> Floats:
+        by_current = (self._taken.meters * (2 * self._metered.conj())).real
+        if relays := self._solution.setting.relays:
+            by_current = np.hstack([by_current, relays.changes(self._solution.voltages.nodes, self._taken.signals)])
+        return np.ascontiguousarray(by_current).T.dot(self._currents)
 
-def _diagonal_and_directions(hessian: Floats, random: np.random.Generator) -> tuple[Floats, Floats]:
-    """The trunk of a feeder gives a few strong directions, and each spur a diagonal term."""
-    if len(hessian) <= _FULL_CURVATURE_UP_TO or not hessian.any():
-        values, vectors = (part[..., -_FULL_CURVATURE_UP_TO:] for part in np.linalg.eigh(hessian))
-    else:
-        start = random.normal(size=len(hessian))
-        values, vectors = eigsh(hessian, k=min(len(hessian) // 3, 60), which="LA", v0=start)
-    directions = (vectors * np.sqrt(np.maximum(values, 0))).T
-    rest = hessian - directions.T @ directions
-    diagonal = np.maximum(np.diag(rest), 0)
-    if len(directions) < len(hessian) and diagonal.any():
-        # Neighbours on a spur share its losses. Steps that leave this out overshoot, further each time.
-        weight = (diagonal + 1e-3 * diagonal.mean()) ** -0.5
-        shared = eigsh(weight[:, None] * rest * weight, k=1, which="LA", v0=random.normal(size=len(rest)), tol=1e-3)[0]
-        diagonal = diagonal * max(shared[0] / _MOST_OVERSHOOT, 1.0)
-    return diagonal, directions
+    def of_outputs(self, rows: Ints) -> Floats:
+        return self._outputs.take(rows, axis=0)
+
+    def output_change(self, change_mw: Floats) -> Floats:
+        return self._outputs.dot(change_mw)
+
+    def voltage_change(self, change_mw: Floats) -> Complexes:
+        return self._currents.dot(change_mw).dot(self._taken.nodes.view(np.float64)).view(np.complex128)
+
+    def priced(self, gradient: Complexes, output_prices: Floats) -> Floats:
+        slope = self._taken.nodes.view(np.float64).dot(gradient.view(np.float64)).dot(self._currents)
+        return slope + output_prices.dot(self._outputs[: len(output_prices)])
+
+    def of_phasors(self, rows: Complexes) -> Complexes:
+        return rows @ self._taken.nodes.T @ self._currents

@@ -72,7 +72,7 @@ class LocalControl(Stateful):
     def command(self, problem: StepProblem, forecast: StepInputs, result: Dispatch, own_use_kw: Floats) -> Command:
         """``own_use_kw`` is what neither a ceiling nor reactive power may take from an inverter."""
         fleet, state, p_kw, q_kvar = self._setup.inverters, self._model.state, result.p_kw, result.q_kvar
-        v_pu = state.flow.terminal_pu(state.voltage(problem.load_kw, p_kw, q_kvar)) + state.terminal_correction
+        v_pu = state.flow.terminal_pu(state.voltages(problem.load_kw, p_kw, q_kvar)) + state.terminal_correction
         room_kvar = np.minimum(np.sqrt(np.maximum(fleet.s_max_kva**2 - own_use_kw**2, 0)), fleet.kva)
         _, q_min, q_max = self._setup.devices.capability(np.maximum(forecast.available_kw, fleet.kw), fleet.s_max_kva)
         q_range = np.minimum(np.maximum(q_min, -room_kvar), q_kvar), np.maximum(np.minimum(q_max, room_kvar), q_kvar)
@@ -104,7 +104,7 @@ class LocalControl(Stateful):
         rise_kw = np.maximum(np.minimum(command.p_set_kw, self._setup.inverters.kw) - p_kw, 0)
         low, high = np.square(self._setup.instant_pu)  # no sun is given up for the estimate's margin
         low, high = np.minimum(low, result.v2), np.maximum(high, result.v2)
-        loading = np.abs(state.loading.phasors(state.voltage(problem.load_kw, p_kw, result.q_kvar)))
+        loading = np.abs(state.loading.phasors(state.voltages(problem.load_kw, p_kw, result.q_kvar).nodes))
 
         def excess(v2: Floats, sizes: Floats) -> Floats:
             return np.concatenate([v2 - high, low - v2, _LOADING_WEIGHT * (sizes - np.maximum(loading, 1))])
@@ -159,12 +159,12 @@ class LocalControl(Stateful):
 
         powers = on_linearised(v_pu, result.p_kw, result.q_kvar)
         for _ in range(_POWER_FLOWS):
-            found, solved = state.voltage_nearby(load_kw, *powers), np.concatenate(powers)
-            powers = on_linearised(state.flow.terminal_pu(found.nodes) + state.terminal_correction, *powers)
+            found, solved = state.nearby(load_kw, *powers), np.concatenate(powers)
+            powers = on_linearised(state.flow.terminal_pu(found.solution.voltages) + state.terminal_correction, *powers)
             change_mw = (np.concatenate(powers) - solved) / KW_PER_MW
             if np.abs(change_mw).sum() * KW_PER_MW < _SMALL_CHANGE * self._setup.inverters.kva.sum():
                 break
-        squared, sizes = state.after_change(found, change_mw)
+        squared = found.v2 + found.v2_change(change_mw)
         v2, readings2 = squared[: state.monitored], squared[state.monitored :]
         by_taps = np.zeros_like(v2)
         if len(readings2):
@@ -173,4 +173,4 @@ class LocalControl(Stateful):
             by_taps = (
                 _TAP_RELIEF * (steps * relays.step * relays.trusted * relays.is_regulator) @ slopes[relays.position]
             )
-        return v2, by_taps, sizes
+        return v2, by_taps, found.loading_after(change_mw)

@@ -58,6 +58,6 @@ def test_a_kvar_relay_reads_what_opendss_measures(rig, awkward):
     measured_kvar = sum(bench.plant.dss.CktElement.Powers()[1:6:2])
     network = Network(**bench.case.model_arrays)
     state = NetworkState(network, bench.setup.inverters.kva, 0.02)
-    reading2 = state.squared_readings(state.voltage(load_kw, p_kw, q_kvar))[-1]
+    reading2 = state.squared_readings(state.voltages(load_kw, p_kw, q_kvar).nodes)[-1]
     # The squared reading is 1 midway between the settings, and falls by twice the half band towards switching on.
     assert 1000 + 3000 * (1 - reading2) / (2 * network.relay_settings[0, 0]) == pytest.approx(measured_kvar, abs=0.5)
