@@ -40,6 +40,7 @@ class StepProblem:
     v2_margin: Floats | None = None
     margin_price: float = 0.0  # for giving up all of it
     output_costs: OutputCosts | None = None
+    start_kw: Floats | None = None  # a guess of every p and q, which only saves time
 
     @cached_property
     def prices(self) -> ConvexPrices:

@@ -4,7 +4,7 @@ As in ``sequential.py``, the grid is linearised and only a working set of limits
 numbered as its voltage for an upper bound, and that plus the number of voltages for a lower one.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,14 +13,28 @@ from eem.problem import GridModel, Linearisation, StepProblem
 from eem.solvers.convex import solve_plan
 from eem.solvers.grouping import GroupedLinearisation, GroupedStep
 from eem.solvers.local import LocalPlan, LocalProblem, localise
-from eem.types import KW_PER_MW, Floats, Ints, SolverError
+from eem.types import KW_PER_MW, Floats, Ints, SolverError, largest
 
 _VIOLATION_TOLERANCE = 1e-4  # in squared voltage: a tenth of what puts a window out
 _MAX_ROUNDS = 60  # only a guard against cycling; a plan needs a few
 _LIMITS_PER_ROUND = 6  # one for each end of each phase
 _DIRECTIONS = 16  # exact up to 16 inverters; more would make every step of the plan a dense block
 _NEAR = 4e-3  # in squared voltage: a limit within 0.002 pu is likely to bind in the next plan
-NO_LIMITS = np.zeros((0, 2), dtype=np.intp)
+_SPARE_LIMITS = 10  # further ones to carry, as a round for one that is missing costs as much as a hundred
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The working set. Futures come and go, so each step carries the same, and so does each future."""
+
+    own: Ints
+    mean: Ints
+
+    def __iter__(self) -> Iterator[Ints]:
+        return iter((self.own, self.mean))
+
+
+NO_LIMITS = Limits(np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp))
 
 
 @dataclass(frozen=True)
@@ -48,28 +62,30 @@ class Plan:
     v2: Floats
     v2_price: Floats
     s2_price: Floats
-    limits: Ints  # those that bind, or nearly: pairs of a step or, counting on, a future, and a limit
+    limits: Limits
     merged: np.ndarray | bool = False  # the inverters that were planned only as members of a group
 
 
 def plan(
-    model: GridModel, horizon: Horizon, start_kw: Floats, limits: Ints, settled_move: float, linearisations: int
+    model: GridModel, horizon: Horizon, start_kw: Floats, limits: Limits, settled_move: float, linearisations: int
 ) -> Plan | None:
     """None where the limits cannot be met. It has settled when no power moves by that share of its rating."""
 
     def linearise(step: int, x_kw: Floats) -> Linearisation:
-        return model.linearise(horizon.steps[step].load_kw, *x_kw.reshape(2, -1))
+        return model.linearise(horizon.steps[step].load_kw, x_kw[:count], x_kw[count:])
 
+    count = len(horizon.kva)
     return _plan(linearise, horizon, start_kw, limits, settled_move, linearisations)
 
 
 def plan_by_groups(
-    group: Ints, model: GridModel, horizon: Horizon, start_kw: Floats, limits: Ints, settled_move: float, rounds: int
+    group: Ints, model: GridModel, horizon: Horizon, start_kw: Floats, limits: Limits, settled_move: float, rounds: int
 ) -> Plan | None:
     """The same for a fleet of any size. Members of a group move together, so the plan is a little too modest."""
     if group.max() + 1 == len(group):
         return plan(model, horizon, start_kw, limits, settled_move, rounds)
-    steps = [GroupedStep(step, group) for step in horizon.steps]
+    distinct = {id(step): GroupedStep(step, group) for step in horizon.steps}
+    steps = [distinct[id(step)] for step in horizon.steps]
     total = steps[0].total
 
     def linearise(step: int, x_kw: Floats) -> Linearisation:
@@ -93,28 +109,26 @@ def _plan(
     linearise: Callable[[int, Floats], Linearisation],
     horizon: Horizon,
     start_kw: Floats,
-    limits: Ints,
+    limits: Limits,
     settled_move: float,
     linearisations: int,
 ) -> Plan | None:
     steps = horizon.steps
-    lower = np.array([np.concatenate([step.p_min_kw, step.q_min_kvar]) for step in steps])
-    upper = np.array([np.concatenate([step.p_max_kw, step.q_max_kvar]) for step in steps])
-    rating_kva = np.tile(steps[0].s_max_kva, 2)
-    x_kw, found = np.clip(start_kw, lower, upper), None
+    lower, upper = np.array([step.bounds_kw for step in steps]).transpose(1, 0, 2)
+    x_kw, found = start_kw.clip(lower, upper), None
     for iteration in range(linearisations):
-        linear = [linearise(step, x) for step, x in enumerate(x_kw)]
-        local = [_sparser(localise(*each)) for each in zip(steps, linear, x_kw / KW_PER_MW, strict=True)]
-        if iteration > 6:  # held ever closer to their start, the later rounds cannot cycle
-            stiffness = 2e-4 * 2.0**iteration * steps[0].prices.scale * KW_PER_MW / rating_kva
-            local = [replace(each, curvature=each.curvature + stiffness) for each in local]
-        carried = [limits[limits[:, 0] == index, 1] for index in range(len(steps) + len(horizon.counts))]
-        better = _solve_with_all_limits(horizon, local, linear, carried)
+        # Held ever closer to their start, the later rounds cannot cycle.
+        damping, local, linear = 2e-4 * 2.0**iteration * (iteration > 6), list[LocalProblem](), list[Linearisation]()
+        for number, (step, x) in enumerate(zip(steps, x_kw, strict=True)):
+            repeats = number and step is steps[number - 1] and not np.count_nonzero(x != x_kw[number - 1])
+            linear.append(linear[-1] if repeats else linearise(number, x))
+            local.append(local[-1] if repeats else _sparser(localise(step, linear[-1], x / KW_PER_MW, 1.0, damping)))
+        better = _solve_with_all_limits(horizon, local, linear, limits)
         if better is None:
             break
         found, before = better, x_kw
-        x_kw, limits = np.clip(found.x_kw, lower, upper), found.limits
-        if (np.abs(x_kw - before) < settled_move * rating_kva).all():
+        x_kw, limits = found.x_kw.clip(lower, upper), found.limits
+        if largest((np.abs(x_kw - before) / steps[0].rating_mw).ravel()) < settled_move * KW_PER_MW:
             break
     return found
 
@@ -128,46 +142,50 @@ def _sparser(local: LocalProblem) -> LocalProblem:
 
 
 def _solve_with_all_limits(
-    horizon: Horizon, local: list[LocalProblem], linear: list[Linearisation], carried: list[Ints]
+    horizon: Horizon, local: list[LocalProblem], linear: list[Linearisation], carried: Limits
 ) -> Plan | None:
-    """``carried`` has the working set of each step, then of each future."""
+    steps, v2 = horizon.steps, np.array([each.v2 for each in linear])
+    totals = horizon.counts.sum(axis=1, keepdims=True)
+    shares, (low, high) = horizon.counts / totals, horizon.average_v2
+    own_bounds = _signed(np.array([step.v2_max for step in steps]), np.array([step.v2_min for step in steps]))
+    mean_bounds = _signed(high + 0 * v2[0], low + 0 * v2[0]) + horizon.v2_slack / totals
+
+    def beyond(v2: Floats) -> tuple[Floats, Floats]:
+        """Each limit's violation: in each step, and on average in each future."""
+        signed = _signed(v2, v2)
+        return signed - own_bounds, shares.dot(signed) - mean_bounds
+
+    at_start = beyond(v2)
     for _ in range(_MAX_ROUNDS):
-        found = _solve(horizon, local, linear, carried)
+        found = _solve(horizon, local, linear, carried, *at_start)
         if found is None:
             return None
-        beyond = _beyond(horizon, found.v2)
-        broken = [worst_limits(row, limits) for row, limits in zip(beyond, carried, strict=True)]
+        worst = [np.maximum.reduce(each) for each in beyond(found.v2)]
+        broken = list(map(worst_limits, worst, carried))
         if not any(map(len, broken)):
-            near = [limits[row[limits] > -_NEAR] for row, limits in zip(beyond, carried, strict=True)]
-            places = [(index, limit) for index, limits in enumerate(near) for limit in limits]
-            return replace(found, limits=np.array(places, dtype=np.intp).reshape(-1, 2))
-        carried = [np.append(*pair) for pair in zip(carried, broken, strict=True)]
+            return replace(found, limits=Limits(*map(_nearest, worst, carried)))
+        carried = Limits(*(np.append(*pair) for pair in zip(carried, broken, strict=True)))
     raise SolverError("the set of binding voltage limits did not settle")
 
 
-def _over_own_limits(horizon: Horizon, v2: Floats) -> Floats:
-    return np.array([np.append(v - step.v2_max, step.v2_min - v) for step, v in zip(horizon.steps, v2, strict=True)])
+def _signed(upper: Floats, lower: Floats) -> Floats:
+    """By limit."""
+    return np.concatenate([upper, -lower], axis=-1)
 
 
-def _over_average(horizon: Horizon, v2: Floats) -> Floats:
-    low, high = horizon.average_v2
-    return np.hstack([v2 - high, low - v2])
-
-
-def _beyond(horizon: Horizon, v2: Floats) -> Floats:
-    """Each limit's violation: a row for each step, then one for each future, shared among its steps."""
-    counts = horizon.counts
-    overdrawn = (counts @ _over_average(horizon, v2) - horizon.v2_slack) / counts.sum(axis=1, keepdims=True)
-    return np.vstack([_over_own_limits(horizon, v2), overdrawn])
+def _nearest(beyond: Floats, limits: Ints) -> Ints:
+    """Those that bind, and a few that are likely to in the next plan."""
+    room = -beyond[limits]
+    return limits[room.argsort(kind="stable")[: np.count_nonzero(room < _NEAR) + _SPARE_LIMITS]]
 
 
 def worst_limits(beyond: Floats, carried: Ints) -> Ints:
     """Neighbours break together, and one of them is enough. So take the worst of each stretch of the feeder."""
     broken = beyond > _VIOLATION_TOLERANCE
     broken[carried] = False
-    if not broken.any():
+    if not (count := np.count_nonzero(broken)):
         return carried[:0]
-    stretches = np.array_split(np.flatnonzero(broken), min(int(broken.sum()), _LIMITS_PER_ROUND))
+    stretches = np.array_split(np.flatnonzero(broken), min(count, _LIMITS_PER_ROUND))
     return np.array([part[beyond[part].argmax()] for part in stretches])
 
 
@@ -177,39 +195,37 @@ def limit_slopes(linear: Linearisation, limits: Ints) -> Floats:
 
 
 def _solve(
-    horizon: Horizon, local: list[LocalProblem], linear: list[Linearisation], carried: list[Ints]
+    horizon: Horizon,
+    local: list[LocalProblem],
+    linear: list[Linearisation],
+    limits: Limits,
+    over_own: Floats,
+    over_mean: Floats,
 ) -> Plan | None:
-    v2, counts, own, shared = (
-        np.array([each.v2 for each in linear]),
-        horizon.counts,
-        carried[: len(local)],
-        carried[len(local) :],
-    )
-    weights, totals = horizon.probabilities @ counts, counts.sum(axis=1)
-    scale, shares = 1 / (weights.mean() * max(each.step.fleet_value for each in local)), counts / totals[:, None]
-    limits, future = np.concatenate(shared), np.arange(len(shared)).repeat([len(each) for each in shared])
-    steps, budget_slopes = [], []
-    for step, over in enumerate(_over_own_limits(horizon, v2)):
-        slopes, first = limit_slopes(linear[step], np.concatenate([own[step], limits])), len(own[step])
-        steps.append(replace(local[step], row_slopes=slopes[:first], row_room=-over[own[step]]))
-        budget_slopes.append(slopes[first:] * shares[future, step, None])
-    room = horizon.v2_slack[limits] / totals[future] - (shares[future] * _over_average(horizon, v2)[:, limits].T).sum(
-        axis=1
-    )
+    counts, own, size = horizon.counts, len(limits.own), len(linear[0].v2)
+    weights, totals = horizon.probabilities.dot(counts), counts.sum(axis=1)
+    scale = len(weights) / (weights.sum() * max(each.step.fleet_value for each in local))
+    steps, slopes, both = list[LocalProblem](), list[Floats](), np.concatenate([*limits])
+    rows, signs, own_room = both % size, np.where(both < size, 1.0, -1.0)[:, None], -over_own.take(limits.own, axis=1)
+    for number, step in enumerate(local):
+        repeats = number and step is local[number - 1]
+        slopes.append(slopes[-1] if repeats else linear[number].v2_slopes(rows) * signs)
+        steps.append(steps[-1] if repeats else replace(step, row_slopes=slopes[-1][:own], row_room=own_room[number]))
     s_max_kva = horizon.steps[0].s_max_kva
     rms_share = horizon.kva / s_max_kva * np.sqrt(np.maximum(1 + horizon.s2_slack / totals[:, None], 1e-4))
-    futures, units = (rms_share < 1).nonzero()
-    rms_share = rms_share[futures, units]
-
-    found = solve_plan(LocalPlan(steps, scale * weights, budget_slopes, room, shares, (futures, units), rms_share))
+    futures, units = rated = (rms_share < 1).nonzero()
+    budget = np.array(slopes)[:, own:], -over_mean.take(limits.mean, axis=1)
+    found = solve_plan(LocalPlan(steps, scale * weights, counts / totals[:, None], *budget, rated, rms_share[rated]))
     if found is None:
         return None
-    prices = np.bincount(limits, found.budget_multiplier / (scale * totals[future]), 2 * v2.shape[1])
-    s2_prices = found.rms_multiplier / (2 * scale * totals[futures] * rms_share * (s_max_kva[units] / KW_PER_MW) ** 2)
+    prices = (1 / (scale * totals)).dot(found.budget_multiplier) * signs[own:, 0]
+    by_square = 2 * scale * totals[futures] * rms_share[rated] * (s_max_kva[units] / KW_PER_MW) ** 2
     return Plan(
         x_kw=found.x * KW_PER_MW,
-        v2=v2 + [each.v2_change(to - at.point) for each, at, to in zip(linear, local, found.x, strict=True)],
-        v2_price=np.subtract(*prices.reshape(2, -1), dtype=np.float64),
-        s2_price=np.maximum(np.bincount(units, s2_prices, len(horizon.kva)), 0.0),
-        limits=NO_LIMITS,
+        v2=np.array(
+            [each.v2 + each.v2_change(to - at.point) for each, at, to in zip(linear, local, found.x, strict=True)]
+        ),
+        v2_price=np.bincount(rows[own:], prices, size).astype(np.float64, copy=False),
+        s2_price=np.maximum(np.bincount(units, found.rms_multiplier / by_square, len(horizon.kva)), 0.0),
+        limits=limits,
     )

@@ -77,15 +77,15 @@ class LocalSolution:
 class LocalPlan:
     """Minimise the steps' objectives, by their ``weights``, within their own limits and those that they share:
 
-    the sum over the steps of  budget_slopes dx <= budget_room
+    for each future, the mean over its steps of  budget_slopes dx <= budget_room
     for each future and inverter in ``rated``, the RMS of its apparent power <= rms_share x its limit
     """
 
     steps: list[LocalProblem]
     weights: Floats
-    budget_slopes: list[Floats]
-    budget_room: Floats
     shares: Floats  # of each future, the part that each step takes up
+    budget_slopes: Floats  # the same rows for each step
+    budget_room: Floats  # for each future
     rated: tuple[Ints, Ints]
     rms_share: Floats
 
@@ -93,7 +93,7 @@ class LocalPlan:
 @dataclass(frozen=True)
 class PlanSolution:
     x: Floats  # a row for each step
-    budget_multiplier: Floats
+    budget_multiplier: Floats  # a row for each future
     rms_multiplier: Floats  # for a unit of rms_share
 
 

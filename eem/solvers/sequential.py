@@ -44,8 +44,8 @@ class SequentialSolver(Stateful):
         self._curvature_scale = 1.0  # how much more the cost has been seen to curve than the losses explain
 
     def start_kw(self, problem: StepProblem) -> Floats:
-        """The last solution, with the inverters that were not curtailed at their new sun."""
-        return self._last_kw.clip(*problem.bounds_kw)
+        """The problem's own guess, or the last solution with the inverters that were not curtailed at their new sun."""
+        return (self._last_kw if problem.start_kw is None else problem.start_kw).clip(*problem.bounds_kw)
 
     def solve(self, problem: StepProblem, *, or_give_up: bool = False) -> Dispatch:
         """The least violation where the limits cannot be met, unless it is to raise LimitsOutOfReach."""

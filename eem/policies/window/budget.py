@@ -4,7 +4,7 @@ import numpy as np
 
 from eem.policies.base import Conditions, Setup
 from eem.state import Stateful
-from eem.types import Floats, Measurement
+from eem.types import Floats, Measurement, known_or
 
 _RESIDUAL_MEMORY_STEPS = 40  # estimates a deviation to about 10%, and forgets a cloud spell in two windows
 _RESERVE_RESIDUALS = 3.0  # deviations: a normal error exceeds three in one window of 700
@@ -34,17 +34,19 @@ class WindowBudget(Stateful):
 
     def excess(self, v2: Floats, p_kw: Floats, q_kvar: Floats) -> Floats:
         low, high = self.average_v2
-        return np.hstack([v2 - high, low - v2, (p_kw**2 + q_kvar**2) / self._setup.inverters.kva**2 - 1])
+        return np.concatenate(
+            [v2 - high, low - v2, (np.hypot(p_kw, q_kvar) / self._setup.inverters.kva) ** 2 - 1], axis=-1
+        )
 
-    def parts(self, excess: Floats) -> list[Floats]:
+    def parts(self, excess: Floats) -> tuple[Floats, Floats, Floats]:
         """Of the upper voltage limits, the lower ones and the ratings."""
-        return np.split(excess, [self._voltages, 2 * self._voltages], axis=-1)
+        return excess[: self._voltages], excess[self._voltages : 2 * self._voltages], excess[2 * self._voltages :]
 
     def expect(self, excess: Floats | None) -> None:
         """Once for each decision. None where nothing can be said of it."""
         self._before = self._standing
         self._standing = np.full_like(self._settled, np.nan) if excess is None else excess
-        self._expected = np.vstack([self._expected, self._standing])
+        self._expected = np.concatenate([self._expected, self._standing[None]])
 
     def withdraw(self) -> None:
         """The last decision was not sent, so its step is expected to go as the one before."""
@@ -64,7 +66,7 @@ class WindowBudget(Stateful):
             powers = (mean.p_kw, mean.q_kvar) if mean.rms_kva is None else (mean.rms_kva, np.zeros_like(mean.rms_kva))
             found = self.excess(mean.v_pu**2, *powers)
             residual2 = self._residual2 if stood else np.maximum(found - expected, 0) ** 2
-            self._residual2 = self._residual2 + np.nan_to_num(residual2 - self._residual2) / _RESIDUAL_MEMORY_STEPS
+            self._residual2 = self._residual2 + known_or(residual2 - self._residual2, 0.0) / _RESIDUAL_MEMORY_STEPS
         # What was not seen earns no slack, but its expected deficit stands.
         found = np.where(np.isfinite(found), found, np.fmax(expected, 0))
         self._settled = found if step - 1 == self._setup.window_of(step - 1).start else self._settled + found
@@ -76,7 +78,7 @@ class WindowBudget(Stateful):
     def slack(self, step: int) -> Floats:
         """What the excesses of those steps may add up to. A deficit is negative."""
         first = self._first(step)
-        under_way = np.nansum(self._expected[max(first - step, 0) :], axis=0)
+        under_way = np.add.reduce(known_or(self._expected[max(first - step, 0) :], 0.0))
         return -under_way - (self._settled if first < step else 0)
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from eem.policies.window.budget import WindowBudget
 from eem.problem import Dispatch, GridModel, StepProblem
 from eem.solvers.horizon import Horizon, Plan
 from eem.state import Stateful
-from eem.types import Floats, Measurement, SolverError, Status, StepInputs
+from eem.types import Floats, Measurement, SolverError, Status, StepInputs, largest
 
 _REPAYMENTS = (1.0, 0.6, 0.3)  # shares of an even instalment, tried in turn; few, as each is a solve
 _PRICE_SHADE = 0.9  # under 1 by more than a plan's prices err; see follow
@@ -41,6 +42,7 @@ class WindowDispatcher(Stateful):
         self._earned = budget.slack(step)
         self.slack = self._earned - budget.reserve
         self._v2_margin = budget.v2_residual
+        self._present: tuple[StepInputs, StepProblem | None] = forecast, None  # its problem is asked for several times
         return forecast
 
     def withdraw(self) -> None:
@@ -59,7 +61,8 @@ class WindowDispatcher(Stateful):
 
     def horizon(self, forecasts: Sequence[StepInputs], counts: Floats, probabilities: Floats) -> Horizon:
         steps, kva = [self._problem(forecast) for forecast in forecasts], self._setup.inverters.kva
-        return Horizon(steps, counts, probabilities, self._average_v2, kva, *np.split(self.slack, [-len(kva)]))
+        slacks = self.slack[: -len(kva)], self.slack[-len(kva) :]
+        return Horizon(steps, counts, probabilities, self._average_v2, kva, *slacks)
 
     def follow(self, forecast: StepInputs, plan: Plan, counts: Floats, now: int = 0) -> Decision | None:
         """Spend what the plan allots to its step ``now``, or give None if that cannot be done.
@@ -67,17 +70,19 @@ class WindowDispatcher(Stateful):
         The plan's prices alone would do in theory. But the cost of curtailing is so nearly linear that a price slightly
         too high sends a step to the far limit. So the prices are shaded, and bounds make up the rest.
         """
-        excess = self._budget.excess(plan.v2, *np.hsplit(plan.x_kw, 2))
-        allowed = self.slack - (counts[:, now + 1 :] @ excess[now + 1 :]).max(axis=0)
-        ratings = slice(-len(plan.s2_price), None)
-        own = np.maximum(self.slack, self.slack / self.steps_left)[ratings]  # a group's plan is not each member's
-        allowed[ratings] = np.where(plan.merged, np.maximum(allowed[ratings], own), allowed[ratings])
+        count = len(plan.s2_price)
+        excess = self._budget.excess(plan.v2, plan.x_kw[:, :count], plan.x_kw[:, count:])
+        allowed = self.slack - np.maximum.reduce(counts[:, now + 1 :] @ excess[now + 1 :])
+        if plan.merged is not False:  # a group's plan is not each member's
+            own = np.maximum(self.slack, self.slack / self.steps_left)[-count:]
+            allowed[-count:] = np.where(plan.merged, np.maximum(allowed[-count:], own), allowed[-count:])
         if len(counts) > 1:  # then the plan may save more than any one future forces it to
-            prices = np.append(plan.v2_price, -plan.v2_price)
-            priced = np.flatnonzero(prices > _NEGLIGIBLE_PRICE * prices.max())
+            prices = np.concatenate([plan.v2_price, -plan.v2_price])
+            priced = (prices > _NEGLIGIBLE_PRICE * largest(prices)).nonzero()[0]
             allowed[priced] = np.minimum(allowed[priced], excess[now, priced])
-        problem = self._allowing(forecast, allowed)
-        problem = replace(problem, v2_price=problem.v2_price + _PRICE_SHADE * plan.v2_price, s2_price=plan.s2_price)
+        problem = self._allowing(
+            forecast, allowed, _PRICE_SHADE * plan.v2_price, s2_price=plan.s2_price, start_kw=plan.x_kw[now]
+        )
         result = self._within_limits(problem)
         return self._book(problem, forecast, result, plan.v2_price) if result else None
 
@@ -88,13 +93,14 @@ class WindowDispatcher(Stateful):
         """
         instalment = self.slack / self.steps_left
         repayments = _REPAYMENTS if instalment.min() < -_NEGLIGIBLE_EXCESS else _REPAYMENTS[:1]
-        problem, result, repaid = self._dispatcher.tight_problem(forecast), None, 0.0
+        result, repaid = None, 0.0
         for share in () if self.stuck else repayments:
-            repaying = self._allowing(forecast, np.maximum(self.slack, share * instalment))
-            repaying = replace(repaying, v2_price=repaying.v2_price + v2_price)
+            repaying = self._allowing(forecast, np.maximum(self.slack, share * instalment), v2_price)
             if result := self._within_limits(repaying):
                 problem, repaid = repaying, share
                 break
+        else:
+            problem = self._dispatcher.tight_problem(forecast)
         decision = self._book(problem, forecast, result, v2_price if result else 0.0)
         unpaid = (repaid * np.minimum(self.slack, 0) - self._earned).max() / self.steps_left
         if unpaid > _NEGLIGIBLE_EXCESS and decision.status is not Status.FALLBACK:
@@ -103,13 +109,19 @@ class WindowDispatcher(Stateful):
 
     def _problem(self, forecast: StepInputs) -> StepProblem:
         """The feed-in rule never asks for more than an inverter can give for good."""
-        problem = self._dispatcher.loose_problem(forecast, self._v2_margin)
-        return replace(problem, p_min_kw=np.minimum(problem.p_min_kw, self._setup.inverters.kva))
+        if forecast is self._present[0] and self._present[1]:
+            return self._present[1]
+        problem, kva = self._dispatcher.loose_problem(forecast, self._v2_margin), self._setup.inverters.kva
+        if np.count_nonzero(problem.p_min_kw > kva):
+            problem = replace(problem, p_min_kw=np.minimum(problem.p_min_kw, kva))
+        if forecast is self._present[0]:
+            self._present = forecast, problem
+        return problem
 
-    def _allowing(self, forecast: StepInputs, excess: Floats) -> StepProblem:
+    def _allowing(self, forecast: StepInputs, excess: Floats, v2_price: Floats | float, **more: Any) -> StepProblem:
         problem, kva = self._problem(forecast), self._setup.inverters.kva
         upper, lower, rating = self._budget.parts(excess)
-        s_max_kva = np.clip(kva * np.sqrt(np.maximum(1 + rating, 1e-4)), problem.p_min_kw, problem.s_max_kva)
+        s_max_kva = (kva * np.sqrt(np.maximum(1 + rating, 1e-4))).clip(problem.p_min_kw, problem.s_max_kva)
         return replace(
             problem,
             p_max_kw=np.minimum(problem.p_max_kw, s_max_kva),
@@ -118,10 +130,12 @@ class WindowDispatcher(Stateful):
             s_max_kva=s_max_kva,
             v2_min=np.maximum(problem.v2_min, self._average_v2[0] - lower),
             v2_max=np.minimum(problem.v2_max, self._average_v2[1] + upper),
+            v2_price=problem.v2_price + v2_price,
+            **more,
         )
 
     def _within_limits(self, problem: StepProblem) -> Dispatch | None:
-        if (problem.v2_min > problem.v2_max).any():
+        if np.count_nonzero(problem.v2_min > problem.v2_max):
             return None
         try:
             result = self._dispatcher.solve(problem)

@@ -17,12 +17,12 @@ from eem.problem import GridModel
 from eem.solvers.grouping import alike
 from eem.solvers.horizon import NO_LIMITS, plan_by_groups
 from eem.state import Stateful
-from eem.types import Floats, Ints, Measurement, SolverError, Status, StepInputs
+from eem.types import Floats, Measurement, SolverError, Status, StepInputs
 
 _STEPS_COUNTED_ON = 0.9  # deficits must be repayable in this share of the steps left; the rest absorb model error
 _NEAR_LIMIT = 1e-3  # an excess above minus this, which is 0.0005 pu, the tolerance of a window
 _SETTLED_MOVE = 0.1  # of a rating; coarse, as a plan only sets prices and the step is then solved exactly
-_LINEARISATIONS = 2  # the next step goes on from this plan, so a third adds little
+_LINEARISATIONS = 1
 _UNCURTAILED = 1e-3  # of the rating; a plan is solved less closely than a step
 _SHADOW_PRICE_SHARE = 0.8  # below 1, so that a price which no limit renews dies away
 
@@ -82,7 +82,6 @@ class _Planning(Stateful):
             # A window's last step has nothing to plan, and is a poor start for the next plan.
             if not planned and (window.steps_left > 1 or not len(self._x_kw)):
                 self._sun_kw, self._x_kw = forecast.available_kw[None], np.append(result.p_kw, result.q_kvar)[None]
-                self._limits = NO_LIMITS
         return decision
 
     def _planned(self, forecast: StepInputs) -> Decision | None:
@@ -92,7 +91,7 @@ class _Planning(Stateful):
         later = _STEPS_COUNTED_ON * (window.steps_left - 1) * np.eye(len(scenarios))
         counts = np.column_stack([np.ones(len(scenarios)), later])
         sun_kw = np.array([step.available_kw for step in steps])
-        start_kw, limits = self._start_kw(sun_kw), self._likely_limits(len(scenarios))
+        start_kw, limits = self._start_kw(sun_kw), self._limits
         try:
             horizon = window.horizon(steps, counts, probabilities)
             if not len(self._group):
@@ -108,16 +107,10 @@ class _Planning(Stateful):
     def _start_kw(self, sun_kw: Floats) -> Floats:
         """Each step starts from the last plan's most alike, with the inverters uncurtailed there at their new sun."""
         nearest = np.abs(sun_kw[:, None] - self._sun_kw).sum(axis=2).argmin(axis=1)
-        if len(self._sun_kw) > 1:  # a future like the present is still more like the last such future
-            nearest[1] = 1 + np.abs(sun_kw[1] - self._sun_kw[1:]).sum(axis=1).argmin()
-        p_kw, q_kvar = np.hsplit(self._x_kw[nearest], 2)
-        return np.hstack([np.where(self._sun_kw[nearest] - p_kw < _UNCURTAILED * self._kva, sun_kw, p_kw), q_kvar])
-
-    def _likely_limits(self, scenarios: int) -> Ints:
-        """Futures come and go, so the last plan's limits of any step are tried on every step, and so for scenarios."""
-        of_steps, known = self._limits[:, 0] < len(self._x_kw), self._limits[:, 1]
-        limits = [np.unique(known[of_steps])] * (1 + scenarios) + [np.unique(known[~of_steps])] * scenarios
-        return np.column_stack([np.arange(len(limits)).repeat([len(each) for each in limits]), np.concatenate(limits)])
+        start_kw, count = self._x_kw[nearest], len(self._kva)
+        uncurtailed = self._sun_kw[nearest] - start_kw[:, :count] < _UNCURTAILED * self._kva
+        np.copyto(start_kw[:, :count], sun_kw, where=uncurtailed)
+        return start_kw
 
 
 class _Saving(Stateful):

@@ -24,15 +24,16 @@ class Scenarios(Stateful):
         self.memory_steps = _PERIODS * self._period_steps
         self._count, self._alike_kw = len(setup.inverters.kw), _ALIKE * setup.inverters.kw.sum()
         self._extremes = np.zeros((0, 2, self._count + len(setup.load_names)))
+        self._signs = np.repeat([1.0, -1.0], [self._count, len(setup.load_names)])
 
     def note(self, forecast: StepInputs) -> None:
-        state = np.append(forecast.available_kw, forecast.load_kw)
+        state = np.concatenate([forecast.available_kw, forecast.load_kw])
         if not np.isfinite(state.sum()):
             return
         if forecast.step % self._period_steps == 0 or not len(self._extremes):
             self._extremes = np.concatenate([self._extremes[1 - _PERIODS :], [[state, state]]])
         else:
-            latest = self._darkest_and_brightest(np.vstack([self._extremes[-1], state]))
+            latest = self._darkest_and_brightest(np.concatenate([self._extremes[-1], state[None]]))
             self._extremes = np.concatenate([self._extremes[:-1], [latest]])
 
     def forget(self) -> None:
@@ -40,10 +41,10 @@ class Scenarios(Stateful):
 
     def scenarios(self, forecast: StepInputs) -> tuple[list[StepInputs], Floats]:
         """States that may hold for the rest of the window, and their probabilities. The first is the present one."""
-        now = np.append(forecast.available_kw, forecast.load_kw)
+        now = np.concatenate([forecast.available_kw, forecast.load_kw])
         scenarios, probabilities = [forecast], [_PROBABILITIES[0]]
         for state, chance in zip(
-            self._darkest_and_brightest(np.vstack([now, *self._extremes])), _PROBABILITIES[1:], strict=True
+            self._darkest_and_brightest(np.concatenate([now[None], *self._extremes])), _PROBABILITIES[1:], strict=True
         ):
             if np.abs(state - now).sum() < self._alike_kw:
                 probabilities[0] += chance
@@ -53,5 +54,5 @@ class Scenarios(Stateful):
         return scenarios, np.array(probabilities)
 
     def _darkest_and_brightest(self, states: Floats) -> Floats:
-        net_kw = states[:, : self._count].sum(axis=1) - states[:, self._count :].sum(axis=1)
-        return states[[net_kw.argmin(), net_kw.argmax()]]
+        net_kw = np.vecdot(states, self._signs)
+        return states.take([net_kw.argmin(), net_kw.argmax()], axis=0)

@@ -52,17 +52,16 @@ def plan_with_clarabel(plan: LocalPlan) -> PlanSolution | None:
     """None where the limits cannot be met."""
     program = ConeProgram()
     blocks = [add_step(program, *each) for each in zip(plan.steps, plan.weights, strict=True)]
-    moved = sum(slopes @ local.point for slopes, local in zip(plan.budget_slopes, plan.steps, strict=True))
-    budget = program.at_most(plan.budget_room + moved)
-    for slopes, block in zip(plan.budget_slopes, blocks, strict=True):
-        used = slopes.any(axis=1)
-        program.a.add_block(budget[used], block.variables, slopes[used] * block.rating)
+    moved = [slopes @ local.point for slopes, local in zip(plan.budget_slopes, plan.steps, strict=True)]
+    budget = program.at_most((plan.budget_room + plan.shares @ moved).ravel()).reshape(plan.budget_room.shape)
     (futures, units), radii = plan.rated, np.zeros(len(plan.rms_share), dtype=np.intp)
     for future, shares in enumerate(plan.shares):
         own, steps = futures == future, np.flatnonzero(shares)
         rows = program.balls(plan.rms_share[own], 2 * len(steps))
         radii[own] = rows[:, 0]
         for place, step in enumerate(steps):
+            slopes = shares[step] * plan.budget_slopes[step] * blocks[step].rating
+            program.a.add_block(budget[future], blocks[step].variables, slopes)
             variables = blocks[step].variables.reshape(2, -1)[:, units[own]].T
             program.a.add(rows[:, 1 + 2 * place : 3 + 2 * place].ravel(), variables.ravel(), -np.sqrt(shares[step]))
     solution = program.solve(1e-6)

@@ -48,16 +48,14 @@ def solve_with_daqp(local: LocalProblem) -> LocalSolution | None:
 
 def plan_with_daqp(plan: LocalPlan) -> PlanSolution | None:
     """None where the limits cannot be met."""
-    count, steps = len(plan.steps[0].step.site), plan.steps
-    weights = count * plan.weights
-    parts = [_step_program(*each) for each in zip(steps, weights, strict=True)]
-    rating, point = (
-        np.concatenate([each.step.rating_mw for each in steps]),
-        np.concatenate([each.point for each in steps]),
-    )
-    budget = np.concatenate(plan.budget_slopes, axis=1)
-    futures, units = plan.rated
-    rms = parts[0].balls[units][:, None] * (plan.shares[futures] / plan.rms_share[:, None] ** 2)[:, :, None]
+    count, steps, (futures, units) = len(plan.steps[0].step.site), plan.steps, plan.rated
+    parts: list[DenseProgram] = []
+    for number, local in enumerate(steps):
+        parts.append(parts[-1] if number and local is steps[number - 1] else _step_program(local, count))
+    rating, point = np.concatenate([[each.step.rating_mw, each.point] for each in steps], axis=1)
+    weights, size = plan.weights.repeat(2 * count), len(rating)
+    budget = (plan.shares[:, None, :, None] * plan.budget_slopes.transpose(1, 0, 2)).reshape(-1, size)
+    rms = _discs(count).take(units, axis=0)[:, None] * (plan.shares[futures].T / plan.rms_share**2).T[:, :, None]
 
     def joined(name: str) -> np.ndarray:
         return np.concatenate([getattr(part, name) for part in parts])
@@ -65,23 +63,26 @@ def plan_with_daqp(plan: LocalPlan) -> PlanSolution | None:
     def blocks(name: str) -> np.ndarray:
         """SciPy's block_diag takes as long as the solve."""
         matrices = [getattr(part, name) for part in parts]
-        whole, row = np.zeros((sum(map(len, matrices)), len(rating)), matrices[0].dtype), 0
-        for step, matrix in enumerate(matrices):
+        whole, row = np.zeros((sum(map(len, matrices)), size), matrices[0].dtype), 0
+        for step, matrix in enumerate(matrices if len(whole) else ()):
             whole[row : row + len(matrix), 2 * count * step : 2 * count * (step + 1)] = matrix
             row += len(matrix)
         return whole
 
     program = DenseProgram(
+        hessian=blocks("hessian") * weights,
+        cost=joined("cost") * weights,
         rows=np.concatenate([budget * (_ROW_SCALE * rating), blocks("rows")]),
-        room=np.concatenate([_ROW_SCALE * (plan.budget_room + budget.dot(point)), joined("room")]),
-        balls=np.concatenate([rms.reshape(len(units), len(rating)), blocks("balls")]),
-        **{name: blocks(name) for name in ("hessian", "kink_rows", "circle_rows")},
-        **{name: joined(name) for name in ("cost", "lower", "upper", "kink", "kink_price", "circle_offset")},
+        room=np.concatenate([_ROW_SCALE * (plan.budget_room.ravel() + budget.dot(point)), joined("room")]),
+        kink_price=joined("kink_price") * plan.weights.repeat([len(part.kink) for part in parts]),
+        balls=np.concatenate([rms.reshape(len(units), size), _discs(count, len(steps))]),
+        **{name: blocks(name) for name in ("kink_rows", "circle_rows")},
+        **{name: joined(name) for name in ("lower", "upper", "kink", "circle_offset")},
     )
     found = solve_dense(program, point / rating, np.zeros(len(program.balls)), _PLAN_TOLERANCE)
     return found and PlanSolution(
         x=(found.z * rating).reshape(len(steps), -1),
-        budget_multiplier=found.row_dual[: len(budget)] * (_ROW_SCALE / count),
+        budget_multiplier=found.row_dual[: len(budget)].reshape(plan.budget_room.shape) * (_ROW_SCALE / count),
         rms_multiplier=found.ball_dual[: len(units)] / (count * plan.rms_share),
     )
 
@@ -115,9 +116,9 @@ def _step_program(local: LocalProblem, weight: float) -> DenseProgram:
     )
 
 
-@lru_cache(4)
-def _discs(count: int) -> Floats:
-    return np.tile(np.eye(count), 2)
+@lru_cache(8)
+def _discs(count: int, steps: int = 1) -> Floats:
+    return np.kron(np.eye(steps), np.tile(np.eye(count), 2))
 
 
 def _kinks(step: StepProblem) -> tuple[Floats, Floats, Floats]:
