@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,7 @@ class FeederSimulator:
         legs = [leg for inverter in layout.inverters for leg in inverter.legs]
         self._leg_count = np.array([len(inverter.legs) for inverter in layout.inverters])
         self._owner = np.repeat(np.arange(len(layout.inverters)), self._leg_count)
+        self._per_leg = -self._leg_count[self._owner].astype(np.float64)  # a divisor, and a leg is a load
         self._first_legs = np.cumsum(self._leg_count) - self._leg_count
         self._loads = LoadBatch(dss, layout.loads)
         self._legs = Batch(dss, [_add_leg(dss, number, leg) for number, leg in enumerate(legs)])
@@ -133,17 +135,7 @@ class FeederSimulator:
         self.taps, self.capacitors = np.array(taps), np.array(capacitors)
 
     def solve(self, p_kw: Floats, q_kvar: Floats, *, move_controls: bool = False) -> Solution:
-        self._set_inverters(p_kw, q_kvar)
-        self._rebuilt = self.dss.YMatrix.SystemYChanged() or not self._matrix_powers
-        flow = self._solve(move_controls)
-        if move_controls:
-            self._follow_controls(flow)
-        if self._rebuilt:
-            load_kw, load_kvar = self._set_loads
-            in_matrix = load_kw, np.nan * load_kw if load_kvar is None else load_kvar, p_kw, q_kvar
-            self._matrix_powers = dict(zip(_MATRIX_POWERS, map(np.array, in_matrix), strict=True))
-        volts = node_volts(self.dss, self._node_count)
-        self._diverged = flow is Flow.UNCONVERGED or not np.isfinite(volts.sum())
+        flow = self._solve_for(p_kw, q_kvar, move_controls)
         if self._diverged:
             unknown = np.full(len(p_kw), np.nan)
             v_pu, metered = (np.full(len(each), np.nan) for each in (self._layout.voltages, self._layout.meters))
@@ -153,9 +145,9 @@ class FeederSimulator:
         exported_kw, exported_kvar = self._exported()
         return Solution(
             flow_status=flow,
-            v_pu=self._meter.read_pu(volts),
-            inverter_v_pu=np.add.reduceat(self._leg_meter.read_pu(volts), self._first_legs) / self._leg_count,
-            meter_v_pu=self._listed_meter.read_pu(volts),
+            v_pu=self._meter.read_pu(self._volts),
+            inverter_v_pu=self._terminal_pu(),
+            meter_v_pu=self._listed_meter.read_pu(self._volts) if self._layout.meters else np.zeros(0),
             p_kw=delivered.real,
             q_kvar=delivered.imag,
             substation_kw=-exported_kw,
@@ -165,8 +157,30 @@ class FeederSimulator:
             capacitors=self.capacitors,
         )
 
+    def solve_terminals(self, p_kw: Floats, q_kvar: Floats) -> Floats:
+        """With the controls held, and reading only each inverter's voltage, which takes half as long."""
+        self._solve_for(p_kw, q_kvar, False)
+        return np.full(len(p_kw), np.nan) if self._diverged else self._terminal_pu()
+
+    def _terminal_pu(self) -> Floats:
+        return np.add.reduceat(self._leg_meter.read_pu(self._volts), self._first_legs) / self._leg_count
+
+    def _solve_for(self, p_kw: Floats, q_kvar: Floats, move_controls: bool) -> Flow:
+        self._set_inverters(p_kw, q_kvar)
+        self._rebuilt = self.dss.YMatrix.SystemYChanged() or not self._matrix_powers
+        flow = self._solve(move_controls)
+        if move_controls:
+            self._follow_controls(flow)
+        if self._rebuilt:
+            load_kw, load_kvar = self._set_loads
+            in_matrix = load_kw, np.nan * load_kw if load_kvar is None else load_kvar, p_kw, q_kvar
+            self._matrix_powers = dict(zip(_MATRIX_POWERS, map(np.array, in_matrix), strict=True))
+        self._volts = node_volts(self.dss, self._node_count)  # a view, good until the next solution
+        self._diverged = flow is Flow.UNCONVERGED or not isfinite(np.vdot(self._volts, self._volts).real)
+        return flow
+
     def _set_inverters(self, p_kw: Floats, q_kvar: Floats) -> None:
-        self._switches.set_legs(-(p_kw / self._leg_count)[self._owner], -(q_kvar / self._leg_count)[self._owner])
+        self._switches.set_legs(p_kw[self._owner] / self._per_leg, q_kvar[self._owner] / self._per_leg)
 
     def _follow_controls(self, flow: Flow) -> None:
         taps, capacitors = self._read_controls()

@@ -22,6 +22,9 @@ class _Line(Stateful):
     def __init__(self, held: Floats, delay_steps: int) -> None:
         self._held, self._under_way = held, np.full((delay_steps, *held.shape), np.nan)
 
+    def hold(self, rows: Floats) -> None:
+        self._held = rows
+
     def carry(self, rows: Floats | float, lost: np.ndarray) -> Floats:
         queue = np.concatenate([self._under_way, np.broadcast_to(rows, (1, *self._held.shape))])
         arriving, self._under_way = queue[0], queue[1:]
@@ -42,6 +45,10 @@ class Channel(Stateful):
         self._inverters = _Line(self._rows(Command(kva, np.zeros_like(kva))), self._settings.delay_steps)
         positions = np.full((sum(self._sizes[1:]), 1), np.nan)
         self._controls = _Line(positions, self._settings.delay_steps) if controls.dispatched else None
+        # Then plain setpoints need not be queued, which would take a tenth of an uncontrolled step.
+        self._is_perfect = not (
+            self._settings.delay_steps or self._settings.loss or self._controls or self._has_batteries
+        )
 
     def _rows(self, command: Command) -> Floats:
         return np.hstack([command.as_table(), command.battery_table()]) if self._has_batteries else command.as_table()
@@ -80,6 +87,10 @@ class Channel(Stateful):
 
     def send(self, step: int, command: Command | None) -> Command:
         """Gives the command that the field holds in this step. None sends nothing."""
+        if command and self._is_perfect and not (command.curves or np.count_nonzero(np.isnan(command.p_set_kw))):
+            command = Command(command.p_set_kw.copy(), command.q_set_kvar.copy())
+            self._inverters.hold(command.as_table())
+            return command
         inverters, taps, capacitors = self._sizes
         lost = np.zeros(sum(self._sizes), dtype=np.bool_)
         if self._settings.loss:

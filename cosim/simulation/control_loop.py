@@ -85,7 +85,7 @@ class ControlLoop(Stateful):
         if measurement is not None and self._source_pu is not None:
             measurement = replace(measurement, source_pu=self._source_pu)
         self._source_pu = forecast.source_pu
-        if measurement is not None and (tripped := measurement.tripped_kw > 0).any():
+        if measurement is not None and np.count_nonzero(tripped := measurement.tripped_kw > 0):
             stopped = tripped & ~(measurement.p_kw > 0)  # one that is ramping up again gives some
             left_kw = np.maximum(forecast.available_kw - np.where(tripped, measurement.tripped_kw, 0), 0)
             forecast = replace(forecast, available_kw=np.where(stopped, 0.0, left_kw), stopped=stopped)
@@ -119,7 +119,7 @@ class ControlLoop(Stateful):
 
     def _for_policy(self, forecast: StepInputs) -> StepInputs:
         """A built-in policy takes each period for one step."""
-        if isinstance(self.policy, Custom):
+        if isinstance(self.policy, Custom) or self.setup.period_steps == 1:
             return forecast
         return replace(forecast, step=self._periods.number(forecast.step))
 

@@ -15,7 +15,7 @@ from eem.devices.device import Command
 from eem.devices.standards import IDEAL
 from eem.objective import cost_per_hour
 from eem.state import State, Stateful
-from eem.types import Floats, StepInputs
+from eem.types import Floats, StepInputs, known_or
 from feeders.flow import Flow
 from feeders.opendss.engine import one_at_a_time
 from feeders.opendss.source import set_source_pu
@@ -25,6 +25,7 @@ from feeders.simulator import FeederSimulator, Solution
 _CONTROL_ROUNDS = 10
 _DAMPING, _STEEP_DAMPING = 0.5, 0.2  # 2 / (1 + the loop gain), for the standard's curves and for dispatched ones
 _UNMOVED_PU = 1e-4  # the change of voltage that an InvControl overlooks by default
+_NO_LAB = LabReadings((), None)
 
 
 class GridLoop(Stateful):
@@ -50,13 +51,13 @@ class GridLoop(Stateful):
     @one_at_a_time
     def step(self, actual: StepInputs, command: Command, readings: Floats | None = None) -> GridResult:
         """``readings`` are the lab devices', whose measured output stands in for their inverters'."""
-        lab = LabReadings(self._in_lab, readings)
+        lab = _NO_LAB if readings is None else LabReadings(self._in_lab, readings)
 
-        def solve(v_pu: Floats, move_controls: bool) -> Solution:
+        def powers(v_pu: Floats) -> tuple[Floats, Floats]:
             p_kw, q_kvar = self._devices.respond(command, actual.available_kw, v_pu)
-            return self.simulator.solve(lab.over(p_kw, "p_kw"), lab.over(q_kvar, "q_kvar"), move_controls=move_controls)
+            return lab.over(p_kw, "p_kw"), lab.over(q_kvar, "q_kvar")
 
-        command, v_pu = replace(command, curves=self._curves or command.curves), self._inverter_v_pu
+        command, v_pu = replace(command, curves=self._curves) if self._curves else command, self._inverter_v_pu
         commanded = self._set_controls(command)
         automatic = self.simulator.begin_step(actual.step, self._automatic and not commanded)
         if actual.source_pu is not None:
@@ -65,9 +66,10 @@ class GridLoop(Stateful):
         if self._batteries:
             self._batteries.sense(actual.load_kw)
         while True:  # it ends, as a unit returns at most once in a step, and stops at most once
-            solution, v_pu = (
-                self._settle(solve, command, automatic) if command.curves else (solve(v_pu, automatic), v_pu)
-            )
+            if command.curves:
+                solution, v_pu = self._settle(powers, command, automatic)
+            else:
+                solution = self.simulator.solve(*powers(v_pu), move_controls=automatic)
             if solution.flow_status is Flow.UNCONVERGED or not self._protect():
                 break
         tripped_kw = lab.over(self._devices.tripped_kw(actual.available_kw), "tripped_kw")
@@ -120,7 +122,7 @@ class GridLoop(Stateful):
         return True
 
     def _settle(
-        self, solve: Callable[[Floats, bool], Solution], command: Command, automatic: bool
+        self, powers: Callable[[Floats], tuple[Floats, Floats]], command: Command, automatic: bool
     ) -> tuple[Solution, Floats]:
         """Inverters are far quicker than regulators, so they settle first, and again after each switching."""
         steep = command.curves if isinstance(command.curves, LocalCurves) else None
@@ -128,16 +130,16 @@ class GridLoop(Stateful):
 
         def respond(trial_pu: Floats) -> Floats:
             nonlocal v_pu
-            v_pu = np.nan_to_num(trial_pu, nan=1.0)
-            return solve(v_pu, False).inverter_v_pu
+            v_pu = known_or(trial_pu, 1.0)
+            return self.simulator.solve_terminals(*powers(v_pu))
 
         for _ in range(_CONTROL_ROUNDS):
             # A steep curve goes on from its last Q. At the voltage after a tap move, it would leap to its limit.
             start_pu, damping = (v_pu, _STEEP_DAMPING) if steep else (self._inverter_v_pu, _DAMPING)
             settled = settle(respond, start_pu, damping=damping)
             before = np.append(self.simulator.taps, self.simulator.capacitors)
-            solution = solve(v_pu, automatic)
-            self._inverter_v_pu = np.nan_to_num(solution.inverter_v_pu, nan=1.0)
+            solution = self.simulator.solve(*powers(v_pu), move_controls=automatic)
+            self._inverter_v_pu = known_or(solution.inverter_v_pu, 1.0)
             # Another owner's inverters or storage may have moved, too.
             moved = settled and np.abs(solution.inverter_v_pu - v_pu).max() > _UNMOVED_PU
             if not moved and np.array_equal(before, np.append(solution.taps, solution.capacitors)):

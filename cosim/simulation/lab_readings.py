@@ -15,13 +15,14 @@ class LabReadings:
         self._rows = np.reshape(np.zeros(0) if readings is None else readings, (-1, len(READING_FIELDS)))
         self._inverters = np.array(inverters[: len(self._rows)], dtype=np.intp)
         self._measured = np.isfinite(self["p_kw"] + self["q_kvar"])
+        self._has_any = bool(np.count_nonzero(self._measured))
 
     def __getitem__(self, name: str) -> Floats:
         return self._rows[:, READING_FIELDS.index(name)]
 
     def over(self, simulated: Floats, name: str) -> Floats:
         """For every inverter: a device's own value where the feeder received its measurement."""
-        if not self._measured.any():
+        if not self._has_any:
             return simulated
         values = simulated.copy()
         values[self._inverters[self._measured]] = np.nan_to_num(self[name][self._measured])

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import isfinite
 
 import numpy as np
 
 from eem.devices.fleet import Fleet
-from eem.types import Floats
+from eem.types import Floats, largest
 
 _TOLERANCE_PU = 2e-6  # twenty times the power flow's own, so that its rounding cannot keep the search going
 _MAX_ITERATIONS = 500  # enough for plain steps at the least damping, 0.01
@@ -83,19 +84,20 @@ def settle(
     for iteration in range(1, _MAX_ITERATIONS + 1):
         if damping < 0.01 and iteration % _FRESH_START == 0:
             damping = first_damping
-        if not np.isfinite(gap).all():
+        if not isfinite(size := largest(np.abs(gap))):
             return False
-        if np.abs(gap).max() < tolerance_pu:
+        if size < tolerance_pu:
             return True
         move = damping * gap
         if moves:
-            v_changes, gap_changes = (np.transpose(part) for part in zip(*moves, strict=True))
+            v_changes, gap_changes = np.array(moves).transpose(1, 2, 0)
             move -= (v_changes + damping * gap_changes) @ np.linalg.lstsq(gap_changes, gap, rcond=1e-8)[0]
-        new_gap = respond(v_pu + move) - (v_pu + move)
+        trial_pu = v_pu + move
+        new_gap = respond(trial_pu) - trial_pu
         # A trial so far out that it has no power flow is a step too long, like any other that does not help.
-        if np.linalg.norm(new_gap) < np.linalg.norm(gap) or damping < 0.01:
+        if new_gap.dot(new_gap) < gap.dot(gap) or damping < 0.01:
             moves = [*moves[1 - _MEMORY :], (move, new_gap - gap)] if damping >= 0.01 else []
-            v_pu, gap = v_pu + move, new_gap
+            v_pu, gap = trial_pu, new_gap
         elif moves:
             moves = []
         else:

@@ -24,5 +24,7 @@ class PvInverters(Device):
     ) -> tuple[Floats, Floats]:
         """P is a ceiling, and Q has priority within the kVA limit."""
         p_kw, s_max_kva = np.minimum(np.maximum(p_set_kw, 0), available_kw), self._fleet.s_max_kva
-        q_kvar = np.where(running, q_set_kvar.clip(*self._fleet.q_range_kvar(p_kw, available_kw)), 0)
+        q_kvar = q_set_kvar.clip(*self._fleet.q_range_kvar(p_kw, available_kw))
+        if running is not True:
+            q_kvar = np.where(running, q_kvar, 0)
         return np.minimum(p_kw, np.sqrt(s_max_kva**2 - q_kvar**2)), q_kvar

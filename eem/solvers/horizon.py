@@ -16,6 +16,7 @@ from eem.solvers.local import LocalPlan, LocalProblem, localise
 from eem.types import KW_PER_MW, Floats, Ints, SolverError, largest
 
 _VIOLATION_TOLERANCE = 1e-4  # in squared voltage: a tenth of what puts a window out
+_SETTLED_MOVE = 2e-3  # of a rating; a smaller move changes no voltage by the solver's tolerance
 _MAX_ROUNDS = 60  # only a guard against cycling; a plan needs a few
 _LIMITS_PER_ROUND = 6  # one for each end of each phase
 _DIRECTIONS = 16  # exact up to 16 inverters; more would make every step of the plan a dense block
@@ -66,24 +67,23 @@ class Plan:
     merged: np.ndarray | bool = False  # the inverters that were planned only as members of a group
 
 
-def plan(
-    model: GridModel, horizon: Horizon, start_kw: Floats, limits: Limits, settled_move: float, linearisations: int
-) -> Plan | None:
-    """None where the limits cannot be met. It has settled when no power moves by that share of its rating."""
+def plan(model: GridModel, horizon: Horizon, start_kw: Floats, limits: Limits, linearisations: int) -> Plan | None:
+    """None where the limits cannot be met."""
 
     def linearise(step: int, x_kw: Floats) -> Linearisation:
         return model.linearise(horizon.steps[step].load_kw, x_kw[:count], x_kw[count:])
 
     count = len(horizon.kva)
-    return _plan(linearise, horizon, start_kw, limits, settled_move, linearisations)
+    return _plan(linearise, horizon, start_kw, limits, linearisations)
 
 
-def plan_by_groups(
-    group: Ints, model: GridModel, horizon: Horizon, start_kw: Floats, limits: Limits, settled_move: float, rounds: int
-) -> Plan | None:
-    """The same for a fleet of any size. Members of a group move together, so the plan is a little too modest."""
+def plan_by_groups(group: Ints, model: GridModel, horizon: Horizon, start_kw: Floats, limits: Limits) -> Plan | None:
+    """For a fleet of any size. Members of a group move together, so the plan is a little too modest.
+
+    It is linearised only once, as it only sets prices for a step that is solved exactly, and the next goes on from it.
+    """
     if group.max() + 1 == len(group):
-        return plan(model, horizon, start_kw, limits, settled_move, rounds)
+        return plan(model, horizon, start_kw, limits, 1)
     distinct = {id(step): GroupedStep(step, group) for step in horizon.steps}
     steps = [distinct[id(step)] for step in horizon.steps]
     total = steps[0].total
@@ -97,7 +97,7 @@ def plan_by_groups(
         horizon, steps=[step.problem for step in steps], kva=kva, s2_slack=total(horizon.kva * horizon.s2_slack) / kva
     )
     start_kw = np.array([np.concatenate([total(part) for part in x.reshape(2, -1)]) for x in start_kw])
-    if (found := _plan(linearise, grouped, start_kw, limits, settled_move, rounds)) is None:
+    if (found := _plan(linearise, grouped, start_kw, limits, 1)) is None:
         return None
     x_kw = np.array([step.spread(x) for step, x in zip(steps, found.x_kw, strict=True)])
     return replace(
@@ -110,7 +110,6 @@ def _plan(
     horizon: Horizon,
     start_kw: Floats,
     limits: Limits,
-    settled_move: float,
     linearisations: int,
 ) -> Plan | None:
     steps = horizon.steps
@@ -128,7 +127,7 @@ def _plan(
             break
         found, before = better, x_kw
         x_kw, limits = found.x_kw.clip(lower, upper), found.limits
-        if largest((np.abs(x_kw - before) / steps[0].rating_mw).ravel()) < settled_move * KW_PER_MW:
+        if largest((np.abs(x_kw - before) / steps[0].rating_mw).ravel()) < _SETTLED_MOVE * KW_PER_MW:
             break
     return found
 
@@ -185,7 +184,7 @@ def worst_limits(beyond: Floats, carried: Ints) -> Ints:
     broken[carried] = False
     if not (count := np.count_nonzero(broken)):
         return carried[:0]
-    stretches = np.array_split(np.flatnonzero(broken), min(count, _LIMITS_PER_ROUND))
+    stretches = np.array_split(np.flatnonzero(broken), min(int(count), _LIMITS_PER_ROUND))
     return np.array([part[beyond[part].argmax()] for part in stretches])
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class Batch:
 
     def set_power(self, kw: NDArray[np.float64], kvar: NDArray[np.float64]) -> None:
         # One NaN would leave every later solution NaN too.
-        if not np.isfinite(kw.sum() + kvar.sum()) or not len(kw) == len(kvar) == self._count:
+        if not len(kw) == len(kvar) == self._count or not isfinite(np.dot(kw, kvar)):
             raise ValueError("load powers must be finite, one for each load")
         # kW first: setting it rescales kvar.
         for name, values in ((b"kW", kw), (b"kvar", kvar)) if self._count else ():

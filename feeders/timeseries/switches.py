@@ -24,7 +24,7 @@ class Switches:
         self._dss, self._layout, self._legs, self._owner = dss, layout, legs, owner
         self.open = [switch.open_at_start for switch in layout.switches]
         self.cut_off = np.zeros(len(layout.inverters), dtype=bool)
-        self._tied, self._powers = set(layout.isolated_nodes), np.zeros((2, len(owner)))
+        self._tied, self._powers = set(layout.isolated_nodes), (np.zeros(len(owner)), np.zeros(len(owner)))
         on_element = defaultdict(list)
         self._named: dict[str, list[int]] = defaultdict(list)
         for place, switch in enumerate(layout.switches):
@@ -34,8 +34,9 @@ class Switches:
         self._never_supplied = unsupplied_nodes(dss)[1] if layout.switches else set()  # neutrals, mostly
 
     def set_legs(self, kw: np.ndarray, kvar: np.ndarray) -> None:
-        self._powers = np.array([kw, kvar])
-        self._legs.set_power(*self._powers * ~self.cut_off[self._owner])
+        self._powers = kw, kvar
+        supplied = ~self.cut_off[self._owner]
+        self._legs.set_power(kw * supplied, kvar * supplied)
 
     def follow(self, name: str) -> None:
         """After a control of this name, in any class, may have acted."""

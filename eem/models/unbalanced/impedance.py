@@ -49,7 +49,7 @@ class Impedance(ABC):
         """With this matrix added among the switched nodes of the one that was factorised."""
         other, own = copy(self), self._by_switched[:, self._switched].T
         try:
-            other._core = np.linalg.solve(np.eye(len(own)) + admittance @ own, admittance)
+            other._core = np.linalg.solve(np.eye(len(own)) + admittance @ own, admittance).astype(np.complex128)
         except np.linalg.LinAlgError:
             raise SolverError("the network's admittance matrix is singular at these taps") from None
         return other

@@ -10,7 +10,6 @@ from eem.policies.window.dispatch import WindowDispatcher
 from eem.solvers.horizon import NO_LIMITS, Plan, plan
 from eem.types import Floats, Measurement, SolverError, StepInputs
 
-_SETTLED_MOVE = 2e-3  # of a rating; a smaller move changes no voltage by the solver's tolerance
 _LINEARISATIONS = 12  # six free rounds, and six that the plan damps
 _NO_PLAN = Plan(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0), NO_LIMITS)
 
@@ -51,7 +50,7 @@ class Hindsight(Policy):
         horizon = self._window.horizon(forecasts, np.ones((1, len(forecasts))), np.ones(1))
         try:
             start_kw = np.array([self._within_average_limits_kw(forecast) for forecast in forecasts])
-            return plan(self._model, horizon, start_kw, NO_LIMITS, _SETTLED_MOVE, _LINEARISATIONS)
+            return plan(self._model, horizon, start_kw, NO_LIMITS, _LINEARISATIONS)
         except SolverError:
             return None
 

@@ -21,8 +21,6 @@ from eem.types import Floats, Measurement, SolverError, Status, StepInputs
 
 _STEPS_COUNTED_ON = 0.9  # deficits must be repayable in this share of the steps left; the rest absorb model error
 _NEAR_LIMIT = 1e-3  # an excess above minus this, which is 0.0005 pu, the tolerance of a window
-_SETTLED_MOVE = 0.1  # of a rating; coarse, as a plan only sets prices and the step is then solved exactly
-_LINEARISATIONS = 1
 _UNCURTAILED = 1e-3  # of the rating; a plan is solved less closely than a step
 _SHADOW_PRICE_SHARE = 0.8  # below 1, so that a price which no limit renews dies away
 
@@ -96,7 +94,7 @@ class _Planning(Stateful):
             horizon = window.horizon(steps, counts, probabilities)
             if not len(self._group):
                 self._group = alike(self._model.linearise(forecast.load_kw, *self._x_kw[0].reshape(2, -1)), self._kva)
-            found = plan_by_groups(self._group, self._model, horizon, start_kw, limits, _SETTLED_MOVE, _LINEARISATIONS)
+            found = plan_by_groups(self._group, self._model, horizon, start_kw, limits)
         except SolverError:
             return None
         if found is None:

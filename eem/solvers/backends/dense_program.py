@@ -107,7 +107,7 @@ class _Search:
             if settled:
                 return DenseSolution(z, self._row_dual, self._dual[: self._balls])
             if cuts and len(kept := (outside[cuts[0].owners] > _FAR_OUT).nonzero()[0]):
-                self._old_cuts.append(_Cuts(*(part[kept] for part in cuts[0])))
+                self._old_cuts.append(_Cuts(cuts[0].rows[kept], cuts[0].room[kept], cuts[0].owners[kept]))
             self._near |= program.balls.dot(z * z) > _NEAR_BALL**2
         raise SolverError("the tangents of the ratings and current limits did not settle")
 

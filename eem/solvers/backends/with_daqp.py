@@ -118,7 +118,7 @@ def _step_program(local: LocalProblem, weight: float) -> DenseProgram:
 
 @lru_cache(8)
 def _discs(count: int, steps: int = 1) -> Floats:
-    return np.kron(np.eye(steps), np.tile(np.eye(count), 2))
+    return np.kron(np.eye(steps), np.tile(np.eye(count), 2)).astype(np.float64)
 
 
 def _kinks(step: StepProblem) -> tuple[Floats, Floats, Floats]:
@@ -126,7 +126,11 @@ def _kinks(step: StepProblem) -> tuple[Floats, Floats, Floats]:
     count, rating = len(step.site), step.rating_mw[: len(step.site)]
     rows, site_mw = np.zeros((len(step.site_load_kw), 2 * count)), np.bincount(step.site, rating)
     rows[step.site, np.arange(count)] = rating / site_mw[step.site]
-    kinks = rows, step.site_load_kw / (KW_PER_MW * site_mw), step.prices.surplus * site_mw
+    kinks: tuple[Floats, Floats, Floats] = (
+        rows,
+        step.site_load_kw / (KW_PER_MW * site_mw),
+        np.multiply(step.prices.surplus, site_mw),
+    )
     if not step.prices.surplus:
         kinks = rows[:0], rating[:0], rating[:0]
     if not (costs := step.output_costs):
