@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from threadpoolctl import ThreadpoolController, threadpool_limits
+
 from cosim.results.signals import GridResult, StepTiming
 from cosim.scenario.errors import Problem, ScenarioError
 from cosim.scenario.loading import load_scenario
@@ -103,7 +105,9 @@ class Simulation:
         if seed is not None and seed != self._case.scenario.seed:
             scenario = load_scenario(self._case.scenario.model_dump(mode="json"), {"seed": seed})
             self._case = replace(self._draft, scenario=scenario).prepare()
-        self._loop = ClosedLoop(self._case, GridLoop(self._case), ControlLoop(self._case))
+        with threadpool_limits(1):  # as in a run; more threads round differently, and slow such small products down
+            self._loop = ClosedLoop(self._case, GridLoop(self._case), ControlLoop(self._case))
+        self._threads = ThreadpoolController().select(user_api="blas")  # with the libraries that the policy imported
         self._overridden = False
         return self.observe()
 
@@ -122,7 +126,8 @@ class Simulation:
             raise RuntimeError(f"all {self._case.steps} steps have run; call reset() to start again")
         if setpoints is None and self._overridden:
             raise RuntimeError("the policy has missed the steps whose setpoints you gave; call reset() to use it again")
-        result = self._loop.step(setpoints)
+        with self._threads.limit(limits=1):
+            result = self._loop.step(setpoints)
         self._overridden = setpoints is not None
         return result
 
