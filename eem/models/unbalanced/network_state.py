@@ -68,12 +68,12 @@ class OperatingPoint:
     def loss_curvature(self) -> tuple[Floats, Floats]:
         return self._state.preconditioning.curvature
 
-    def loading_after(self, change_mw: Floats) -> Floats:
-        """The sizes of all limited phasors, to first order."""
-        if not self._flow.line_count:
-            return np.zeros(0)
-        change = self.slopes.voltage_change(change_mw)
-        return np.abs(self._state.loading.moved(self.solution.voltages.nodes, change, self.slopes.setting))
+    def after(self, change_mw: Floats) -> tuple[Floats, Floats]:
+        """``v2`` and the sizes of all limited phasors, with the node voltages changed to first order."""
+        voltage, change = self.solution.voltages.nodes, self.slopes.voltage_change(change_mw)
+        v2 = self.v2 + self.v2_change(change_mw)
+        v2[: len(self._metered)] += np.abs(self._flow.meters @ change) ** 2
+        return v2, np.abs(self._state.loading.moved(voltage, change, self.slopes.setting))
 
 
 class NetworkState(Stateful):

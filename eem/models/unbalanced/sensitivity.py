@@ -45,6 +45,9 @@ class Slopes(Protocol):
     def of_phasors(self, rows: Complexes) -> Complexes:
         """Of those that are these rows times the node voltages."""
 
+    def of_terminals(self) -> Floats | None:
+        """Of each inverter's voltage, in pu. None where that would take a solve for each."""
+
 
 def output_gradients(flow: PowerFlow, voltage: Complexes, setting: Setting) -> sparse.csr_array:
     """G, with which the outputs change by Re(G dV)."""
@@ -126,6 +129,9 @@ class _BorrowedSlopes:
     def of_phasors(self, rows: Complexes) -> Complexes:
         return self._of(rows.conj()) + 1j * self._of(1j * rows.conj())
 
+    def of_terminals(self) -> None:
+        return None
+
     def _of(self, gradients: Complexes) -> Floats:
         return self._flow.slopes(self._taken.jacobian, gradients, self._leg_voltage)
 
@@ -143,8 +149,10 @@ class _Corrected(Sensitivity):
         self.nodes = self.jacobian.solve((legs[:, None] * np.array([[1], [1j]])).reshape(2 * len(legs), -1))
         self.meters = np.ascontiguousarray(self.nodes @ flow.meters_to_nodes)
         self.signals = self.nodes @ relays.signals.T if relays else self.nodes[:, :0]
-        self._mirrored_legs = (self.nodes @ legs.T).conj()
-        shares = (np.arange(flow.inverter_count)[:, None] == flow.network.inverter_of_leg) * flow.inverter_share
+        self.mirrored_legs = (self.nodes @ legs.T).conj()
+        self.shares = shares = (
+            np.arange(flow.inverter_count)[:, None] == flow.network.inverter_of_leg
+        ) * flow.inverter_share
         self._conjugate_powers, self._identity = np.vstack([shares, -1j * shares]), np.eye(2 * len(legs))
 
     @staticmethod
@@ -161,7 +169,7 @@ class _Corrected(Sensitivity):
         per_volt = (1 / solution.voltages.legs[first:]).conj()
         # An inverter's current follows its own voltage, by this much more than where the Jacobian was taken.
         more = solution.rated_mva[first:].conj() * per_volt * per_volt + self.jacobian.conjugate[first:]
-        loop = self._identity - (self._mirrored_legs * more).view(np.float64)
+        loop = self._identity - (self.mirrored_legs * more).view(np.float64)
         *_, currents, failed = dgesv(loop.T, (self._conjugate_powers * per_volt).view(np.float64).T, 1, 1)
         if failed:
             raise SolverError("the network's Jacobian is singular")
@@ -196,3 +204,7 @@ class _CorrectedSlopes:
 
     def of_phasors(self, rows: Complexes) -> Complexes:
         return rows @ self._taken.nodes.T @ self._currents
+
+    def of_terminals(self) -> Floats:
+        u = self._solution.voltages.legs[self._taken.flow.load_legs :]
+        return self._taken.shares @ (self._taken.mirrored_legs * (u / np.abs(u))).real.T @ self._currents

@@ -4,29 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from eem.devices.curves import settle
 from eem.devices.device import Command
-from eem.devices.pv_inverter import PvInverters
 from eem.models.unbalanced.model import UnbalancedModel
 from eem.policies.base import Conditions, Setup
 from eem.policies.local.design import CurveDesign
+from eem.policies.local.response import CurveResponse
 from eem.policies.local.sun_changes import SunChanges
 from eem.problem import Dispatch, StepProblem
 from eem.solvers.grouping import alike
 from eem.state import Stateful
-from eem.types import KW_PER_MW, Floats, SolverError, StepInputs
+from eem.types import Floats, SolverError, StepInputs
 
 # Of the fleet's whole output: more than reactive power for the margins costs, and less than curtailing. It is for each
 # step that a setpoint lags, as the ceiling that stands in for a margin lasts so long.
 _MARGIN_PRICE = 0.01
-_SETTLED_PU = 2e-4  # for the curves on a linearised feeder, whose own error is larger
 _CEILING_TRIALS = 4  # each is a power flow; the secant method seldom needs more
 _SETTLED_SHARE = 0.02  # of the rise to full sun; the step that is then taken leaves a far smaller error
-_POWER_FLOWS, _SMALL_CHANGE = 3, 0.04  # until the curves move by less than this share of the fleet, which is linear
-_TAP_RELIEF = 0.7  # of the tap steps that the relays call for: the curves undo some of them
 _TELLING_RISE = 0.25  # of the fleet's rating: the curvature of a smaller one is lost in the error of the slopes
 _PUSHING = 0.1  # of the strongest effect on a broken limit: inverters with less are not held back for it
-_TOLERANCE = 2e-4  # in squared voltage
+_TOLERANCE = 2e-4  # in squared voltage, as for a dispatch
 _LOADING_WEIGHT = 0.1  # a current moves about ten times as far as a squared voltage
 
 
@@ -83,7 +79,7 @@ class LocalControl(Stateful):
         self._curtailed_to = np.where(curtailing, self._by_group(np.where(free, fleet.kw, p_kw)), np.inf)
         if self._changes is None or not free.any():
             return command
-        return replace(command, p_set_kw=np.maximum(self._ceilings_kw(command, problem, result, v_pu), own_use_kw))
+        return replace(command, p_set_kw=np.maximum(self._ceilings_kw(command, problem, result), own_use_kw))
 
     def _share_of_fleet(self, moves: Floats) -> Floats:
         return moves @ self._group_kw / self._group_kw.sum()
@@ -98,20 +94,21 @@ class LocalControl(Stateful):
     def _by_group(self, p_kw: Floats) -> Floats:
         return np.bincount(self._group, p_kw) / self._group_kw
 
-    def _ceilings_kw(self, command: Command, problem: StepProblem, result: Dispatch, v_pu: Floats) -> Floats:
+    def _ceilings_kw(self, command: Command, problem: StepProblem, result: Dispatch) -> Floats:
         """None that binds, unless full sun would break an instant limit in spite of the curves."""
         p_kw, state = result.p_kw, self._model.state
         rise_kw = np.maximum(np.minimum(command.p_set_kw, self._setup.inverters.kw) - p_kw, 0)
         low, high = np.square(self._setup.instant_pu)  # no sun is given up for the estimate's margin
         low, high = np.minimum(low, result.v2), np.maximum(high, result.v2)
         loading = np.abs(state.loading.phasors(state.voltages(problem.load_kw, p_kw, result.q_kvar).nodes))
+        response = CurveResponse(self._model, self.design, self._setup.inverters, command, problem.load_kw, result)
 
         def excess(v2: Floats, sizes: Floats) -> Floats:
-            return np.concatenate([v2 - high, low - v2, _LOADING_WEIGHT * (sizes - np.maximum(loading, 1))])
+            return np.concatenate([v2 - high, low - v2, _LOADING_WEIGHT * (sizes - np.maximum(loading, 1))]) - _TOLERANCE
 
         def excess_at(more_kw: Floats) -> Floats:
             try:
-                v2, by_taps, sizes = self._settled(command, problem.load_kw, p_kw + more_kw, result, v_pu)
+                v2, by_taps, sizes = response.under(p_kw + more_kw)
             except SolverError:
                 return np.ones_like(now)
             if more_kw is rise_kw:
@@ -120,7 +117,7 @@ class LocalControl(Stateful):
 
         now = excess(result.v2, loading)
         beyond = excess_at(rise_kw)
-        broken = beyond > _TOLERANCE
+        broken = beyond > 0
         if not broken.any():
             return command.p_set_kw
         pushes = np.hstack([self._response, -self._response])[:, broken[: 2 * len(low)]] / self._group_kw[:, None]
@@ -135,42 +132,6 @@ class LocalControl(Stateful):
             if trial == _CEILING_TRIALS or abs(share - latest[0]) < _SETTLED_SHARE:
                 break
             found = excess_at(np.where(held, share, 1.0) * rise_kw)
-            before, latest = latest, (share, found[broken | (found > _TOLERANCE)].max())
+            before, latest = latest, (share, found[broken | (found > 0)].max())
             safe, unsafe = (safe, share) if latest[1] > 0 else (share, unsafe)
         return np.where(held & (rise_kw > 0), p_kw + share * rise_kw, command.p_set_kw)
-
-    def _settled(
-        self, command: Command, load_kw: Floats, sun_kw: Floats, result: Dispatch, v_pu: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Under this sun, once the curves have answered: the squared voltages, what the taps add, and the loading."""
-        design, state, devices = self.design, self._model.state, PvInverters(self._setup.inverters)
-
-        def on_linearised(around_pu: Floats, p_kw: Floats, q_kvar: Floats) -> tuple[Floats, Floats]:
-            powers = p_kw, q_kvar
-
-            def respond(trial_pu: Floats) -> Floats:
-                nonlocal powers
-                powers = devices.respond(command, sun_kw, trial_pu)
-                caused_pu = around_pu + design.by_p @ (powers[0] - p_kw) + design.by_q @ (powers[1] - q_kvar)
-                return trial_pu + design.closed_loop @ (caused_pu - trial_pu)
-
-            settle(respond, around_pu, _SETTLED_PU / 8, damping=1.0)
-            return powers
-
-        powers = on_linearised(v_pu, result.p_kw, result.q_kvar)
-        for _ in range(_POWER_FLOWS):
-            found, solved = state.nearby(load_kw, *powers), np.concatenate(powers)
-            powers = on_linearised(state.flow.terminal_pu(found.solution.voltages) + state.terminal_correction, *powers)
-            change_mw = (np.concatenate(powers) - solved) / KW_PER_MW
-            if np.abs(change_mw).sum() * KW_PER_MW < _SMALL_CHANGE * self._setup.inverters.kva.sum():
-                break
-        squared = found.v2 + found.v2_change(change_mw)
-        v2, readings2 = squared[: state.monitored], squared[state.monitored :]
-        by_taps = np.zeros_like(v2)
-        if len(readings2):
-            relays, slopes = self._model.relays, self._model.responses.to_positions[0][:, : state.monitored]
-            steps = relays.wanted_steps(np.sqrt(np.maximum(readings2, 0)), state.flow.positions)
-            by_taps = (
-                _TAP_RELIEF * (steps * relays.step * relays.trusted * relays.is_regulator) @ slopes[relays.position]
-            )
-        return v2, by_taps, found.loading_after(change_mw)

@@ -23,7 +23,8 @@ class CurveDesign:
     """With q = q_set - slope x (v - v_set), a change d in the terminal voltages shrinks to (I + X slope)^-1 d."""
 
     def __init__(self, fleet: Fleet, responses: Responses, relays: Relays, sampled: np.ndarray) -> None:
-        self.by_p, self.by_q = responses.terminal
+        self.by_power = np.hstack(responses.terminal)
+        self.by_p, self.by_q = np.hsplit(self.by_power, 2)
         # By Gershgorin's theorem, no mode of the loop has a higher gain than the largest of these row sums.
         coupling = np.maximum(np.abs(self.by_q) @ fleet.kva, 1e-12)
         per_kva = np.minimum(_STEEPEST, _LOOP_GAIN / coupling)
