@@ -12,7 +12,7 @@ from cosim.scenario.helics import OWN_FEDERATES
 from cosim.simulation.failures import BadInput, Failure
 from cosim.supervision.job import BrokerJob, Endpoint
 from federates.process.supervisor_link import SupervisorLink, within
-from federates.transport.idling import sleep_when_idle
+from federates.single_port.streams import LOOPBACK
 from federates.transport.queries import POLL_S, Asker, Question, states_in
 from federates.transport.roster import the
 from federates.transport.watch import BROKER, referee
@@ -28,31 +28,20 @@ def common_options(endpoint: Endpoint) -> str:
     return "--disable_timer --loglevel=warning" + (f" --brokerkey={endpoint.key}" if endpoint.key else "")
 
 
-def spare_the_processor(endpoint: Endpoint, supervisor: SupervisorLink) -> None:
-    if endpoint.core == "zmq_ss" and not sleep_when_idle():
-        supervisor.report("note", text="On this system the zmq_ss core keeps a processor busy; the zmq core does not.")
-
-
 def run(job: BrokerJob, supervisor: SupervisorLink) -> None:
-    endpoint = job.endpoint
-    if endpoint.port:
-        port = endpoint.port
-        try:
-            for own in (port, port + 1) if endpoint.core == "zmq" else (port,):
-                _bind(endpoint.host, own).close()
-        except OSError as error:
-            fix = "" if endpoint.across_hosts else ". Set helics.port, or helics.broker to join a broker that is there"
-            raise BadInput(f"cannot listen on {endpoint.host}:{own}: {os.strerror(error.errno or 0)}{fix}") from None
+    endpoint, gateway = job.endpoint, None
+    if endpoint.core == "zmq_ss":
+        from federates.single_port.gateway import Gateway  # noqa: PLC0415 (pyzmq takes 30 ms to import)
+
+        listener = _bind_chosen(endpoint, endpoint.port)
+        inner_port, port = _claim_ports(LOOPBACK, supervisor), listener.getsockname()[1]
+        broker = _create(job, LOOPBACK, inner_port)
+        gateway = Gateway(listener, inner_port)
     else:
-        port, claim = _claim_ports(endpoint.host)
-        supervisor.before_exit(claim.close)
-    options = f"--federates={job.members.count} --local_interface=tcp://{endpoint.host} --port={port}"
-    if endpoint.is_open:
-        options += " --dynamic"  # lets latecomers in. Turning one away would also drop the core that joined first
-    spare_the_processor(endpoint, supervisor)
-    broker = h.helicsCreateBroker(endpoint.core, BROKER, f"{options} {common_options(endpoint)}")
-    if not h.helicsBrokerIsConnected(broker):
-        raise Failure(f"could not listen on port {port}")
+        for own in (endpoint.port, endpoint.port + 1) if endpoint.port else ():
+            _bind_chosen(endpoint, own).close()
+        port = endpoint.port or _claim_ports(endpoint.host, supervisor)
+        broker = _create(job, endpoint.host, port)
     supervisor.report("listening", port=port)
     supervisor.mark("waiting")
     if endpoint.across_hosts:
@@ -63,6 +52,18 @@ def run(job: BrokerJob, supervisor: SupervisorLink) -> None:
         h.helicsBrokerWaitForDisconnect(broker, -1)
         return
     _see_guests_off(broker, job, supervisor)
+    if gateway:
+        gateway.see_guests_off()
+
+
+def _create(job: BrokerJob, host: str, port: int) -> h.HelicsBroker:
+    options = f"--federates={job.members.count} --local_interface=tcp://{host} --port={port}"
+    if job.endpoint.is_open:
+        options += " --dynamic"  # lets latecomers in. Turning one away would also drop the core that joined first
+    broker = h.helicsCreateBroker("zmq", BROKER, f"{options} {common_options(job.endpoint)}")
+    if not h.helicsBrokerIsConnected(broker):
+        raise Failure(f"could not listen on port {port}")
+    return broker
 
 
 def _serve(broker: h.HelicsBroker, supervisor: SupervisorLink) -> None:
@@ -107,7 +108,16 @@ def _bind(host: str, port: int) -> socket.socket:
     return socket.create_server((host, port))
 
 
-def _claim_ports(host: str) -> tuple[int, socket.socket]:
+def _bind_chosen(endpoint: Endpoint, port: int) -> socket.socket:
+    """A port that the user has asked for."""
+    try:
+        return _bind(endpoint.host, port)
+    except OSError as error:
+        fix = "" if endpoint.across_hosts else ". Set helics.port, or helics.broker to join a broker that is there"
+        raise BadInput(f"cannot listen on {endpoint.host}:{port}: {os.strerror(error.errno or 0)}{fix}") from None
+
+
+def _claim_ports(host: str, supervisor: SupervisorLink) -> int:
     """A free block. Holding its last port keeps other runs out of it, also before HELICS has bound the rest."""
     for first in random.SystemRandom().sample(_BLOCKS, 100):
         claim = None
@@ -119,5 +129,6 @@ def _claim_ports(host: str) -> tuple[int, socket.socket]:
             if claim:
                 claim.close()
             continue
-        return first, claim
+        supervisor.before_exit(claim.close)
+        return first
     raise Failure(f"found no free ports between {_BLOCKS.start} and {_BLOCKS.stop}")

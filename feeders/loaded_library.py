@@ -14,8 +14,7 @@ _SECTION = np.dtype(
     [("", "V4"), ("type", "<u4"), ("", "V16"), ("offset", "<u8"), ("size", "<u8"), ("link", "<u4"), ("", "V20")]
 )
 _SYMBOL = np.dtype([("name", "<u4"), ("", "V4"), ("value", "<u8"), ("", "V8")])
-_RELOCATION = np.dtype([("offset", "<u8"), ("", "V4"), ("symbol", "<u4"), ("", "V8")])
-_SYMTAB, _RELA, _DYNSYM = 2, 4, 11
+_SYMTAB = 2
 
 
 class LoadedLibrary:
@@ -37,27 +36,12 @@ class LoadedLibrary:
 
     def variable(self, name: str) -> int:
         """Also one that the library does not export."""
-        symbols, number = self._find(_SYMTAB, name)
-        return self._base + int(symbols["value"][number])
-
-    def import_slot(self, name: str) -> int:
-        """Where the library keeps the address at which it calls this function of another."""
-        _, number = self._find(_DYNSYM, name)
-        relocations = np.concatenate([self._rows(each, _RELOCATION) for each in self._of_type(_RELA)])
-        return self._base + int(relocations["offset"][relocations["symbol"] == number][0])
-
-    def _find(self, table_type: int, name: str) -> tuple[np.ndarray, int]:
-        table = self._of_type(table_type)[0]
-        symbols, names = self._rows(table, _SYMBOL), self._sections[table["link"]]
+        table = self._sections[self._sections["type"] == _SYMTAB][0]
+        symbols = np.frombuffer(self._file, _SYMBOL, int(table["size"]) // _SYMBOL.itemsize, int(table["offset"]))
+        names = self._sections[table["link"]]
         start = at = int(names["offset"])
         # One name may be stored as the end of another.
         while (at := self._file.find(f"{name}\0".encode(), at + 1, start + int(names["size"]))) >= 0:
-            if len(numbers := np.flatnonzero(symbols["name"] == at - start)):
-                return symbols, int(numbers[0])
+            if len(values := symbols["value"][symbols["name"] == at - start]):
+                return self._base + int(values[0])
         raise LookupError(f"{self.path} has no symbol {name}")
-
-    def _of_type(self, section_type: int) -> np.ndarray:
-        return self._sections[self._sections["type"] == section_type]
-
-    def _rows(self, section: np.void, record: np.dtype) -> np.ndarray:
-        return np.frombuffer(self._file, record, int(section["size"]) // record.itemsize, int(section["offset"]))

@@ -20,8 +20,11 @@ def child_environment() -> dict[str, str]:
     return {key: value for key, value in os.environ.items() if not key.startswith("HELICS_")} | _ONE_THREAD | _ANY_TEXT
 
 
-def spawn(module: str, *arguments: str, stderr: int) -> "subprocess.Popen[bytes]":
-    """Calls the module's ``main``, with pipes on its standard input and output."""
+def spawn(module: str, *arguments: str, stderr: int, detached: bool = True) -> "subprocess.Popen[bytes]":
+    """Calls the module's ``main``, with pipes on its standard input and output.
+
+    One that is not ``detached`` is killed with this process's group.
+    """
     program = f"import sys; sys.path.insert(0, sys.argv[1]); from {module} import main; main(*sys.argv[2:])"
     return subprocess.Popen(
         [sys.executable, "-P", "-u", "-c", program, str(ROOT), *arguments],
@@ -31,6 +34,6 @@ def spawn(module: str, *arguments: str, stderr: int) -> "subprocess.Popen[bytes]
         env=child_environment(),
         # Ctrl-C goes to the parent alone, which then stops the others in order. On Windows the child has a console
         # of its own, so that a bridge outlives the closing of the user's.
-        start_new_session=True,
+        start_new_session=detached,
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0) | getattr(subprocess, "CREATE_NO_WINDOW", 0),
     )

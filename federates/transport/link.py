@@ -18,8 +18,10 @@ from cosim.simulation.failures import BadInput, Failure, PeerGone
 from cosim.supervision.job import SLOTS, Endpoint, Job, slot_s
 from eem.devices.device import BATTERY_FIELDS, Command
 from eem.types import StepInputs
-from federates.broker import common_options, spare_the_processor
+from federates.broker import common_options
 from federates.process.supervisor_link import SupervisorLink
+from federates.single_port.relay import start_relay
+from federates.single_port.streams import LOOPBACK
 from federates.transport.frames import Frame, FrameError, decode, encode
 from federates.transport.guest_values import GuestValues, subscribe
 from federates.transport.membership import Membership
@@ -48,19 +50,16 @@ class Link:
         # Half a slot late, the player sees what a guest publishes at the very time that a step begins.
         self._offset_s = (SLOTS[name] or 0.5 * bool(coupling.inputs)) * slot_s(job.case.step_s)
         supervisor.mark("joining")
-        options = f"--federates=1 --broker_address=tcp://{broker.host} --brokerport={broker.port}"
+        kind, options = _way_to(broker, supervisor)
         if broker.across_hosts or broker.is_stock:
             # Longer than the supervisor waits, which can say more about the cause.
             options += f" --networktimeout={min(job.case.scenario.run.start_timeout_s + 10, 2e6):.0f}s"
-        if broker.core == "zmq":
-            options += f" --local_interface=tcp://{_own_address(broker)}"
-        spare_the_processor(broker, supervisor)
         info = h.helicsCreateFederateInfo()
-        h.helicsFederateInfoSetCoreTypeFromString(info, broker.core)
-        options += f" {common_options(broker)}"
+        h.helicsFederateInfoSetCoreTypeFromString(info, kind)
+        options += f" --federates=1 {common_options(broker)}"
         h.helicsFederateInfoSetCoreInitString(info, options)
         if not broker.is_open:  # where the broker is known to listen, and no other core can have the name
-            h.helicsFederateInfoSetCoreName(info, _connect_core(f"{name}_core", broker.core, options))
+            h.helicsFederateInfoSetCoreName(info, _connect_core(f"{name}_core", kind, options))
         h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_UNINTERRUPTIBLE, True)
         # Halves the timing messages, and loses nothing where every federate acts in every step.
         h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_RESTRICTIVE_TIME_POLICY, True)
@@ -151,6 +150,21 @@ class Link:
     ) -> None:
         told = {name: value for name, value in vars(inputs).items() if name != "step" and value is not None}
         self.publish(topic, inputs.step, told | more, note)
+
+
+def _way_to(broker: Endpoint, supervisor: SupervisorLink) -> tuple[str, str]:
+    """The kind of core to make, and its addresses."""
+    direct = f"--broker_address=tcp://{broker.host} --brokerport={broker.port}"
+    if broker.core == "zmq":
+        return "zmq", f"{direct} --local_interface=tcp://{_own_address(broker)}"
+    if ports := start_relay(broker.host, broker.port):
+        here = f"tcp://{LOOPBACK}"
+        return (
+            "zmq",
+            f"--broker_address={here} --brokerport={ports.broker} --local_interface={here} --localport={ports.core}",
+        )
+    supervisor.report("note", text="A stock broker on zmq_ss keeps a core busy in each federate; one on zmq does not.")
+    return "zmq_ss", direct
 
 
 def _connect_core(name: str, kind: str, options: str) -> str:

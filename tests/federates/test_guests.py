@@ -19,10 +19,10 @@ GUEST = """
 import json, os, sys, time
 import helics as h
 
-name, port, steps, publishes, reads, statement = json.loads(sys.argv[1])
+name, port, steps, publishes, reads, statement, core = json.loads(sys.argv[1])
 connection = f"--federates=1 --broker_address=tcp://127.0.0.1 --brokerport={port}"
 info = h.helicsCreateFederateInfo()
-h.helicsFederateInfoSetCoreTypeFromString(info, "zmq")
+h.helicsFederateInfoSetCoreTypeFromString(info, core)
 h.helicsFederateInfoSetCoreInitString(info, connection + " --networktimeout=90s")
 h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_UNINTERRUPTIBLE, True)
 federate = h.helicsCreateValueFederate(name, info)
@@ -43,8 +43,9 @@ SOURCE = {"topic": "transmission/voltage", "target": "source_pu"}
 VOLTAGE = ["transmission/voltage", "double", "pu"]
 
 
-def guest(place, name, port, steps, statement="", publishes=(), reads=()):
-    return place.spawn(sys.executable, "-I", "-c", GUEST, json.dumps([name, port, steps, publishes, reads, statement]))
+def guest(place, name, port, steps, statement="", publishes=(), reads=(), core="zmq"):
+    orders = json.dumps([name, port, steps, publishes, reads, statement, core])
+    return place.spawn(sys.executable, "-I", "-c", GUEST, orders)
 
 
 def values_read(command, topic):
@@ -151,6 +152,25 @@ def test_a_guest_that_dies_is_named_and_no_other_is_left_hanging(site, port, end
     assert bystander.process.wait(60) == 1 and "transmission" in bystander.text
     with pytest.raises(cosim.RunFolderError, match="guests"):
         cosim.resume(place.out)
+
+
+def test_on_the_single_port_a_latecomer_is_served_and_a_guest_that_leaves_early_is_named(site, port):
+    publish = [{"topic": "pv/v", "quantity": "voltage", "element": "675.2"}]
+    section = {"port": port, "core": "zmq_ss", "guests": 1, "publish": publish, "subscribe": [SOURCE]}
+    place = site(time={"steps": 1000}, helics=section)  # the broker may hear of a leaving only some steps later
+    place.misbehave(2, "while not (HERE / 'go').exists(): time.sleep(0.01)")
+    statement = "while step == 8 and not os.path.exists('fail'): time.sleep(0.01)\nout[0].publish(1 / (step < 8))"
+    guest(place, "transmission", port, 40, statement, [VOLTAGE], ["pv/v"], "zmq_ss")
+    running = place.start()
+    running.until(place.has_reached_mischief)
+    late = guest(place, "scope", port, 1000, reads=["pv/v"], core="zmq_ss")
+    late.until(lambda: "{}" in late.text)
+    (place.folder / "go").touch()
+    late.until(lambda: late.text.count("pv/v") >= 3)
+    (place.folder / "fail").touch()
+    running.finish(3, "the guest 'transmission' has failed or left")
+    assert late.process.wait(60) == 1 and "transmission" in late.text
+    assert np.isin(values_read(late, "pv/v")[0], place.load().voltages["675.2"]).all()
 
 
 def test_with_few_meters_no_topic_tells_an_outside_controller_a_load_or_a_voltage(site, port):

@@ -1,13 +1,13 @@
 """`broker` and `federate`: each part is started by itself, in a folder of its own."""
 
-import platform
 import shutil
 import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
+import psutil
 import pytest
 
 # What `ssh -L` does: it accepts at once, and closes if the far end is not there.
@@ -61,6 +61,13 @@ def tunnel(place, address, prefix=()):
     return relay.until(lambda: relay.text.endswith("\n") and relay.text.strip())
 
 
+def is_connected(part, address):
+    with suppress(psutil.NoSuchProcess):
+        sockets = [item for process in part.descendants() for item in process.net_connections()]
+        return any(item.status == "ESTABLISHED" and "{}:{}".format(*item.raddr) == address for item in sockets)
+    return False
+
+
 def busy_shares(parts, for_s=2.0):
     """Of one core, by each part's processes together."""
 
@@ -94,9 +101,8 @@ def test_through_a_tunnel_with_the_broker_last_the_tables_are_those_of_one_host(
     parts["controller"].until(places["controller"].has_reached_mischief)
     assert {host for part in parts.values() for host in part.listening_hosts()} == {"127.0.0.1"}
     start(host(), "player", near_end).finish(2, "the player has already joined")  # and does the run no harm
-    if (platform.system(), platform.machine()) == ("Linux", "x86_64"):
-        # Asleep, each takes about 0.03. Five that poll take 0.2 each even of two cores that have other work.
-        assert max((shares := busy_shares(parts)).values()) < 0.15, shares
+    # Asleep, each takes about 0.03. Five that poll take 0.2 each even of two cores that have other work.
+    assert max((shares := busy_shares(parts)).values()) < 0.15, shares
     (places["controller"].folder / "go").touch()
     for part in parts.values():
         part.finish(0)
@@ -109,15 +115,7 @@ def test_another_scenario_is_refused_before_any_write(site, address):
     hil = {"devices": [{"inverter": "big", "address": "emulated"}]}
     bench = site(hil=hil)
     parts = [start(site(hil=hil), "broker", address), start(bench, "bridge", address)]
-    parts[1].until(
-        lambda: (
-            parts[1].descendants()
-            and any(
-                item.raddr and item.raddr.port == int(address.split(":")[1]) and item.status == "ESTABLISHED"
-                for item in parts[1].part("bridge").net_connections()
-            )
-        )
-    )
+    parts[1].until(lambda: is_connected(parts[1], address))
     start(site(hil=hil), "controller", address, "--set", "prices.grid=0.31").finish(2, "runs another scenario")
     for part in parts:
         part.finish(3, "the controller runs another scenario")
