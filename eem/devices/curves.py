@@ -70,6 +70,12 @@ class _Lines:
         return self._first + np.add.reduce(passed * self._rises)
 
 
+def _least_squares(columns: Floats, target: Floats) -> Floats:
+    if columns.shape[1] == 1:  # as often as not, and the general way takes ten times as long
+        return target.dot(columns) / (np.vdot(columns, columns) or 1.0)
+    return np.linalg.lstsq(columns, target, rcond=1e-8)[0].astype(np.float64, copy=False)
+
+
 def settle(
     respond: Callable[[Floats], Floats], v_pu: Floats, tolerance_pu: float = _TOLERANCE_PU, damping: float = 0.5
 ) -> bool:
@@ -91,7 +97,7 @@ def settle(
         move = damping * gap
         if moves:
             v_changes, gap_changes = np.array(moves).transpose(1, 2, 0)
-            move -= (v_changes + damping * gap_changes) @ np.linalg.lstsq(gap_changes, gap, rcond=1e-8)[0]
+            move -= (v_changes + damping * gap_changes).dot(_least_squares(gap_changes, gap))
         trial_pu = v_pu + move
         new_gap = respond(trial_pu) - trial_pu
         # A trial so far out that it has no power flow is a step too long, like any other that does not help.

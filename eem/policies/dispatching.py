@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import replace
+from functools import partial
 from math import isfinite
 
 import numpy as np
@@ -188,7 +189,7 @@ class Dispatcher(Stateful):
             result = result or self.solve(problem)
             if self._switching:
                 result = self._switching.improve(
-                    self._with_margins(problem), result, self.tight_problem(forecast), self.solve
+                    self._with_margins(problem), result, partial(self.tight_problem, forecast), self.solve
                 )
             if result.status is Status.INFEASIBLE:
                 result = self._sparing_the_sun(problem, result)

@@ -28,6 +28,7 @@ class DualSteps(Stateful):
     def __init__(self, fleet: Fleet, price_share: Floats) -> None:
         self._rating_mva, self._price_share = fleet.kva / KW_PER_MW, price_share
         self._highest_price, self._response = 0.0, 0.0  # the response is L at a price of 1
+        self._directions: Floats | None = None
 
     def note_prices(self, forecast: StepInputs) -> None:
         self._highest_price = max(self._highest_price, abs(forecast.grid_price), abs(forecast.feed_in_price))
@@ -39,15 +40,21 @@ class DualSteps(Stateful):
     def measure(self, linear: Linearisation, excess: Floats) -> None:
         """With no excess yet, the direction is that of the voltage that the fleet moves most."""
         direction = excess
-        if not excess.any():
+        if not np.count_nonzero(excess):
             direction = np.zeros_like(excess)
             direction[np.abs(linear.v2_change(np.tile(self._rating_mva, 2))).argmax()] = 1
         pull = linear.priced_slope(0.0, direction * self._price_share)
         diagonal, directions = linear.loss_curvature()
-        inverse = 1 / (diagonal + _LEAST_CURVATURE / np.tile(self._rating_mva, 2))
-        along = directions @ (inverse * pull)
-        core = np.eye(len(directions)) + (directions * inverse) @ directions.T
-        moved = pull @ (inverse * pull) - along @ np.linalg.solve(core, along)  # Woodbury's identity
+        if directions is not self._directions:  # most models keep theirs
+            inverse = 1 / (diagonal + _LEAST_CURVATURE / np.tile(self._rating_mva, 2))
+            core = np.linalg.cholesky(np.eye(len(directions)) + (directions * inverse) @ directions.T)
+            self._directions, self._inverse, self._relief = (
+                directions,
+                inverse,
+                np.linalg.solve(core, directions * inverse),
+            )
+        along = self._relief.dot(pull)
+        moved = pull.dot(self._inverse * pull) - along.dot(along)  # Woodbury's identity
         response = float(moved / (direction**2 @ self._price_share))
         self._response = max(response, _FADING * self._response, _LEAST_RESPONSE / self._rating_mva.sum())
 

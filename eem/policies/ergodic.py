@@ -9,7 +9,7 @@ from eem.policies.base import Decision, Policy, PolicyContext, Setup
 from eem.policies.dispatching import Dispatcher
 from eem.policies.dual_steps import DualSteps
 from eem.problem import Dispatch
-from eem.types import KW_PER_MW, Floats, Measurement, SolverError, StepInputs
+from eem.types import KW_PER_MW, Floats, Measurement, SolverError, StepInputs, known_or
 
 _BOUND_EVERY_STEPS = 8  # the bound needs a linearisation, and duals cannot wind up far in so few steps
 
@@ -30,7 +30,7 @@ def table_1(
     """
 
     def ascend(dual: Floats, step: Floats | float, excess: Floats) -> Floats:
-        return np.maximum(dual + step * np.where(np.isnan(excess), 0.0, excess), 0)
+        return np.maximum(dual + step * known_or(excess, 0.0), 0)
 
     (v_l, v_u), s_kva = setup.average_pu, setup.inverters.kva
     return Duals(
@@ -91,9 +91,9 @@ class Ergodic(Policy):
 
     def _scale_duals(self, forecast: StepInputs, result: Dispatch, xi: Floats) -> None:
         """Find the automatic step, and keep the duals from winding up where the limits cannot be met."""
-        excess = result.v2 - np.clip(result.v2, *np.square(self._setup.average_pu))
-        measuring = self._step_size is None and (excess.any() or not self._steps.voltage_mu)
-        if not (measuring or (xi.any() and forecast.step % _BOUND_EVERY_STEPS == 0)):
+        excess = result.v2 - result.v2.clip(*np.square(self._setup.average_pu))
+        measuring = self._step_size is None and (np.count_nonzero(excess) or not self._steps.voltage_mu)
+        if not (measuring or (forecast.step % _BOUND_EVERY_STEPS == 0 and xi.any())):
             return
         linear = self._model.linearise(forecast.load_kw, result.p_kw, result.q_kvar)
         if measuring:

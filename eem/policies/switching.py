@@ -56,9 +56,13 @@ class Switching(Stateful):
         )
 
     def improve(
-        self, problem: StepProblem, result: Dispatch, average: StepProblem, solve: Callable[[StepProblem], Dispatch]
+        self,
+        problem: StepProblem,
+        result: Dispatch,
+        average: Callable[[], StepProblem],
+        solve: Callable[[StepProblem], Dispatch],
     ) -> Dispatch:
-        """``average`` is the step within the average limits. A position lasts, so it must leave those within reach."""
+        """``average`` gives the step within the average limits. A position lasts, so must leave those in reach."""
         state, hours = self._model.state, self._step_s / 3600
         # Prices and gains are in units of the objective, times steps.
         price = problem.fleet_value * _MOVE_S / self._step_s
@@ -84,7 +88,11 @@ class Switching(Stateful):
             try:
                 trial = solve(problem)
                 saved = _score(problem, result) - _score(problem, trial)
-                if saved > 0 and result.status is not Status.INFEASIBLE and solve(average).status is Status.INFEASIBLE:
+                if (
+                    saved > 0
+                    and result.status is not Status.INFEASIBLE
+                    and solve(average()).status is Status.INFEASIBLE
+                ):
                     saved = 0.0
             except SolverError:
                 saved = -np.inf

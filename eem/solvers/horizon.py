@@ -118,10 +118,11 @@ def _plan(
     for iteration in range(linearisations):
         # Held ever closer to their start, the later rounds cannot cycle.
         damping, local, linear = 2e-4 * 2.0**iteration * (iteration > 6), list[LocalProblem](), list[Linearisation]()
-        for number, (step, x) in enumerate(zip(steps, x_kw, strict=True)):
-            repeats = number and step is steps[number - 1] and not np.count_nonzero(x != x_kw[number - 1])
-            linear.append(linear[-1] if repeats else linearise(number, x))
-            local.append(local[-1] if repeats else _sparser(localise(step, linear[-1], x / KW_PER_MW, 1.0, damping)))
+        for number in reversed(range(len(steps))):  # so that the model is left at the first, which is solved next
+            step, x = steps[number], x_kw[number]
+            repeats = bool(local) and step is steps[number + 1] and not np.count_nonzero(x != x_kw[number + 1])
+            linear.insert(0, linear[0] if repeats else linearise(number, x))
+            local.insert(0, local[0] if repeats else _sparser(localise(step, linear[0], x / KW_PER_MW, 1.0, damping)))
         better = _solve_with_all_limits(horizon, local, linear, limits)
         if better is None:
             break

@@ -115,6 +115,7 @@ class UnbalancedModel(GridModel):
     def observe(self, measurement: Measurement) -> Measurement:
         """Follow the taps and capacitors, and correct by what the model gets wrong at the measured powers."""
         state, readings = self.state, None
+        state.begin_step()
         state.set_elements(measurement.elements)
         try:
             if self._estimator:

@@ -94,6 +94,14 @@ class LoadResponse:
                 return conjugate_mva * np.minimum(magnitude_pu, highest) ** exponent
         return (conjugate_mva.view(np.float64) * self._factors(magnitude_pu)).view(np.complex128) / magnitude_pu**2
 
+    def real_slopes_per_volt(self, rated_mw: Floats, magnitude_pu: Floats) -> Floats:
+        """Of each leg's P in its voltage, over that voltage."""
+        if self._plain:
+            lowest, highest, exponent = self._plain
+            if not np.count_nonzero((magnitude_pu <= lowest) | (magnitude_pu > highest)):
+                return (exponent + 2) * rated_mw * magnitude_pu**exponent
+        return rated_mw * self.slopes(magnitude_pu)[::2] / magnitude_pu
+
     def _in_band(self, v_pu: Floats) -> Floats:
         factors = v_pu**self._exponent
         return factors + self._z_share * (v_pu**2 - 1) + self._i_share * (v_pu - 1) if self._has_zip else factors

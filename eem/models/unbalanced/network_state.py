@@ -22,9 +22,9 @@ class OperatingPoint:
     """Its voltages are the monitored ones and, for the model's own solver, the relays' readings after them."""
 
     def __init__(self, state: "NetworkState", solution: Solution, *, with_relays: bool) -> None:
-        self._state, self._flow, self.solution = state, state.flow, solution
+        self._state, self._flow, self.solution, self.has_relays = state, state.flow, solution, with_relays
         voltage, loading, relays = solution.voltages.nodes, state.loading, solution.setting.relays
-        self._metered = self._flow.meters @ voltage
+        self._metered = self._flow.metered(voltage)
         v2 = np.abs(self._metered) ** 2
         v2 = np.concatenate([v2, relays.squared(voltage)]) if with_relays and relays else v2
         self.v2 = v2 + state.v2_correction[: len(v2)]
@@ -47,10 +47,10 @@ class OperatingPoint:
         return KW_PER_MW * self._flow.consumed_mw(self.solution.rated_mva, self.solution.voltages.legs) + self.losses_kw
 
     @cached_property
-    def _demand_gradient(self) -> Complexes:
+    def _demand_slope(self) -> Floats:
+        """Of the loads and the losses."""
         u = self.solution.voltages.legs
-        loads = self._flow.consumed_slope(self.solution.rated_mva, u).real / np.abs(u) * u
-        return 2 * self._loss_current + self._flow.legs_to_nodes @ loads
+        return self.slopes.of_sum(2 * self._loss_current, self._flow.consumed_gradient(self.solution.rated_mva, u))
 
     def line_current_slopes(self) -> Complexes:
         return self.slopes.of_phasors(self._state.loading.matrix(self.solution.voltages.nodes, self.slopes.setting))
@@ -62,8 +62,8 @@ class OperatingPoint:
         return self.slopes.output_change(change_mw)[: len(self.v2)]
 
     def priced_slope(self, demand_price: float, v2_price: Floats) -> Floats:
-        gradient = self._demand_gradient if demand_price else self.solution.voltages.nodes
-        return self.slopes.priced(demand_price * gradient, v2_price)
+        slope = demand_price * self._demand_slope if demand_price else np.zeros(2 * self._flow.inverter_count)
+        return slope + self.slopes.priced(v2_price) if np.count_nonzero(v2_price) else slope
 
     def loss_curvature(self) -> tuple[Floats, Floats]:
         return self._state.preconditioning.curvature
@@ -72,7 +72,7 @@ class OperatingPoint:
         """``v2`` and the sizes of all limited phasors, with the node voltages changed to first order."""
         voltage, change = self.solution.voltages.nodes, self.slopes.voltage_change(change_mw)
         v2 = self.v2 + self.v2_change(change_mw)
-        v2[: len(self._metered)] += np.abs(self._flow.meters @ change) ** 2
+        v2[: len(self._metered)] += np.abs(self._flow.metered(change)) ** 2
         return v2, np.abs(self._state.loading.moved(voltage, change, self.slopes.setting))
 
 
@@ -92,6 +92,7 @@ class NetworkState(Stateful):
         self.terminal_correction = np.zeros(len(rating_kva))
         self._driven = self._shaped = 1.0  # the source's voltage, by a guest and by its own shape
         self._solution = flow.start
+        self._point: OperatingPoint | None = None  # the last one, for as long as it is true
         self._rated_mva = self._unsolved = np.full(flow.legs.shape[0], np.inf, dtype=np.complex128)
 
     def set_positions(self, positions: Floats) -> None:
@@ -114,8 +115,12 @@ class NetworkState(Stateful):
         if factor != self.flow.source_factor:
             self.flow.source_factor, self._rated_mva = factor, self._unsolved
 
+    def begin_step(self) -> None:
+        """No point lives on from the last step, as none would after a resume."""
+        self._point = None
+
     def correct(self, v2_correction: Floats, terminal_correction: Floats) -> None:
-        self.v2_correction, self.terminal_correction = v2_correction, terminal_correction
+        self.v2_correction, self.terminal_correction, self._point = v2_correction, terminal_correction, None
 
     def voltages(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> Voltages:
         self._solve(self.flow.rated_mva(load_kw, p_kw, q_kvar), _SAME_POWER_KW)
@@ -123,14 +128,17 @@ class NetworkState(Stateful):
 
     def squared_readings(self, voltage: Complexes) -> Floats:
         """Of the monitored voltages and of the relays, uncorrected."""
-        v2, relays = np.abs(self.flow.meters @ voltage) ** 2, self.flow.relays
+        v2, relays = np.abs(self.flow.metered(voltage)) ** 2, self.flow.relays
         return np.concatenate([v2, relays.squared(voltage)]) if relays else v2
 
     def at(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats, *, with_relays: bool = True) -> OperatingPoint:
         self._solve(self.flow.rated_mva(load_kw, p_kw, q_kvar), 0.0)
-        return OperatingPoint(
-            self, Solution(self.flow.setting, self._solution, self._rated_mva), with_relays=with_relays
-        )
+        with_relays &= self.flow.relays is not None
+        point, rows = self._point, self.loading.rows
+        if point is None or point.has_relays != with_relays or len(rows) or len(point.line_current):
+            solution = Solution(self.flow.setting, self._solution, self._rated_mva)
+            point = self._point = OperatingPoint(self, solution, with_relays=with_relays)
+        return point
 
     def nearby(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> OperatingPoint:
         """A case that may never come, so the model stays where it is."""
@@ -141,7 +149,7 @@ class NetworkState(Stateful):
     def _solve(self, rated_mva: Complexes, same_kw: float) -> None:
         if not largest(np.abs(rated_mva - self._rated_mva)) * KW_PER_MW <= same_kw:
             self._solution = self._recent.solve(rated_mva, self.library.latest.jacobian, TOLERANCE_PU)
-            self._rated_mva = rated_mva
+            self._rated_mva, self._point = rated_mva, None
 
     def snapshot(self) -> State:
         flow = self.flow
@@ -152,4 +160,5 @@ class NetworkState(Stateful):
         flow = self.flow
         flow.fixed_mva, (flow.source_factor, self._driven, self._shaped) = state["fixed_mva"], state["source"].tolist()
         flow.set_positions(state["positions"])
+        self._point = None
         super().restore(state)

@@ -72,6 +72,11 @@ class PowerFlow:
         self.inverter_count = len(self._first_legs)
         self.meters = _incidence(network.meter_nodes, network.meter_scale, size)
         self.meters_to_nodes = self.meters.T.tocsr()
+        to_ground = (network.meter_nodes[:, 0] >= 0).all() and (network.meter_nodes[:, 1] < 0).all()
+        self._own_nodes, self._meter_scale = (
+            network.meter_nodes[:, 0].copy() if to_ground else None,
+            network.meter_scale + 0j,
+        )
         self.sensors = _incidence(network.sensor_nodes, network.sensor_scale, size)
         self.line_count = network.line_places[:, 0].max(initial=-1) + 1
         self._response = LoadResponse(network.load_shape, len(network.inverter_nodes))
@@ -114,6 +119,14 @@ class PowerFlow:
         """By all legs."""
         magnitude_pu = np.abs(leg_voltage)
         return self._response.admittances(rated_mva, magnitude_pu).real.dot(magnitude_pu * magnitude_pu)
+
+    def metered(self, voltage: Complexes) -> Complexes:
+        """The monitored voltages. Most are a node's own, which is three times as quick to take as to multiply out."""
+        return self.meters @ voltage if self._own_nodes is None else voltage.take(self._own_nodes) * self._meter_scale
+
+    def consumed_gradient(self, rated_mva: Complexes, leg_voltage: Complexes) -> Complexes:
+        """g, with which the MW that the legs consume change by Re(conj(g) . du)."""
+        return self._response.real_slopes_per_volt(rated_mva.real, np.abs(leg_voltage)) * leg_voltage
 
     def consumed_slope(self, rated_mva: Complexes, leg_voltage: Complexes) -> Complexes:
         """Of each leg's power in the magnitude of its voltage."""

@@ -20,7 +20,7 @@ from eem.types import Complexes, Floats, Ints, SolverError
 _MOST_ROWS_KEPT = 1500  # 24 MB with 1000 inverters
 # Up to here, correcting for the inverters is quicker than the sparse solves that it saves.
 _CORRECTED_LEGS, _CORRECTED_ENTRIES = 60, 100_000  # the inverters' legs, and those times the nodes
-_LOAD_WEIGHT = 8.0  # the loads' part changes slowly, so it can be held to a per cent for few factorisations
+_LOAD_WEIGHT = 5.0  # the loads' part changes slowly, so it can be held to a per cent for few factorisations
 
 
 class Solution(NamedTuple):
@@ -39,8 +39,11 @@ class Slopes(Protocol):
 
     def voltage_change(self, change_mw: Floats) -> Complexes: ...
 
-    def priced(self, gradient: Complexes, output_prices: Floats) -> Floats:
-        """Of a function that changes by Re(conj(gradient) . dV), and of the first outputs at these prices."""
+    def priced(self, output_prices: Floats) -> Floats:
+        """Of the first outputs, at these prices."""
+
+    def of_sum(self, by_node: Complexes, by_leg: Complexes) -> Floats:
+        """Of a function that changes by Re(conj(by_node) . dV + conj(by_leg) . du)."""
 
     def of_phasors(self, rows: Complexes) -> Complexes:
         """Of those that are these rows times the node voltages."""
@@ -120,11 +123,14 @@ class _BorrowedSlopes:
     def voltage_change(self, change_mw: Floats) -> Complexes:
         return self._flow.voltage_change(self._taken.jacobian, change_mw[None])[0]
 
-    def priced(self, gradient: Complexes, output_prices: Floats) -> Floats:
+    def priced(self, output_prices: Floats) -> Floats:
         monitored = len(self._metered)
-        gradient = gradient + self._flow.meters_to_nodes @ (2 * output_prices[:monitored] * self._metered)
+        gradient = self._flow.meters_to_nodes @ (2 * output_prices[:monitored] * self._metered)
         relays = monitored + output_prices[monitored:].nonzero()[0]
         return self._of(gradient[None])[0] + output_prices[relays] @ self.of_outputs(relays)
+
+    def of_sum(self, by_node: Complexes, by_leg: Complexes) -> Floats:
+        return self._of((by_node + self._flow.legs_to_nodes @ by_leg)[None])[0]
 
     def of_phasors(self, rows: Complexes) -> Complexes:
         return self._of(rows.conj()) + 1j * self._of(1j * rows.conj())
@@ -147,6 +153,7 @@ class _Corrected(Sensitivity):
         super().__init__(flow, taken_at)
         legs, relays = flow.inverters_to_nodes.T.toarray(), taken_at.setting.relays
         self.nodes = self.jacobian.solve((legs[:, None] * np.array([[1], [1j]])).reshape(2 * len(legs), -1))
+        self.nodes_and_legs = np.hstack([self.nodes, self.nodes @ flow.legs_to_nodes]).copy().view(np.float64)
         self.meters = np.ascontiguousarray(self.nodes @ flow.meters_to_nodes)
         self.signals = self.nodes @ relays.signals.T if relays else self.nodes[:, :0]
         self.mirrored_legs = (self.nodes @ legs.T).conj()
@@ -198,9 +205,11 @@ class _CorrectedSlopes:
     def voltage_change(self, change_mw: Floats) -> Complexes:
         return self._currents.dot(change_mw).dot(self._taken.nodes.view(np.float64)).view(np.complex128)
 
-    def priced(self, gradient: Complexes, output_prices: Floats) -> Floats:
-        slope = self._taken.nodes.view(np.float64).dot(gradient.view(np.float64)).dot(self._currents)
-        return slope + output_prices.dot(self._outputs[: len(output_prices)])
+    def priced(self, output_prices: Floats) -> Floats:
+        return output_prices.dot(self._outputs[: len(output_prices)])
+
+    def of_sum(self, by_node: Complexes, by_leg: Complexes) -> Floats:
+        return self._taken.nodes_and_legs.dot(np.concatenate([by_node, by_leg]).view(np.float64)).dot(self._currents)
 
     def of_phasors(self, rows: Complexes) -> Complexes:
         return rows @ self._taken.nodes.T @ self._currents

@@ -52,7 +52,8 @@ class LocalControl(Stateful):
             sun = self._by_group(forecast.available_kw)
             self._changes.note(sun)
             moves = np.minimum(self._changes.scenarios(), self._curtailed_to) - np.minimum(sun, self._curtailed_to)
-            v2_changes = moves @ self._response + np.outer(self._share_of_fleet(moves) ** 2, self._curvature)
+            terms = np.column_stack([moves, self._share_of_fleet(moves) ** 2])
+            v2_changes = terms @ np.vstack([self._response, self._curvature])
             self._needed = np.maximum([v2_changes.max(axis=0), -v2_changes.min(axis=0)], 0)
 
     def withdraw(self) -> None:
@@ -100,11 +101,12 @@ class LocalControl(Stateful):
         rise_kw = np.maximum(np.minimum(command.p_set_kw, self._setup.inverters.kw) - p_kw, 0)
         low, high = np.square(self._setup.instant_pu)  # no sun is given up for the estimate's margin
         low, high = np.minimum(low, result.v2), np.maximum(high, result.v2)
-        loading = np.abs(state.loading.phasors(state.voltages(problem.load_kw, p_kw, result.q_kvar).nodes))
+        voltage = state.voltages(problem.load_kw, p_kw, result.q_kvar).nodes
+        loading = np.maximum(np.abs(state.loading.phasors(voltage)), 1)
         response = CurveResponse(self._model, self.design, self._setup.inverters, command, problem.load_kw, result)
 
         def excess(v2: Floats, sizes: Floats) -> Floats:
-            return np.concatenate([v2 - high, low - v2, _LOADING_WEIGHT * (sizes - np.maximum(loading, 1))]) - _TOLERANCE
+            return np.concatenate([v2 - high, low - v2, _LOADING_WEIGHT * (sizes - loading)]) - _TOLERANCE
 
         def excess_at(more_kw: Floats) -> Floats:
             try:

@@ -64,7 +64,9 @@ class WindowDispatcher(Stateful):
         slacks = self.slack[: -len(kva)], self.slack[-len(kva) :]
         return Horizon(steps, counts, probabilities, self._average_v2, kva, *slacks)
 
-    def follow(self, forecast: StepInputs, plan: Plan, counts: Floats, now: int = 0) -> Decision | None:
+    def follow(
+        self, forecast: StepInputs, plan: Plan, counts: Floats, now: int = 0, start_kw: Floats | None = None
+    ) -> Decision | None:
         """Spend what the plan allots to its step ``now``, or give None if that cannot be done.
 
         The plan's prices alone would do in theory. But the cost of curtailing is so nearly linear that a price slightly
@@ -81,7 +83,11 @@ class WindowDispatcher(Stateful):
             priced = (prices > _NEGLIGIBLE_PRICE * largest(prices)).nonzero()[0]
             allowed[priced] = np.minimum(allowed[priced], excess[now, priced])
         problem = self._allowing(
-            forecast, allowed, _PRICE_SHADE * plan.v2_price, s2_price=plan.s2_price, start_kw=plan.x_kw[now]
+            forecast,
+            allowed,
+            _PRICE_SHADE * plan.v2_price,
+            s2_price=plan.s2_price,
+            start_kw=plan.x_kw[now] if start_kw is None else start_kw,
         )
         result = self._within_limits(problem)
         return self._book(problem, forecast, result, plan.v2_price) if result else None

@@ -17,10 +17,11 @@ from eem.problem import GridModel
 from eem.solvers.grouping import alike
 from eem.solvers.horizon import NO_LIMITS, plan_by_groups
 from eem.state import Stateful
-from eem.types import Floats, Measurement, SolverError, Status, StepInputs
+from eem.types import KW_PER_MW, Floats, Measurement, SolverError, Status, StepInputs, largest
 
 _STEPS_COUNTED_ON = 0.9  # deficits must be repayable in this share of the steps left; the rest absorb model error
 _NEAR_LIMIT = 1e-3  # an excess above minus this, which is 0.0005 pu, the tolerance of a window
+_NEAR_START = 0.03  # of a rating; so near, a step is solved on the plan's own linearisation
 _UNCURTAILED = 1e-3  # of the rating; a plan is solved less closely than a step
 _SHADOW_PRICE_SHARE = 0.8  # below 1, so that a price which no limit renews dies away
 
@@ -100,7 +101,8 @@ class _Planning(Stateful):
         if found is None:
             return None
         self._sun_kw, self._x_kw, self._limits = sun_kw, found.x_kw, found.limits
-        return window.follow(forecast, found, counts)
+        is_near = largest(np.abs(found.x_kw[0] - start_kw[0]) / horizon.steps[0].rating_mw) < _NEAR_START * KW_PER_MW
+        return window.follow(forecast, found, counts, start_kw=start_kw[0] if is_near else None)
 
     def _start_kw(self, sun_kw: Floats) -> Floats:
         """Each step starts from the last plan's most alike, with the inverters uncurtailed there at their new sun."""

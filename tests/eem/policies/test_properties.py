@@ -59,7 +59,7 @@ def test_random_radial_feeders_with_a_wrong_forecast(tmp_path, seed):
 @pytest.mark.parametrize(("step_size", "steps"), [("auto", 600), (0.1, 1200)])
 def test_eem_meets_the_average_limits_in_the_long_run(tmp_path, step_size, steps):
     scenario = weak_line(tmp_path, pv=broken_cloud(steps))
-    if step_size != "auto":  # it suits the voltages, but is 36 times too long for this rating's dual, which would chatter
+    if step_size != "auto":  # it suits the voltages, but is 36 times too long for the rating's dual
         scenario["inverters"][0]["overload"] = 1.0
     result = run(scenario, "controller.policy=eem", f"controller.step_size={step_size}")
     v_pu, dual = result["v_pu"][steps // 3 : -1], result["v2_dual"][steps // 3 + 1 :]
