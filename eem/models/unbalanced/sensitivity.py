@@ -20,7 +20,7 @@ from eem.types import Complexes, Floats, Ints, SolverError
 _MOST_ROWS_KEPT = 1500  # 24 MB with 1000 inverters
 # Up to here, correcting for the inverters is quicker than the sparse solves that it saves.
 _CORRECTED_LEGS, _CORRECTED_ENTRIES = 60, 100_000  # the inverters' legs, and those times the nodes
-_LOAD_WEIGHT = 5.0  # the loads' part changes slowly, so it can be held to a per cent for few factorisations
+_LOAD_WEIGHT = 8.0  # the loads' part changes slowly, so it can be held to a per cent for few factorisations
 
 
 class Solution(NamedTuple):
