@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from math import isfinite
 
 import numpy as np
@@ -13,6 +13,7 @@ from eem.types import Floats, largest
 _TOLERANCE_PU = 2e-6  # twenty times the power flow's own, so that its rounding cannot keep the search going
 _MAX_ITERATIONS = 500  # enough for plain steps at the least damping, 0.01
 _FRESH_START = 25  # iterations; the least damping gets past a corner in so many, and would then only creep
+_LEAST_SINGULAR = 1e-8  # of the largest; a move that adds less to the others is rounding
 _MEMORY = 5  # a usual depth for Anderson's method; deeper, it extrapolates across the curves' corners
 
 Curve = Sequence[tuple[float, float]]
@@ -73,7 +74,17 @@ class _Lines:
 def _least_squares(columns: Floats, target: Floats) -> Floats:
     if columns.shape[1] == 1:  # as often as not, and the general way takes ten times as long
         return target.dot(columns) / (np.vdot(columns, columns) or 1.0)
-    return np.linalg.lstsq(columns, target, rcond=1e-8)[0].astype(np.float64, copy=False)
+    if columns.shape[1] > len(target):
+        return np.linalg.lstsq(columns, target, rcond=_LEAST_SINGULAR)[0].astype(np.float64, copy=False)
+    return _dgelss()(columns, target, _LEAST_SINGULAR)[1][: columns.shape[1]]
+
+
+@cache
+def _dgelss() -> Callable[..., tuple[Floats, ...]]:
+    """The same as NumPy's lstsq, in a third of the time."""
+    from scipy.linalg.lapack import dgelss  # noqa: PLC0415 (0.1 s, which a run without curves is spared)
+
+    return dgelss
 
 
 def settle(

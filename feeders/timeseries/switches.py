@@ -35,8 +35,9 @@ class Switches:
 
     def set_legs(self, kw: np.ndarray, kvar: np.ndarray) -> None:
         self._powers = kw, kvar
-        supplied = ~self.cut_off[self._owner]
-        self._legs.set_power(kw * supplied, kvar * supplied)
+        if np.count_nonzero(self.cut_off):
+            kw, kvar = np.array(self._powers) * ~self.cut_off[self._owner]
+        self._legs.set_power(kw, kvar)
 
     def follow(self, name: str) -> None:
         """After a control of this name, in any class, may have acted."""

@@ -74,7 +74,7 @@ class StateEstimator(Stateful):
             self._refresh(voltages.nodes)
         prior_kw, by_load = _MEAN_LOAD * self._rated_kw, self._by_load[known]
         residual = (readings - self._modelled(voltages))[known] + by_load @ (self.load_kw - prior_kw)
-        weights = np.linalg.solve(self._covariance[np.ix_(known, known)], residual)
+        weights = np.linalg.solve(self._covariance[known][:, known], residual)
         self._misfit += (weights @ residual / len(known) - self._misfit) / _MISFIT_MEMORY_STEPS
         pull = self._rated_kw * (weights @ by_load)
         self.load_kw = prior_kw + self._rated_kw * (_OWN_LOAD_STD**2 * pull + _COMMON_LOAD_STD**2 * pull.sum())

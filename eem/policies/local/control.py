@@ -53,8 +53,9 @@ class LocalControl(Stateful):
             self._changes.note(sun)
             moves = np.minimum(self._changes.scenarios(), self._curtailed_to) - np.minimum(sun, self._curtailed_to)
             terms = np.column_stack([moves, self._share_of_fleet(moves) ** 2])
-            v2_changes = terms @ np.vstack([self._response, self._curvature])
-            self._needed = np.maximum([v2_changes.max(axis=0), -v2_changes.min(axis=0)], 0)
+            # In single precision, as it has a row for each scenario and a column for each voltage.
+            v2_changes = terms.astype(np.float32) @ np.vstack([self._response, self._curvature], dtype=np.float32)
+            self._needed = np.maximum([v2_changes.max(axis=0), -v2_changes.min(axis=0)], 0, dtype=np.float64)
 
     def withdraw(self) -> None:
         self._curtailed_to = self._standing

@@ -11,7 +11,7 @@ from eem.policies.local.design import CurveDesign
 from eem.problem import Dispatch
 from eem.types import KW_PER_MW, Floats
 
-_SETTLED_PU = 2.5e-5  # for the curves on a linearised feeder, whose own error is larger
+_ROUGH_PU, _SETTLED_PU = 3e-4, 5e-5  # for the curves on a linearised feeder, before a power flow and after it
 _POWER_FLOWS, _SMALL_CHANGE = 3, 0.04  # until the curves move by less than this share of the fleet, which is linear
 _TAP_RELIEF = 0.7  # of the tap steps that the relays call for: the curves undo some of them
 
@@ -36,16 +36,16 @@ class CurveResponse:
     def under(self, sun_kw: Floats) -> tuple[Floats, Floats, Floats]:
         """The squared voltages, what the taps would add to them, and the loading. Raises SolverError."""
         state, count = self._model.state, len(sun_kw)
-        x_kw = self._on_linearised(sun_kw)
+        x_kw = self._on_linearised(sun_kw, _ROUGH_PU)
         for _ in range(_POWER_FLOWS):
             self._point, self._x_kw = state.nearby(self._load_kw, x_kw[:count], x_kw[count:]), x_kw
-            x_kw = self._on_linearised(sun_kw)
+            x_kw = self._on_linearised(sun_kw, _SETTLED_PU)
             if np.abs(x_kw - self._x_kw).sum() < self._small_kw:
                 break
         squared, sizes = self._point.after((x_kw - self._x_kw) / KW_PER_MW)
         return squared[: state.monitored], self._by_taps(squared[state.monitored :]), sizes
 
-    def _on_linearised(self, sun_kw: Floats) -> Floats:
+    def _on_linearised(self, sun_kw: Floats, tolerance_pu: float) -> Floats:
         """Every p, then every q."""
         state, design, x_kw = self._model.state, self._design, self._x_kw
         around_pu = state.flow.terminal_pu(self._point.solution.voltages) + state.terminal_correction
@@ -57,7 +57,7 @@ class CurveResponse:
             x_kw = np.concatenate(self._devices.respond(self._command, sun_kw, trial_pu))
             return trial_pu + design.closed_loop.dot(around_pu + slopes.dot(x_kw - self._x_kw) - trial_pu)
 
-        settle(respond, around_pu, _SETTLED_PU, damping=1.0)
+        settle(respond, around_pu, tolerance_pu, damping=1.0)
         return x_kw
 
     def _by_taps(self, readings2: Floats) -> Floats:
