@@ -1,6 +1,7 @@
 """Time the whole federation beside a bare OpenDSS loop on the same loads: ``python -m benchmarks.speed``."""
 
 import argparse
+import compileall
 import json
 import platform
 import statistics
@@ -16,10 +17,11 @@ import psutil
 import cosim
 from benchmarks import cases
 from benchmarks.measure import Measured, measure
+from cosim.packages import PACKAGES, ROOT
 from cosim.scenario.loading import load_scenario
 from feeders.reader.master import BUNDLED
 
-_PROGRAM = Path(__file__).parents[1] / "run_cosim.py"
+_PROGRAM = ROOT / "run_cosim.py"
 _BARE_REPEATS, _START_UP_REPEATS = 3, 7
 _DEFAULT = ("eem_window", "helics")
 
@@ -49,7 +51,7 @@ def _run(scenario: dict[str, Any], policy: str, folder: Path, engine: str = "hel
 def _bare(scenario: dict[str, Any], result: cosim.Result, folder: Path, style: str = "usual") -> Measured:
     np.save(folder / "loads.npy", result.loads.drop(columns="step").to_numpy())
     model, script = scenario["feeder"]["model"], Path(__file__).with_name("bare.py")
-    master = _PROGRAM.parent / "feeders" / "models" / model / "master.dss" if model in BUNDLED else model
+    master = ROOT / "feeders" / "models" / model / "master.dss" if model in BUNDLED else model
     return measure([sys.executable, script, master, folder / "loads.npy", scenario["feeder"]["controls"], style])
 
 
@@ -95,6 +97,8 @@ def _step_figures(scenario: dict[str, Any], policy: str, engine: str, folder: Pa
 
 
 def start_up(policies: list[str], folder: Path) -> None:
+    for package in PACKAGES:  # as pip does for an installed copy, and has done for the bare script's libraries
+        compileall.compile_dir(ROOT / package, quiet=1)
     _header("2-step run", "Bare s", "Whole s", "x bare")
     scenario = cases.ieee123(1)
     scenario["time"]["steps"] = 2
