@@ -72,6 +72,7 @@ class FeederSimulator:
         self._first_legs = np.cumsum(self._leg_count) - self._leg_count
         self._loads = LoadBatch(dss, layout.loads)
         self._legs = Batch(dss, [_add_leg(dss, number, leg) for number, leg in enumerate(legs)])
+        self._tolerance_pu = _TOLERANCE_PU
         dss.Solution.Convergence(_TOLERANCE_PU)
         dss.Solution.BuildYMatrix(2, True)
         self._clock.start()
@@ -157,15 +158,20 @@ class FeederSimulator:
             capacitors=self.capacitors,
         )
 
-    def solve_terminals(self, p_kw: Floats, q_kvar: Floats) -> Floats:
-        """With the controls held, and reading only each inverter's voltage, which takes half as long."""
-        self._solve_for(p_kw, q_kvar, False)
+    def solve_terminals(self, p_kw: Floats, q_kvar: Floats, tolerance_pu: float = 0.0) -> Floats:
+        """A trial: with the controls held, no closer than asked, and reading only each inverter's voltage."""
+        self._solve_for(p_kw, q_kvar, False, max(tolerance_pu, _TOLERANCE_PU))
         return np.full(len(p_kw), np.nan) if self._diverged else self._terminal_pu()
 
     def _terminal_pu(self) -> Floats:
         return np.add.reduceat(self._leg_meter.read_pu(self._volts), self._first_legs) / self._leg_count
 
-    def _solve_for(self, p_kw: Floats, q_kvar: Floats, move_controls: bool) -> Flow:
+    def _solve_for(
+        self, p_kw: Floats, q_kvar: Floats, move_controls: bool, tolerance_pu: float = _TOLERANCE_PU
+    ) -> Flow:
+        if tolerance_pu != self._tolerance_pu:
+            self._tolerance_pu = tolerance_pu
+            self.dss.Solution.Convergence(tolerance_pu)
         self._set_inverters(p_kw, q_kvar)
         self._rebuilt = self.dss.YMatrix.SystemYChanged() or not self._matrix_powers
         flow = self._solve(move_controls)
@@ -255,7 +261,7 @@ class FeederSimulator:
         if flow is Flow.UNCONVERGED:
             self.dss.Solution.Convergence(_LOOSE_TOLERANCE_PU)
             flow = self._controls.solve(move_controls)
-            self.dss.Solution.Convergence(_TOLERANCE_PU)
+            self.dss.Solution.Convergence(self._tolerance_pu)
         return flow
 
     def _read_controls(self) -> tuple[Floats, Floats]:

@@ -54,10 +54,13 @@ class GridCheckpoints:
                     break
             else:
                 return loop, last
-        loop = GridLoop(case)
-        for step, row in enumerate(journal.rows(0, first_step)):
-            on_step(step)
-            last = loop.solve_again(step, row)
-            if not np.allclose(last.v_pu, row["v_pu"], rtol=0, atol=_REPLAY_TOLERANCE_PU, equal_nan=True):
-                raise BadInput(f"cannot resume, because step {step} no longer solves to its recorded voltages")
-        return loop, last
+        for exact_trials in (False, True):
+            loop = GridLoop(case, exact_trials=exact_trials)
+            for step, row in enumerate(journal.rows(0, first_step)):
+                on_step(step)
+                last = loop.solve_again(step, row)
+                if not np.allclose(last.v_pu, row["v_pu"], rtol=0, atol=_REPLAY_TOLERANCE_PU, equal_nan=True):
+                    break
+            else:
+                return loop, last
+        raise BadInput(f"cannot resume, because step {step} no longer solves to its recorded voltages")

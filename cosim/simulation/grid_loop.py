@@ -15,7 +15,7 @@ from eem.devices.device import Command
 from eem.devices.standards import IDEAL
 from eem.objective import cost_per_hour
 from eem.state import State, Stateful
-from eem.types import Floats, StepInputs, known_or
+from eem.types import Floats, StepInputs, known_or, largest
 from feeders.flow import Flow
 from feeders.opendss.engine import one_at_a_time
 from feeders.opendss.source import set_source_pu
@@ -25,6 +25,8 @@ from feeders.simulator import FeederSimulator, Solution
 _CONTROL_ROUNDS = 10
 _DAMPING, _STEEP_DAMPING = 0.5, 0.2  # 2 / (1 + the loop gain), for the standard's curves and for dispatched ones
 _UNMOVED_PU = 1e-4  # the change of voltage that an InvControl overlooks by default
+# Of the last gap, for a trial of steep curves. It saves two iterations in five, and a looser one needs more trials.
+_TRIAL_SHARE, _FIRST_GAP_PU = 0.01, 0.01
 _NO_LAB = LabReadings((), None)
 
 
@@ -32,8 +34,9 @@ class GridLoop(Stateful):
     STATE = ("_devices", "_inverter_v_pu")
 
     @one_at_a_time
-    def __init__(self, case: Case) -> None:
-        feeder, self._case = case.scenario.feeder, case
+    def __init__(self, case: Case, *, exact_trials: bool = False) -> None:
+        """Curves settle in ``exact_trials`` to the digits of a journal that an earlier release began."""
+        feeder, self._case, self._exact_trials = case.scenario.feeder, case, exact_trials
         self.simulator = FeederSimulator(open_feeder(feeder.model, feeder.commands).dss, case.layout)
         self._fleet = case.fleet()
         self._devices = case.setup(self._fleet).devices
@@ -128,12 +131,19 @@ class GridLoop(Stateful):
         steep = command.curves if isinstance(command.curves, LocalCurves) else None
         v_pu = steep.expected_pu(self._inverter_v_pu) if steep else self._inverter_v_pu
 
+        share, gap_pu = _TRIAL_SHARE if steep and not self._exact_trials else 0.0, _FIRST_GAP_PU
+
         def respond(trial_pu: Floats) -> Floats:
-            nonlocal v_pu
+            nonlocal v_pu, gap_pu
             v_pu = known_or(trial_pu, 1.0)
-            return self.simulator.solve_terminals(*powers(v_pu))
+            trial, tolerance_pu = powers(v_pu), share * min(_FIRST_GAP_PU, gap_pu)
+            caused_pu = self.simulator.solve_terminals(*trial, tolerance_pu)
+            gap_pu = largest(np.abs(caused_pu - v_pu))
+            # A gap that is lost in the trial's own error could pass for settled.
+            return self.simulator.solve_terminals(*trial) if gap_pu < 2 * tolerance_pu else caused_pu
 
         for _ in range(_CONTROL_ROUNDS):
+            gap_pu = _FIRST_GAP_PU
             # A steep curve goes on from its last Q. At the voltage after a tap move, it would leap to its limit.
             start_pu, damping = (v_pu, _STEEP_DAMPING) if steep else (self._inverter_v_pu, _DAMPING)
             settled = settle(respond, start_pu, damping=damping)

@@ -9,7 +9,7 @@ from eem.models.unbalanced.network import Network
 from eem.models.unbalanced.power_flow import TOLERANCE_PU, PowerFlow, Voltages
 from eem.models.unbalanced.preconditioning import preconditioning
 from eem.models.unbalanced.remembered import RecentSolutions, SlopeLibrary
-from eem.models.unbalanced.sensitivity import Slopes, Solution
+from eem.models.unbalanced.sensitivity import Sensitivity, Slopes, Solution
 from eem.state import State, Stateful
 from eem.types import KW_PER_MW, Complexes, Floats, Ints, largest
 
@@ -21,8 +21,11 @@ _NEARBY_TOLERANCE_PU = 5e-5  # a case that may never come is judged no closer th
 class OperatingPoint:
     """Its voltages are the monitored ones and, for the model's own solver, the relays' readings after them."""
 
-    def __init__(self, state: "NetworkState", solution: Solution, *, with_relays: bool) -> None:
+    def __init__(
+        self, state: "NetworkState", solution: Solution, *, with_relays: bool, near: Sensitivity | None = None
+    ) -> None:
         self._state, self._flow, self.solution, self.has_relays = state, state.flow, solution, with_relays
+        self._near = near
         voltage, loading, relays = solution.voltages.nodes, state.loading, solution.setting.relays
         self._metered = self._flow.metered(voltage)
         v2 = np.abs(self._metered) ** 2
@@ -32,7 +35,7 @@ class OperatingPoint:
 
     @cached_property
     def slopes(self) -> Slopes:
-        return self._state.library.near(self.solution).at(self.solution, self._metered)
+        return (self._near or self._state.library.near(self.solution)).at(self.solution, self._metered)
 
     @cached_property
     def _loss_current(self) -> Complexes:
@@ -141,10 +144,12 @@ class NetworkState(Stateful):
         return point
 
     def nearby(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> OperatingPoint:
-        """A case that may never come, so the model stays where it is."""
+        """A case that may never come, so the model stays where it is, and takes no factorisation for it."""
         rated_mva = self.flow.rated_mva(load_kw, p_kw, q_kvar)
         voltages = self._recent.solve(rated_mva, self.library.latest.jacobian, _NEARBY_TOLERANCE_PU)
-        return OperatingPoint(self, Solution(self.flow.setting, voltages, rated_mva), with_relays=True)
+        return OperatingPoint(
+            self, Solution(self.flow.setting, voltages, rated_mva), with_relays=True, near=self.library.latest
+        )
 
     def _solve(self, rated_mva: Complexes, same_kw: float) -> None:
         if not largest(np.abs(rated_mva - self._rated_mva)) * KW_PER_MW <= same_kw:

@@ -74,3 +74,15 @@ def test_a_checkpoint_that_gives_other_digits_is_passed_over(resumed):
             np.savez(file, **state | {"volts": state["volts"] * 1.0001})
 
     assert resumed({}, spoil)[0][-BROKEN_AT:] == list(range(BROKEN_AT))
+
+
+def test_a_journal_of_curves_that_were_settled_in_exact_trials_resumes(tmp_path, monkeypatch):
+    """As an earlier release left it. Today's trials end a little elsewhere, here by more than a replay may differ."""
+    keys, step = {"run.engine": "local", "time.steps": 12}, ClosedLoop.step
+    with monkeypatch.context() as patch, pytest.raises(cosim.RunFailed):
+        patch.setattr("cosim.simulation.grid_loop._TRIAL_SHARE", 0.0)
+        patch.setattr(ClosedLoop, "step", lambda loop: 1 / 0 if loop.next_step == 10 else step(loop))
+        cosim.run("ieee123_field", out=tmp_path / "broken", overrides=keys, report=False)
+    monkeypatch.setattr("cosim.simulation.grid_checkpoint._REPLAY_TOLERANCE_PU", 1e-12)
+    monkeypatch.setattr(checkpoint, "_code_version", lambda: "a later release")
+    assert cosim.resume(tmp_path / "broken", report=False).summary["status"] == "complete"

@@ -9,18 +9,18 @@ from eem.objective import OutputCosts
 from eem.problem import StepProblem
 from eem.solvers import convex
 from eem.solvers.backends.interior_point import solve_with_interior_point
-from eem.solvers.backends.with_clarabel import solve_with_clarabel
+from eem.solvers.backends.with_clarabel import plan_with_clarabel, solve_with_clarabel
 from eem.solvers.backends.with_cvxpy import solve_with_cvxpy
-from eem.solvers.backends.with_daqp import solve_with_daqp
-from eem.solvers.local import LocalProblem
+from eem.solvers.backends.with_daqp import plan_with_daqp, solve_with_daqp
+from eem.solvers.local import LocalPlan, LocalProblem
 from eem.types import SolverError
 
 PATHS = [solve_with_daqp, solve_with_clarabel, solve_with_interior_point]
 
 
-def random_problem(seed, room=0.01, lines=0):
+def random_problem(seed, room=0.01, lines=0, count=None):
     random = np.random.default_rng(seed)
-    count, rows = random.integers(1, 14), random.integers(1, 12)
+    count, rows = count or random.integers(1, 14), random.integers(1, 12)
     s_max = random.uniform(20, 900, count)
     site = np.unique(random.integers(0, count, count), return_inverse=True)[1]
     sun = s_max * random.uniform(0, 1, count) * (random.random(count) > 0.1)
@@ -85,9 +85,10 @@ def test_output_costs_and_negative_output_agree(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_line_limits_agree_and_hold(seed):
     local = random_problem(seed, lines=3)
-    found = solve_with_clarabel(local)
-    assert_alike(found, solve_with_cvxpy(local))
-    assert np.abs(local.line_current + local.line_slopes @ (found.x - local.point)).max() < 1 + 1e-6
+    expected = solve_with_cvxpy(local)
+    for path in (solve_with_daqp, solve_with_clarabel):
+        assert_alike(found := path(local), expected)
+        assert np.abs(local.line_current + local.line_slopes @ (found.x - local.point)).max() < 1 + 1e-6
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -142,3 +143,48 @@ def test_margins_give_way_alike_on_every_path(seed, price):
     for path in PATHS:
         assert_alike(found := path(local), expected)
         assert found.margin_lost == pytest.approx(expected.margin_lost, abs=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_dense_path_gives_one_answer_from_any_start(seed):
+    """With so many variables it holds those that start on a bound, which may leave the rest no feasible point."""
+    local, random = random_problem(seed, count=25), np.random.default_rng(seed)
+    expected, (lower, upper) = solve_with_cvxpy(local), np.array(local.step.bounds_kw) / 1000
+    for start in (lower, upper, np.where(random.random(50) < 0.5, lower, upper), expected.x):
+        dx = start - local.point
+        moved = replace(
+            local,
+            point=start,
+            slope=local.slope + local.curvature * dx + local.directions.T @ (local.directions @ dx),
+            row_room=local.row_room - local.row_slopes @ dx,
+            s2_guess=random.uniform(0, 0.3, 25),
+        )
+        assert_alike(solve_with_daqp(moved), expected)
+
+
+def test_an_inverter_that_must_give_its_whole_rating_gives_no_q():
+    local = random_problem(3, room=10.0)
+    full_kw = local.step.s_max_kva
+    found = solve_with_daqp(replace(local, step=replace(local.step, p_min_kw=full_kw, p_max_kw=full_kw)))
+    assert np.hypot(*found.x.reshape(2, -1)) == pytest.approx(full_kw / 1000, rel=2e-6)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_both_paths_plan_alike(seed):
+    first, random = random_problem(seed, room=0.05, lines=seed % 2), np.random.default_rng(seed)
+    count, shares = len(first.step.site), np.array([[0.2, 0.8, 0], [0.2, 0, 0.8]])
+    darker = replace(first.step, p_min_kw=0.6 * first.step.p_min_kw, p_max_kw=0.6 * first.step.p_max_kw)
+    steps = [first, first, replace(first, step=darker, point=0.6 * first.point)]
+    rated = np.nonzero(np.ones((2, count)))
+    least = np.sqrt(shares @ [(each.step.p_min_kw / each.step.s_max_kva) ** 2 for each in steps])
+    weights = np.array([0.2, 0.5, 0.3]) / first.step.fleet_value
+    budget = random.normal(0.03, 0.05, (3, 4, 2 * count)), random.uniform(0.001, 0.01, (2, 4))
+    plan = LocalPlan(steps, weights, shares, *budget, rated, np.maximum(least[rated] + 0.05, 0.4))
+    found, expected = plan_with_daqp(plan), plan_with_clarabel(plan)
+    assert expected.budget_multiplier.max() + expected.rms_multiplier.max() > 1e-3
+    np.testing.assert_allclose(found.x, expected.x, atol=3e-3)
+    np.testing.assert_allclose(found.budget_multiplier, expected.budget_multiplier, rtol=0.03, atol=0.01)
+    np.testing.assert_allclose(found.rms_multiplier, expected.rms_multiplier, rtol=0.03, atol=2e-3)
+    assert [path(replace(plan, budget_room=budget[1] - 10)) for path in (plan_with_daqp, plan_with_clarabel)] == [
+        None
+    ] * 2
