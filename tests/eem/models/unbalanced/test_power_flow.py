@@ -37,6 +37,7 @@ def move(bench, tap, capacitor):
 
 def test_voltages_and_losses_match_at_every_position(rig, awkward, way, factorisations):
     bench = rig(awkward)
+    bench.model.linearise(bench.case.inputs.at(0).load_kw, *X_KW.reshape(2, -1))
     factorisations.clear()
     # Higher still, the generator would leave its band, where the model keeps its power constant.
     for tap, capacitor in [(0.9, 0.0), (1.05, 1.0), (1.00625, 0.0), (0.95, 1.0)]:
