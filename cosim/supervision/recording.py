@@ -33,6 +33,7 @@ _LIBRARIES = (
     "dss-python",
     "cvxpy",
     "clarabel",
+    "daqp",
     "numpy",
     "scipy",
     "pymodbus",
