@@ -21,7 +21,7 @@ _MAX_ROUNDS = 60  # only a guard against cycling; a plan needs a few
 _LIMITS_PER_ROUND = 6  # one for each end of each phase
 _DIRECTIONS = 16  # exact up to 16 inverters; more would make every step of the plan a dense block
 _NEAR = 4e-3  # in squared voltage: a limit within 0.002 pu is likely to bind in the next plan
-_SPARE_LIMITS = 10  # further ones to carry, as a round for one that is missing costs as much as a hundred
+_SPARE_LIMITS, _FEW_STEPS = 10, 4  # further ones that a short plan carries, as a round for one costs far more
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,8 @@ def _solve_with_all_limits(
         worst = [np.maximum.reduce(each) for each in beyond(found.v2)]
         broken = list(map(worst_limits, worst, carried))
         if not any(map(len, broken)):
-            return replace(found, limits=Limits(*map(_nearest, worst, carried)))
+            spare = _SPARE_LIMITS * (len(steps) <= _FEW_STEPS)
+            return replace(found, limits=Limits(*map(_nearest, worst, carried, (spare, spare))))
         carried = Limits(*(np.append(*pair) for pair in zip(carried, broken, strict=True)))
     raise SolverError("the set of binding voltage limits did not settle")
 
@@ -173,10 +174,10 @@ def _signed(upper: Floats, lower: Floats) -> Floats:
     return np.concatenate([upper, -lower], axis=-1)
 
 
-def _nearest(beyond: Floats, limits: Ints) -> Ints:
+def _nearest(beyond: Floats, limits: Ints, spare: int) -> Ints:
     """Those that bind, and a few that are likely to in the next plan."""
     room = -beyond[limits]
-    return limits[room.argsort(kind="stable")[: np.count_nonzero(room < _NEAR) + _SPARE_LIMITS]]
+    return limits[room.argsort(kind="stable")[: np.count_nonzero(room < _NEAR) + spare]]
 
 
 def worst_limits(beyond: Floats, carried: Ints) -> Ints:

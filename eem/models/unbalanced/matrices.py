@@ -1,5 +1,6 @@
 """A network's matrices, at any positions of its taps and capacitors. Each is built when it is first needed."""
 
+import weakref
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -61,7 +62,9 @@ class Matrices:
         self._fixed_real = self._stamp(self._real_slots[fixed], network.y_values[fixed], 0.0)
         lossy = fixed[~network.y_is_source[fixed]]
         self._fixed_hermitian = self._hermitian(lossy, network.y_values[lossy])
-        self._at = lru_cache(_SETTINGS_KEPT)(lambda key: Setting(self, np.frombuffer(key)))
+        # Through a proxy, as a cycle would keep each of a study's models until the garbage collector next looked.
+        proxy = weakref.proxy(self)
+        self._at = lru_cache(_SETTINGS_KEPT)(lambda key: Setting(proxy, np.frombuffer(key)))
         self.first = self.at(np.concatenate([network.taps, network.capacitors]))
 
     def at(self, positions: Floats) -> "Setting":

@@ -24,7 +24,9 @@ class OperatingPoint:
     def __init__(
         self, state: "NetworkState", solution: Solution, *, with_relays: bool, near: Sensitivity | None = None
     ) -> None:
-        self._state, self._flow, self.solution, self.has_relays = state, state.flow, solution, with_relays
+        self._flow, self.solution, self.has_relays = state.flow, solution, with_relays
+        # Not the state itself, which holds its last point.
+        self._library, self._loading, self._curvature = state.library, state.loading, state.preconditioning.curvature
         self._near = near
         voltage, loading, relays = solution.voltages.nodes, state.loading, solution.setting.relays
         self._metered = self._flow.metered(voltage)
@@ -35,7 +37,7 @@ class OperatingPoint:
 
     @cached_property
     def slopes(self) -> Slopes:
-        return (self._near or self._state.library.near(self.solution)).at(self.solution, self._metered)
+        return (self._near or self._library.near(self.solution)).at(self.solution, self._metered)
 
     @cached_property
     def _loss_current(self) -> Complexes:
@@ -56,7 +58,7 @@ class OperatingPoint:
         return self.slopes.of_sum(2 * self._loss_current, self._flow.consumed_gradient(self.solution.rated_mva, u))
 
     def line_current_slopes(self) -> Complexes:
-        return self.slopes.of_phasors(self._state.loading.matrix(self.solution.voltages.nodes, self.slopes.setting))
+        return self.slopes.of_phasors(self._loading.matrix(self.solution.voltages.nodes, self.slopes.setting))
 
     def v2_slopes(self, rows: Ints) -> Floats:
         return self.slopes.of_outputs(rows)
@@ -69,14 +71,14 @@ class OperatingPoint:
         return slope + self.slopes.priced(v2_price) if np.count_nonzero(v2_price) else slope
 
     def loss_curvature(self) -> tuple[Floats, Floats]:
-        return self._state.preconditioning.curvature
+        return self._curvature
 
     def after(self, change_mw: Floats) -> tuple[Floats, Floats]:
         """``v2`` and the sizes of all limited phasors, with the node voltages changed to first order."""
         voltage, change = self.solution.voltages.nodes, self.slopes.voltage_change(change_mw)
         v2 = self.v2 + self.v2_change(change_mw)
         v2[: len(self._metered)] += np.abs(self._flow.metered(change)) ** 2
-        return v2, np.abs(self._state.loading.moved(voltage, change, self.slopes.setting))
+        return v2, np.abs(self._loading.moved(voltage, change, self.slopes.setting))
 
 
 class NetworkState(Stateful):

@@ -1,5 +1,8 @@
 """Each way to the model's voltages and slopes, against OpenDSS and against the closed form of a single line."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 
@@ -105,3 +108,15 @@ def end_pu(p_kw, q_kvar):
     drop = Z_PU * (p_kw - 1j * q_kvar) / 1000
     half = 0.5 + drop.real
     return np.sqrt(half + np.sqrt(half**2 - abs(drop) ** 2))
+
+
+def test_a_model_gives_its_memory_back_at_once(rig, awkward):
+    bench = rig(awkward, **{"feeder.controls": "auto"})
+    bench.model.solve(bench.problem())
+    parts = [weakref.ref(part) for part in (bench.model.state, bench.model.state.flow.matrices.first.impedance)]
+    gc.disable()
+    try:
+        del bench
+        assert [part() for part in parts] == [None, None]
+    finally:
+        gc.enable()
