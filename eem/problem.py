@@ -88,6 +88,7 @@ class Dispatch:
     s2_multiplier: Floats  # of the apparent power limit, in the units of s2_price
     relaxation_gap: float = float("nan")
     margin_lost: float = 0.0  # the share of v2_margin that was given up
+    solved_on: "Linearisation | None" = None  # the last that the solver took slopes of, if it has these voltages alone
 
 
 class Linearisation(Protocol):

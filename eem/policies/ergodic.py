@@ -95,7 +95,7 @@ class Ergodic(Policy):
         measuring = self._step_size is None and (np.count_nonzero(excess) or not self._steps.voltage_mu)
         if not (measuring or (forecast.step % _BOUND_EVERY_STEPS == 0 and xi.any())):
             return
-        linear = self._model.linearise(forecast.load_kw, result.p_kw, result.q_kvar)
+        linear = result.solved_on or self._model.linearise(forecast.load_kw, result.p_kw, result.q_kvar)
         if measuring:
             self._steps.measure(linear, excess)
         kept, duals = self._steps.voltage_bound(linear, xi), self._duals

@@ -87,6 +87,7 @@ class SequentialSolver(Stateful):
             v2_multiplier=v2_multiplier,
             s2_multiplier=solution.s2_multiplier,
             margin_lost=lost,
+            solved_on=before if len(before.v2) == working.monitored else None,
         )
 
     def _approach(
