@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cosim.files import write_json
+from cosim.supervision import interrupts
 from hil.errors import BenchError, BenchRefusal
 from hil.transport.traffic import TrafficLog
 
@@ -105,8 +106,12 @@ def commission(
             raise BenchRefusal("--hold-s must be a number")
         device = _device(_options(settings, address=address, unit=unit, profile=profile, serial=serial))
         records = _records("hil commission")
-        with _traffic(log) as traffic, open_device(device, records, armed=arm, traffic=traffic) as opened:
-            test = Commissioning(opened, hold_s, typer.echo)
+        with (
+            interrupts.held(),  # raised inside a request, a signal could leave the line taken and the release waiting
+            _traffic(log) as traffic,
+            open_device(device, records, armed=arm, traffic=traffic) as opened,
+        ):
+            test = Commissioning(opened, hold_s, typer.echo, interrupts.sleep)
             for warning in opened.warnings():
                 typer.echo(f"Warning: {warning}")
             findings = test.run()
@@ -139,7 +144,7 @@ def restore(
     """Put back what a run or a commissioning found, after a crash. It runs on the host that drove the device."""
     import hil.tools.restore
 
-    with _exit_codes(), _traffic(log) as traffic:
+    with _exit_codes(), interrupts.held(), _traffic(log) as traffic:
         records, failures = _records("hil restore"), []
         if target and "://" in target:
             devices = [_device(_options(settings, address=target, unit=unit, serial=serial))]

@@ -7,17 +7,28 @@ Only signals that would raise KeyboardInterrupt are touched, and only from the m
 import signal
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_POLL_S = 0.05
 _holding: list[bool] = []  # for each section that the main thread is in
 _pending = False
 
 
 def pending() -> bool:
     return _pending
+
+
+def sleep(seconds: float) -> None:
+    """Wait inside ``held``, at a place where an interrupt is safe to raise."""
+    until = time.monotonic() + seconds
+    while not _pending and (left_s := until - time.monotonic()) > 0:
+        time.sleep(min(left_s, _POLL_S))
+    if _pending:
+        raise KeyboardInterrupt
 
 
 @contextmanager

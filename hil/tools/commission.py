@@ -59,7 +59,9 @@ class _Hold:
 class Commissioning:
     """With a session that is not armed, ``run`` records the writes of each stage and measures nothing."""
 
-    def __init__(self, device: Device, hold_s: float, say: Callable[[str], None]) -> None:
+    def __init__(
+        self, device: Device, hold_s: float, say: Callable[[str], None], sleep: Callable[[float], None] | None = None
+    ) -> None:
         self.device, session, profile = device, device.session, device.survey.profile
         self.obstacles = device.serial_obstacles() + device.obstacles() + meter_obstacles(device)
         self._poll_s = max(hold_s / _POLLS_PER_HOLD, profile.min_interval_s, profile.settle_s or 0.0)
@@ -71,7 +73,7 @@ class Commissioning:
             self.obstacles.append(f"revert_s must be at least {shortest_revert_s}")
         if self.obstacles and (session.armed or device.survey.p is None):
             raise BenchRefusal("\n".join(f"{session.name} cannot be driven: {why}" for why in self.obstacles))
-        self._say, self._clock, self._sleep = say, device.clock, device.clock.sleep
+        self._say, self._clock, self._sleep = say, device.clock, sleep or device.clock.sleep
         self._previous = (0.0, 0.0)
         self._commanded_at = 0.0
 
@@ -81,7 +83,6 @@ class Commissioning:
             return self._test()
         finally:
             if device.custody.is_kept:
-                device.session.link.close()  # an interrupt may have cut a request short
                 release_to_the_end(device, self._say)
                 self._say("Released, as its output confirms")
 

@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ from cosim.cli.hil import app
 from cosim.scenario.hil import EmulatorSettings, HilSettings
 from hil.emulator.inverter import EmulatedInverter
 from hil.emulator.server import EmulatorHost
+from hil.transport.link import ModbusLink
 
 
 def hil(*arguments):
@@ -91,6 +93,25 @@ def test_a_terminated_commissioning_releases_the_device(serve):
         process.terminate()
         process.communicate()
     assert process.returncode == 130 and inverter.output == (500, 0)
+
+
+def test_a_signal_that_lands_as_a_request_takes_the_line_waits_for_the_request(serve, monkeypatch):
+    inverter, address = serve()
+    take_turn, abandoned = ModbusLink.turn, []
+
+    def turn_with_a_signal(link):
+        turn = take_turn(link)
+        if inverter.output[0] == 4000 and not abandoned:
+            abandoned.append(turn)  # kept alive, as by the traceback of an exception
+            turn.__enter__()
+            signal.raise_signal(signal.SIGTERM)
+            turn.__exit__(None, None, None)
+            return take_turn(link)
+        return turn
+
+    monkeypatch.setattr(ModbusLink, "turn", turn_with_a_signal)
+    result = hil("commission", address, "--arm", "--serial", "SN-1", "--set", "safe.p_pct=5")
+    assert abandoned and result.exit_code == 130 and inverter.output == (500, 0)
 
 
 @pytest.mark.parametrize(
