@@ -164,6 +164,11 @@ class Layout:
             for step in range(steps)
         ]
 
+    @property
+    def unsupplied_size(self) -> int:
+        """The bytes that hold a bit for each voltage, load and inverter. Only a switch can set one."""
+        return (len(self.voltages) + len(self.loads) + len(self.inverters) + 7) // 8 if self.switches else 0
+
     def sites(self) -> tuple[np.ndarray, np.ndarray]:
         """The site number of each inverter, and of each load (-1 for a load on a bus with no inverter)."""
         numbers = {bus: number for number, bus in enumerate(dict.fromkeys(unit.site for unit in self.inverters))}

@@ -23,6 +23,7 @@ from feeders.opendss.taps import set_tap
 from feeders.opendss.voltages import forget_solution, node_volts
 from feeders.reader.master import Feeder
 from feeders.replayed_elements import ReplayedElements, add_generator
+from feeders.replayed_supply import ReplayedSupply
 from feeders.timeseries.loads import read_loads
 from feeders.timeseries.switches import tie_to_ground
 from feeders.topology.circuit import make_ready, rebuild
@@ -54,6 +55,7 @@ class Replayed:
     watched_amps: Floats
     rounding_kw: float  # what the engine's arithmetic alone can make of a power, beside its stiffest element
     terminal_pu: Floats  # each inverter's lowest phase, and then each one's highest
+    unsupplied: NDArray[np.bool_]  # each voltage, load and inverter that a switch has cut off
 
 
 class Replay:
@@ -78,6 +80,7 @@ class Replay:
         ]
         self._others = ReplayedElements(dss, layout)
         dss.Solution.BuildYMatrix(2, True)
+        self._supply = ReplayedSupply(dss, layout, self._load_numbers)
         self._find_voltages()
         self._find_elements()
         self._has_solution = False
@@ -92,6 +95,7 @@ class Replay:
         dss, load_kvar = self._dss, load_kw * self._kvar_per_kw + self._constant_kvar
         if self._others.set(elements, load_kvar):
             self._has_solution = False
+            self._supply.follow_switches()
             self._find_elements()
         set_powers(dss, "Loads", self._load_numbers, load_kw, load_kvar)
         shares = (np.repeat(power / self._leg_counts, self._leg_counts) for power in (p_kw, q_kvar))
@@ -252,6 +256,7 @@ class Replay:
             watched_amps=amps[self._watched_numbers],
             rounding_kw=self._rounding_kw,
             terminal_pu=np.concatenate([each.reduceat(legs_pu, self._first_legs) for each in (np.minimum, np.maximum)]),
+            unsupplied=self._supply.unsupplied,
         )
 
 

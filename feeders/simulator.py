@@ -44,6 +44,7 @@ class Solution:
     losses_kw: float
     taps: Floats
     capacitors: Floats
+    unsupplied: Floats  # as Switches has it
 
 
 class _Meter:
@@ -141,7 +142,8 @@ class FeederSimulator:
             unknown = np.full(len(p_kw), np.nan)
             v_pu, metered = (np.full(len(each), np.nan) for each in (self._layout.voltages, self._layout.meters))
             powers = (unknown, unknown, np.nan, np.nan, np.nan)
-            return Solution(Flow.UNCONVERGED, v_pu, unknown, metered, *powers, self.taps, self.capacitors)
+            states = self.taps, self.capacitors, self._switches.unsupplied
+            return Solution(Flow.UNCONVERGED, v_pu, unknown, metered, *powers, *states)
         delivered = -np.add.reduceat(self._legs.drawn_kva(), self._first_legs)
         exported_kw, exported_kvar = self._exported()
         return Solution(
@@ -156,6 +158,7 @@ class FeederSimulator:
             losses_kw=self.dss.Circuit.Losses()[0] / 1000,
             taps=self.taps,
             capacitors=self.capacitors,
+            unsupplied=self._switches.unsupplied,
         )
 
     def solve_terminals(self, p_kw: Floats, q_kvar: Floats, tolerance_pu: float = 0.0) -> Floats:

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
-from cosim.results import fairness
+from cosim.results import fairness, outages
 
 if TYPE_CHECKING:
     from cosim.results.result import Result
@@ -135,6 +135,10 @@ def closing_summary(result: "Result") -> str:
             rows["Fairness"] = served
         if summary.get("tripped_kwh"):
             rows["Tripped"] = f"{summary['tripped_kwh']:,.1f} kWh more, lost while inverters were stopped"
+        if summary.get("outages"):
+            rows["Outages"] = "{customers_out:,} of the customers, {customer_minutes_out:,.1f} min in all".format(
+                **summary
+            )
         if summary["tap_moves"] or summary["capacitor_moves"]:
             rows["Switching"] = f"{summary['tap_moves']} tap moves, {summary['capacitor_moves']} capacitor moves"
         lines += [f"  {label:<12} {value}" for label, value in rows.items()]
@@ -147,6 +151,7 @@ def closing_summary(result: "Result") -> str:
             if quality not in ("good", "dry_run")
         ]
     lines += [f"Warning: {event}" for event in summary.get("switch_events", ())[:_EVENTS_SHOWN]]
+    lines += [f"Outage: {outages.described(each)}." for each in summary.get("outages", ())[:_EVENTS_SHOWN]]
     lines += [f"WARNING: {message}" for message in summary["unreleased"]]
     lines += [f"Note: {note}" for note in summary["notes"]]
     lines += [result.verdict] if result.verdict else []

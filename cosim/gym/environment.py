@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cosim.gym.account import WindowAccount
+from cosim.results.outages import without_dead
 from cosim.scenario.clock import DAY_S, Clock
 from cosim.scenario.loading import load_scenario
 from cosim.simulation import drafts
@@ -95,8 +96,9 @@ class EemCosimEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
             true, measured = simulation.step(setpoints).grid, simulation.observe().measurement
             assert measured
             cost += float(np.nan_to_num(true.cost))
-            excess_pu += self._seen.add(self._step, self._voltages(measured), measured.p_kw, measured.q_kvar)
-            self._true.add(self._step, true.v_pu, true.p_kw, true.q_kvar)
+            seen_pu = without_dead(self._voltages(measured), true.unsupplied if self._sees_all else None)
+            excess_pu += self._seen.add(self._step, seen_pu, measured.p_kw, measured.q_kvar)
+            self._true.add(self._step, without_dead(true.v_pu, true.unsupplied), true.p_kw, true.q_kvar)
             self._step += 1
             if simulation.done or simulation.is_due:
                 break

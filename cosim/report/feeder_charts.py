@@ -17,9 +17,13 @@ _HEIGHT = 480
 
 
 def feeder_charts(layout: Mapping[str, Any], lowest_pu: np.ndarray, highest_pu: np.ndarray) -> list[Chart]:
-    """The arrays hold each monitored voltage's extremes over the run."""
-    if not np.isfinite(lowest_pu + highest_pu).all():
+    """The arrays hold each monitored voltage's extremes over the run, and NaN for one that was never live."""
+    live = np.flatnonzero(np.isfinite(lowest_pu + highest_pu))
+    if not len(live):
         return []
+    layout = {**layout, "voltages": [layout["voltages"][column] for column in live]}
+    lowest_pu = lowest_pu[live]
+    highest_pu = highest_pu[live]
     buses = {_bus(voltage) for voltage in layout["voltages"]}
     mapped = len(buses & set(layout["coordinates"])) > len(buses) / 2
     profile = _profile(layout, lowest_pu, highest_pu, half_width=mapped)

@@ -70,6 +70,8 @@ def _verdict(summary: Mapping[str, Any], layout: Mapping[str, Any], validation: 
         parts.append(Banner("The controller knew", f"{knew[0].upper()}{knew[1:]}.{method}", "info"))
     late = [check for check in validation.checks if check.name == "deadline"]
     parts += [Banner("The controller missed its deadline", check.message, "warn") for check in late]
+    dark = [check for check in validation.checks if check.name == "outages"]
+    parts += [Banner("Outages", check.message, _TONES[check.status]) for check in dark]
     if validation.hardware:
         parts.append(Banner("Hardware", validation.hardware, "info"))
     if summary["v_min_pu"] is None:
@@ -149,6 +151,7 @@ def _charts(
         hardware += [f"{device['inverter']}: {text}" for device in summary["devices"] for text in device["warnings"]]
     return [
         *(PageSection("Standard", standard_parts(check)) for check in validation.checks if check.name == "standard"),
+        PageSection("Outages", _outages(summary)),
         PageSection("Months and hours", details.periods.parts()),
         PageSection("Feeder", [*windows, *feeder]),
         PageSection("Inverters", [run_charts.inverter_chart(details), *share_charts(validation["fairness"])]),
@@ -157,6 +160,19 @@ def _charts(
         PageSection("Controller", controller),
         PageSection("Hardware", hardware),
     ]
+
+
+def _outages(summary: Mapping[str, Any]) -> list[Part]:
+    rows = [
+        [
+            each["start"],
+            f"{each['duration_s'] / 60:,.4g}",
+            *(", ".join(each[kind]) for kind in ("customers", "inverters")),
+            f"{len(each['voltages']):,}",
+        ]
+        for each in summary.get("outages", ())
+    ]
+    return [Table(["From", "Minutes", "Customers", "Inverters", "Dead voltages"], rows)] if rows else []
 
 
 def _model_errors(check: Check) -> list[Part]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from cosim.results import fairness
+from cosim.results import fairness, outages
 from cosim.scenario.clock import Clock
 
 _WIDTH, _HEIGHT, _LEFT, _TOP, _BOTTOM = 640, 190, 60, 22, 20
@@ -28,18 +28,23 @@ def as_html(summary: Mapping[str, Any], layout: Mapping[str, Any], chunks: Chunk
             "Curtailed": "{curtailed_kwh:,.1f} of {available_kwh:,.1f} kWh".format(**summary),
             "Fairness": fairness.described(summary),
         }
-        plots = _plots(layout, chunks)
-    lines = [*rows.items(), *(("Note", note) for note in summary["notes"])]
+        plots = _plots(summary, layout, chunks)
+    lines = [*rows.items(), *(("Outage", outages.described(each)) for each in summary.get("outages", ()))]
+    lines += [("Note", note) for note in summary["notes"]]
     cell = 'style="text-align: left"'
     body = "".join(f"<tr><th {cell}>{key}</th><td {cell}>{escape(text)}</td></tr>" for key, text in lines if text)
     return f"<div><table>{body}</table>{''.join(plots)}</div>"
 
 
-def _plots(layout: Mapping[str, Any], chunks: Chunks) -> list[str]:
+def _plots(summary: Mapping[str, Any], layout: Mapping[str, Any], chunks: Chunks) -> list[str]:
     extremes = []
     for chunk in chunks("voltages"):
         v_pu = np.array([column.to_numpy() for column in chunk.drop_columns("step").columns])
-        extremes.append([v_pu.max(axis=0), v_pu.min(axis=0)])
+        steps = chunk["step"].to_numpy()
+        for outage in summary.get("outages", ()):
+            during = (steps >= outage["first_step"]) & (steps < outage["first_step"] + outage["steps"])
+            v_pu[np.ix_(np.isin(chunk.column_names[1:], outage["voltages"]), during)] = np.nan
+        extremes.append([np.fmax.reduce(v_pu), np.fmin.reduce(v_pu)])
     highest, lowest = np.concatenate(extremes, axis=1)
 
     def total(table: str, column: str) -> np.ndarray:

@@ -20,8 +20,8 @@ from feeders.flow import Flow
 from feeders.layout import Layout
 from hil.readings import READING_FIELDS
 
-Axis = Enum("Axis", "STEP INVERTER VOLTAGE LOAD REGULATOR CAPACITOR METER ELEMENT")
-STEP, INVERTER, VOLTAGE, LOAD, REGULATOR, CAPACITOR, METER, ELEMENT = Axis
+Axis = Enum("Axis", "STEP INVERTER VOLTAGE LOAD REGULATOR CAPACITOR METER ELEMENT BYTE")
+STEP, INVERTER, VOLTAGE, LOAD, REGULATOR, CAPACITOR, METER, ELEMENT, BYTE = Axis
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,8 @@ class GridResult(Record):
     source_pu: float | None = signal(
         "pu", STEP, "steps", "The source's voltage; only where a subscription drives it",
         optional=True, when=lambda scenario: scenario.helics.drives_source)
+    unsupplied: Floats | None = signal(
+        "", BYTE, "", "A bit for each voltage, load and inverter that a switch has cut off", optional=True, single=True)
     commanded: float = signal("", STEP, "", "1 if the taps and capacitors were commanded")
     battery_kw: Floats | None = signal(
         "kW", INVERTER, "inverters", "The battery's part of `p_kw`: positive discharges; only with batteries",
@@ -157,7 +159,7 @@ SIGNALS = (*GridResult.signals(), *ControlResult.signals(), *StepTiming.signals(
 
 def journal_fields(layout: Layout, scenario: Scenario) -> Fields:
     groups = layout.inverters, layout.voltages, layout.loads, layout.regulators, layout.capacitor_steps, layout.meters
-    sizes = dict(zip(Axis, (1, *map(len, groups), len(layout.element_columns)), strict=True))
+    sizes = dict(zip(Axis, (1, *map(len, groups), len(layout.element_columns), layout.unsupplied_size), strict=True))
     own: Fields = {
         row.name: ("<f4" if row.single else "<f8", (sizes[row.axis] * (len(row.parts) or 1),))
         for row in SIGNALS

@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.results.fairness import Shares
 from cosim.results.journal import JournalReader
+from cosim.results.outages import live_voltages, outage_figures
 from cosim.results.switch_events import switch_events
 from cosim.results.tables import curtailed_kw, device_readings, tripped_kw
 from cosim.results.windows import is_out, window_rms, windows_of
@@ -32,8 +33,9 @@ def summarise(journal: JournalReader, layout: Mapping[str, Any]) -> dict[str, An
         kept["curtailed_kw"].append(curtailed_kw(rows, layout).sum(axis=1))
         kept["tripped_kw"].append(tripped_kw(rows).sum(axis=1))
         shares.add(rows["available_kw"], curtailed_kw(rows, layout) + tripped_kw(rows))
-        kept["v_min"].append(rows["v_pu"].min(axis=1))
-        kept["v_max"].append(rows["v_pu"].max(axis=1))
+        v_pu = live_voltages(rows)
+        kept["v_min"].append(np.fmin.reduce(v_pu, axis=1))
+        kept["v_max"].append(np.fmax.reduce(v_pu, axis=1))
     steps = defaultdict(lambda: np.zeros(0), {name: np.concatenate(parts) for name, parts in kept.items()})
     hours = layout["step_s"] / 3600
     low, high = layout["instant_pu"]
@@ -60,6 +62,7 @@ def summarise(journal: JournalReader, layout: Mapping[str, Any]) -> dict[str, An
         "relaxation_gap_max": _of_known(np.max, steps["relaxation_gap"]),
         **_switching(journal, layout),
         "switch_events": switch_events(journal, layout),
+        **outage_figures(journal, layout),
         "step_ms_median": _of_known(np.median, steps["step_ms"]),
         "overruns": int(np.nansum(steps["overrun"])),
         "pacing_error_ms_p99": _of_known(lambda values: np.percentile(values, 99), steps["pacing_error_ms"]),
@@ -74,7 +77,7 @@ def _of_known(statistic: Any, values: np.ndarray) -> float | None:
 
 def _windows(journal: JournalReader, layout: Mapping[str, Any]) -> dict[str, int]:
     size = windows_of(layout)
-    out = [is_out(rms, layout["average_pu"]) for rms in window_rms((rows["v_pu"] for rows in journal.chunks()), *size)]
+    out = [is_out(rms, layout["average_pu"]) for rms in window_rms(map(live_voltages, journal.chunks()), *size)]
     limit_kva = (1 + OVERLOAD_TOLERANCE) * np.array([unit["kva"] for unit in layout["inverters"]])
     apparent = window_rms((np.hypot(rows["p_kw"], rows["q_kvar"]) for rows in journal.chunks()), *size)
     overloaded = sum(bool((rms > limit_kva).any()) for rms in apparent)

@@ -18,6 +18,8 @@ from cosim.validation.sites import Sites
 from cosim.validation.violations import Violations
 
 _ROUNDING = 1e-9
+# An earlier release stated none of such a group.
+_LATER_KEYS = (fairness.KEYS, ("customers_out", "customer_minutes_out", "outages"))
 
 
 class Accounts:
@@ -73,13 +75,14 @@ class Accounts:
         )
 
     def _add_delivery(self, block: Block, solved: np.ndarray) -> None:
-        """A lab device gives what it was measured to give."""
+        """A lab device gives what it was measured to give, and an inverter that a switch has cut off gives nothing."""
         p_kw, q_kvar = self._rules.due(block)
+        cut_off = block.get("replay.unsupplied", block["out.inverters"])[:, -p_kw.shape[1] :] > 0
         if self._devices:
             measured = np.isfinite(block["devices.p_kw"] + block["devices.q_kvar"])
             for due, name in ((p_kw, "devices.p_kw"), (q_kvar, "devices.q_kvar")):
                 due[:, self._devices] = np.where(measured, block[name], due[:, self._devices])
-        expected = np.where(solved[:, None], np.hstack([p_kw, q_kvar]), np.nan)
+        expected = np.where(solved[:, None], np.hstack([p_kw, q_kvar]) * ~np.tile(cut_off, 2), np.nan)
         recorded = np.hstack([block["inverters.p_kw"], block["inverters.q_kvar"]])
         self._delivery.compare(block["step"], recorded, expected, OVERLOAD_TOLERANCE * np.tile(self._kva, 2))
 
@@ -106,8 +109,9 @@ class Accounts:
 
 
 def summary_check(stated: Mapping[str, Any], worked_out: Mapping[str, Any]) -> Check:
-    if not any(key in stated for key in fairness.KEYS):  # an earlier release stated none of them
-        worked_out = {key: value for key, value in worked_out.items() if key not in fairness.KEYS}
+    for keys in _LATER_KEYS:
+        if not any(key in stated for key in keys):
+            worked_out = {key: value for key, value in worked_out.items() if key not in keys}
     wrong = {
         key: f"{key} is {_shown(stated.get(key))}, not {_shown(value)}"
         for key, value in worked_out.items()

@@ -10,7 +10,10 @@ from cosim.errors import RunFolderError
 from cosim.results.result import Result
 
 # "voltages" is a whole wide table, and "inverters.p_kw" one column of another. "step" numbers the rows.
+# "voltages" is NaN where the summary lists an outage, as "out.voltages" marks it; "recorded_voltages" is the table.
 Block = dict[str, np.ndarray]
+
+OUTAGE_KINDS = {"voltages": "voltages", "customers": "loads", "inverters": "inverters"}  # and the layout's lists
 
 _VALUES_IN_A_BLOCK = 250_000
 _MAX_STEPS_IN_A_BLOCK = 256
@@ -23,13 +26,34 @@ def blocks(result: Result, tables: Sequence[str]) -> Iterator[Block]:
     width = max(len(layout.get(name, ())) for name in ("voltages", "loads", "inverters", "element_columns"))
     size = min(max(_VALUES_IN_A_BLOCK // max(width, 1), 1), _MAX_STEPS_IN_A_BLOCK)
     readers = [_Reader(result, table) for table in tables]
+    outages = {kind: _outage_spans(result, kind) for kind in OUTAGE_KINDS}
     for first in range(0, steps, size):
         block = _Columns(step=np.arange(first, min(first + size, steps)))
         for reader in readers:
             block.update(reader.take(block["step"]))
+        for kind, spans in outages.items():
+            out = block[f"out.{kind}"] = np.zeros((len(block["step"]), len(layout[OUTAGE_KINDS[kind]])), dtype=bool)
+            for start, end, columns in spans:
+                out[max(start - first, 0) : max(end - first, 0), columns] = True
+        if "voltages" in block:
+            block["recorded_voltages"] = block["voltages"]
+            if outages["voltages"]:
+                block["voltages"] = np.where(block["out.voltages"], np.nan, block["voltages"])
         yield block
     for reader in readers:
         reader.expect_end()
+
+
+def _outage_spans(result: Result, kind: str) -> list[tuple[int, int, list[int]]]:
+    """Each outage's first step, the step after its last, and its places of this kind."""
+    columns = {item["name"]: column for column, item in enumerate(result.layout[OUTAGE_KINDS[kind]])}
+    try:
+        return [
+            (int(each["first_step"]), int(each["first_step"] + each["steps"]), [columns[name] for name in each[kind]])
+            for each in result.summary.get("outages", ())
+        ]
+    except (KeyError, TypeError, ValueError) as error:
+        raise RunFolderError(f"the outages in summary.json are damaged, at {error}") from None
 
 
 def _wide_columns(table: str, layout: Mapping[str, Any]) -> list[str] | None:

@@ -8,11 +8,9 @@ import numpy as np
 
 from cosim.results.summary import INSTANT_TOLERANCE_PU, OVERLOAD_TOLERANCE
 from cosim.results.windows import WINDOW_TOLERANCE_PU
-from cosim.validation.batteries import sun_used_kw
 from cosim.validation.blocks import Block
 from cosim.validation.meters import Rms, WindowRms, phases_of
 from cosim.validation.outcome import Check, counted
-from cosim.validation.sites import Sites
 from cosim.validation.violations import Peak, Violations, known
 
 
@@ -79,15 +77,7 @@ class VoltageLimits:
 
 
 class InverterLimits:
-    """``device_tolerance`` is, for each lab device's inverter, the share of its rating that it may miss by."""
-
-    def __init__(
-        self,
-        layout: Mapping[str, Any],
-        steps: int,
-        device_tolerance: Mapping[str, float],
-        devices: list[dict[str, Any]],
-    ) -> None:
+    def __init__(self, layout: Mapping[str, Any], steps: int) -> None:
         units = layout["inverters"]
         names = [unit["name"] for unit in units]
         self._kva, self._overload = (
@@ -97,16 +87,9 @@ class InverterLimits:
         self._instant, self._window = (Violations(layout, names, "kVA", phases) for _ in range(2))
         self._instant_peak, self._window_peak = Peak(), Peak()
         self._window_rms = WindowRms.of(layout, len(units), steps)
-        self._sites = Sites(layout)
-        self._feed_in = Violations(layout, [f"bus {bus}" for bus in self._sites.buses], "kW")
-        self._short_steps = 0
-        device_kw = {device["inverter"].lower(): device["p_max_kw"] for device in devices}
-        self._most_kw = np.minimum(self._kva, [device_kw.get(name.lower(), np.inf) for name in names])
-        shares = [max(device_tolerance.get(name.lower(), 0), OVERLOAD_TOLERANCE) for name in names]
-        self._site_tolerance_kw = self._sites.of_inverters((self._kva * shares)[None])
 
     def add(self, block: Block) -> None:
-        steps, p_kw, available_kw = block["step"], block["inverters.p_kw"], block["inverters.available_kw"]
+        steps, p_kw = block["step"], block["inverters.p_kw"]
         s_kva, tolerance_kva = np.hypot(p_kw, block["inverters.q_kvar"]), OVERLOAD_TOLERANCE * self._kva
         self._instant.add(steps, s_kva, 0, self._kva * self._overload, tolerance_kva)
         self._instant_peak.add(steps, s_kva / self._kva)
@@ -114,23 +97,11 @@ class InverterLimits:
         self._window.add(first_steps, rms_kva, 0, self._kva, tolerance_kva)
         self._window_peak.add(first_steps, rms_kva / self._kva)
 
-        sites = self._sites
-        short_of_sun = sites.of_inverters(available_kw) < sites.of_loads(block["loads"])
-        usable_kw = available_kw - np.nan_to_num(block.get("inverters.tripped_kw", 0.0))
-        due_kw = np.where(short_of_sun, sites.of_inverters(np.minimum(usable_kw, self._most_kw)), -np.inf)
-        self._feed_in.add(steps, sites.of_inverters(sun_used_kw(block)), due_kw, np.inf, self._site_tolerance_kw)
-        self._short_steps += int(short_of_sun.any(axis=1).sum())
-
     def figures(self) -> dict[str, Any]:
         return {"windows_overloaded": self._window.rows_out}
 
     def checks(self) -> list[Check]:
         instant, window = 100 * self._instant_peak.value, 100 * self._window_peak.value
-        spared = (
-            f"No site was curtailed while its sun was below its load ({counted(self._short_steps, 'such step')})."
-            if self._short_steps
-            else "No site's sun was ever below its own load."
-        )
         return [
             self._instant.check(
                 "instant_overload",
@@ -145,5 +116,4 @@ class InverterLimits:
                 "window",
                 max_percent=known(window),
             ),
-            self._feed_in.check("feed_in", spared, "curtailed a site whose sun was below its own load"),
         ]

@@ -32,7 +32,7 @@ class Delivery:
         self._shares = np.array([response_share(time_s, layout["step_s"]) for time_s in times_s])
         self._reached: np.ndarray | None = None
         self._ledger, self._sites = Ledger(layout) if has_batteries(layout) else None, Sites(layout)
-        self._may_stop = np.array([rule is not STANDARDS[IDEAL] or bool(layout.get("switches")) for rule in rules])
+        self._may_stop = np.array([rule is not STANDARDS[IDEAL] for rule in rules])
 
     def due(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """P is a ceiling, and Q has priority within the kVA limit. Blocks must come in order."""

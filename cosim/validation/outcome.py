@@ -26,6 +26,7 @@ TITLES = {
     "cost": "Cost",
     "summary": "Summary figures",
     "switches": "Fuses and switches",
+    "outages": "Outages",
     "trips": "Inverter trips",
     "instant_voltage": "Instant voltage",
     "window_voltage": "Window RMS voltage",

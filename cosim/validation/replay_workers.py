@@ -56,7 +56,7 @@ def recorded_steps(block: Block) -> list[RecordedStep]:
     powers = block["loads"], block["inverters.p_kw"], block["inverters.q_kvar"]
     inputs = zip(*powers, block["controls"], block.get("elements", np.zeros((rows, 0))), strict=True)
     solved, source_pu = block["steps.flow_status"] != "unconverged", block.get("steps.source_pu", [np.nan] * rows)
-    return [RecordedStep(*step) for step in zip(solved, source_pu, block["voltages"], inputs, strict=True)]
+    return [RecordedStep(*step) for step in zip(solved, source_pu, block["recorded_voltages"], inputs, strict=True)]
 
 
 def solve_steps(replay: Replay, steps: Sequence[RecordedStep]) -> Solutions:

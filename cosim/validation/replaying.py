@@ -61,7 +61,7 @@ class _Stress:
 
 
 class Replaying:
-    """Adds to each block the highest unbalance and loadings of its steps, as ``replay.NAME``."""
+    """Adds to each block the highest unbalance and loadings of its steps, and who was cut off, as ``replay.NAME``."""
 
     def __init__(
         self, scenario: Scenario, layout: Mapping[str, Any], hashes: Mapping[str, str], workers: Workers
@@ -91,6 +91,8 @@ class Replaying:
         self._unsolved = Violations(layout, ["the replay's power flow"], "")
         self._amps = Violations(layout, [f"line.{name}" for name in limits.line_amps], "A")
         buses = [f"bus {bus}" for bus in replay.three_phase_buses]
+        numbers = {bus: number for number, bus in enumerate(replay.three_phase_buses)}
+        self._bus_of_voltage = np.array([numbers.get(name.rpartition(".")[0], -1) for name in names])
         rating = " of the normal rating"
         self._stresses = {
             "unbalance_percent": _Stress("unbalance", layout, buses, limits.unbalance_percent, ""),
@@ -116,9 +118,10 @@ class Replaying:
         q_kvar, found = block["inverters.q_kvar"], self._found
         unsolved = solved & np.array([step is None for step in found])
         self._unsolved.add(steps, np.where(unsolved, np.inf, 0)[:, None], 0, 0, 0)
-        self._voltages.compare(
-            steps, block["voltages"], _rows(found, "v_pu", block["voltages"].shape[1]), REPLAY_TOLERANCE_PU
-        )
+        v_pu = block["recorded_voltages"]
+        self._voltages.compare(steps, v_pu, _rows(found, "v_pu", v_pu.shape[1]), REPLAY_TOLERANCE_PU)
+        places = v_pu.shape[1] + block["loads"].shape[1] + p_kw.shape[1]
+        block["replay.unsupplied"] = _rows(found, "unsupplied", places)
 
         supply_kw = block["steps.substation_kw"] + p_kw.sum(axis=1) - block["steps.losses_kw"]
         mismatch_kw = supply_kw - _rows(found, "consumed_kw")[:, 0]
@@ -134,9 +137,12 @@ class Replaying:
         self._amps.add(steps, _rows(found, "watched_amps", len(limit_a)), 0, limit_a, OVERLOAD_TOLERANCE * limit_a)
         for field, stress in self._stresses.items():
             percent = _rows(found, field, len(stress.places))
+            if stress.name == "unbalance":  # which a bus with a dead phase does not have
+                rows, columns = np.nonzero(block["out.voltages"] & (self._bus_of_voltage >= 0))
+                percent[rows, self._bus_of_voltage[columns]] = np.nan
             stress.add(steps, percent)
             if stress.places:
-                block[f"replay.{stress.name}"] = percent.max(axis=1)
+                block[f"replay.{stress.name}"] = np.fmax.reduce(percent, axis=1)
 
     def figures(self) -> dict[str, Any]:
         return {}

@@ -35,10 +35,13 @@ class StandardVerdict:
         self._rms = WindowRms(len(voltages), self._reading_steps, steps, offset % self._reading_steps)
         self._week_readings = round(_WEEK_S / (self._reading_steps * step_s))
         self._open: list[tuple[int, np.ndarray]] = []
+        self._has_been_dead = np.zeros(len(voltages), dtype=bool)
         self._weeks: list[dict[str, Any]] = []
         self._worst: dict[tuple[bool, int], Finding] = {}  # by whether the rule is advisory, and by node
 
     def add(self, block: Block) -> None:
+        if "out.voltages" in block:
+            self._has_been_dead |= block["out.voltages"].any(axis=0)
         for first_step, reading in zip(*self._rms.add(block["voltages"]), strict=True):
             self._open.append((int(first_step), reading))
             if len(self._open) == self._week_readings:
@@ -64,7 +67,7 @@ class StandardVerdict:
         with warnings.catch_warnings(action="ignore"):  # of a node with no reading
             values = np.nanpercentile(readings, list(PERCENTILES.values()), axis=0)
         short = self._standard.needs_a_week and len(steps) < self._week_readings
-        unsolved = bool(np.isnan(readings).any())
+        unsolved = bool(np.isnan(readings[:, ~self._has_been_dead]).any())  # no reading is due in an outage
         self._weeks.append(
             {
                 "start": clock(self._layout, int(steps[0])),

@@ -19,9 +19,11 @@ from cosim.validation.batteries import EnergyBalance, has_batteries
 from cosim.validation.blocks import Block, blocks
 from cosim.validation.compliance import InverterLimits, VoltageLimits
 from cosim.validation.execution import Execution, completion
+from cosim.validation.feed_in import FeedIn
 from cosim.validation.fidelity import stated_checks
 from cosim.validation.hardware import Hardware, hardware_label
 from cosim.validation.model_error import ModelError
+from cosim.validation.outages import Outages
 from cosim.validation.outcome import TITLES, Check, Validation
 from cosim.validation.replay_workers import Recipe, Workers, workers_for
 from cosim.validation.replaying import Replaying, profile_files
@@ -59,7 +61,9 @@ def _validate(result: Result, scenario: Scenario, workers: Workers, on_block: Ca
         replaying,
         Accounts(layout),
         VoltageLimits(layout, steps),
-        InverterLimits(layout, steps, device_tolerance, summary["devices"]),
+        InverterLimits(layout, steps),
+        FeedIn(layout, summary, device_tolerance),
+        Outages(layout, summary),
         Execution(layout, summary),
         ModelError(layout),
         Hardware(layout, summary),

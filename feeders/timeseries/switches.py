@@ -1,17 +1,17 @@
 """Fuses, relays, reclosers and switch controls, and the nodes that they or the model leave with no supply."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from feeders.layout import Layout, Switch
-from feeders.opendss.batch import Batch
+from feeders.layout import GROUND, Layout, Switch
+from feeders.opendss.batch import Batch, load_names
 from feeders.opendss.properties import each_enabled, flag, number, text
 from feeders.opendss.voltages import forget_solution
 from feeders.topology.buses import energised_nodes
-from feeders.topology.elements import TIE, node_order, passive_elements
+from feeders.topology.elements import TIE, active_nodes, node_order, passive_elements
 
 SWITCH_CONTROLS = ("Fuse", "Relay", "Recloser", "SwtControl")
 _TIE_OHMS = 1e8  # half a watt at 7.2 kV, yet far above the rounding of any line's admittance
@@ -32,6 +32,8 @@ class Switches:
         for switch in layout.switches:
             self._named[switch.control.partition(".")[2]] += on_element[switch.element]
         self._never_supplied = unsupplied_nodes(dss)[1] if layout.switches else set()  # neutrals, mostly
+        self._places = _places(dss, layout) if layout.switches else []
+        self.unsupplied = np.zeros(layout.unsupplied_size)  # a bit for each of those places, eight to a value
 
     def set_legs(self, kw: np.ndarray, kvar: np.ndarray) -> None:
         self._powers = kw, kvar
@@ -51,10 +53,24 @@ class Switches:
         tie_to_ground(self._dss, [node for node in floating if node not in self._tied])
         self._tied.update(floating)
         dead -= self._never_supplied
-        self.cut_off = np.array([any(dead & {*leg.nodes} for leg in unit.legs) for unit in self._layout.inverters])
+        is_out = np.array([not dead.isdisjoint(nodes) for nodes in self._places])
+        self.unsupplied = np.packbits(is_out).astype(float)
+        self.cut_off = is_out[len(is_out) - len(self.cut_off) :]
         self.set_legs(*self._powers)
         forget_solution(self._dss, self._dss.Circuit.NumNodes() + 1)
         self._dss.Solution.BuildYMatrix(2, False)
+
+
+def _places(dss: Any, layout: Layout) -> list[Sequence[str]]:
+    """The nodes of each monitored voltage, each load and each inverter, in that order."""
+    nodes = [*node_order(dss), GROUND]
+    names = load_names(dss)
+    of_load = {names[load.Idx() - 1]: [nodes[node] for node in active_nodes(dss)] for load in dss.Loads}
+    return [
+        *(voltage.nodes for voltage in layout.voltages),
+        *(of_load[load.name] for load in layout.loads),
+        *([node for leg in unit.legs for node in leg.nodes] for unit in layout.inverters),
+    ]
 
 
 def set_normal_states(dss: Any) -> None:

@@ -19,13 +19,14 @@ CURTAILMENT, RUN = "curtailment", "run"
 # In the order in which they are named. The controller's rules come last, as they give way because of the feeder's.
 # Any other check that fails casts doubt on the record itself, and so shows no limit.
 _OF_THE_FEEDER = (
-    *("window_voltage", "instant_voltage", "standard", "run_voltage", "unbalance", "line_loading"),
+    *("outages", "window_voltage", "instant_voltage", "standard", "run_voltage", "unbalance", "line_loading"),
     *("transformer_loading", "line_amps", "convergence", CURTAILMENT),
 )
 RULES = ("instant_overload", "window_overload", "feed_in", "solver")
 _LIMITS = (*_OF_THE_FEEDER, *RULES)
 _WORTH_A_NOTE = {  # of a size that passes
     *((name, "warning") for name in ("line_loading", "transformer_loading", "trips", "switches", "standard")),
+    ("outages", "warning"),
     *((name, "failed") for name in RULES),
     ("standard", "not_checked"),
 }
@@ -81,6 +82,13 @@ def judged(kw: float, study_run: StudyRun, ending: Ending, most_curtailed: float
         cause = f"{error}; delete {study_run.folder} to have it run again"
         return judged(kw, study_run, Ending("failed", cause), most_curtailed, waived)
     breaches = [_breach(check) for check in checks if check["status"] == "failed" and check["name"] not in waived]
+    # An outage that a switch control makes is planned, and is there at any size.
+    if any(not event.startswith("Swtcontrol.") for event in result.summary.get("switch_events", ())):
+        breaches += [
+            Breach("outages", check["message"], next(iter(first["customers"] + first["voltages"]), ""), first["start"])
+            for check in checks
+            for first in check["figures"].get("outages", ())[:1]
+        ]
     if share is not None and share > most_curtailed:
         detail = (
             f"{share:.2%} of the energy is lost, against {100 * most_curtailed:g}%: most by {where}, fastest at {when}."

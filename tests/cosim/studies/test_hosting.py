@@ -172,15 +172,13 @@ def test_a_feeder_that_is_too_low_without_pv(tiny, band, status):
         assert row.capacity_kw == 0 and "With next to no PV" in done.output
 
 
-def test_a_controllers_rule_is_told_from_the_feeders_limits_and_can_be_waived(tiny):
+def test_the_feed_in_rule_does_not_cap_a_policy_that_never_promised_it(tiny):
     """Volt-var gives up a little P for Q, at a site that uses all of it."""
     words = ["--policies", "volt_var", "--max-kw", "100", "--tolerance-pct", "50"]
     words += ["--set", "inverters=[{name: pv, bus: a, kw: 100}]", "--set", "feeder.commands=[vsource.source.pu=1.045]"]
     done, table = hosting(tiny, *words)
-    assert (table.capacity_kw.item(), table.limit.item()) == (0, "feed_in") and "--waive feed_in" in done.output
-    done, table = hosting(tiny, *words, "--waive", "feed_in")
     assert table.capacity_kw.item() == 100 and 0 < table.curtailed_share.item() < 0.05
-    assert "at 100 kW. Feed-in rule:" in done.output
+    assert table.monotone.item() and "Feed-in rule" not in done.output
 
 
 def test_a_run_that_fails_is_not_taken_for_a_limit(tiny):
