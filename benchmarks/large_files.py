@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from cosim.profiles.build import build_profile
 from cosim.scenario.loading import load_scenario
-from cosim.scenario.profiles.build import build_profile
 
 # Seconds between rows, loads, and whether the table is long.
 TABLES = {"minutes": (60, 50, False), "homes": (900, 1000, False), "long": (900, 1000, True)}

@@ -154,7 +154,7 @@ def _start_opendss(draft: drafts.Draft) -> None:
 
     has_files = any(isinstance(draft.scenario.source(key), FileSource) for key in SOURCE_KEYS)
     with interrupts.held():
-        startup.import_during(library, ["cosim.simulation.prepare", *["cosim.scenario.profiles.from_file"] * has_files])
+        startup.import_during(library, ["cosim.simulation.prepare", *["cosim.profiles.from_file"] * has_files])
 
 
 def _solvers(draft: drafts.Draft) -> list[str]:

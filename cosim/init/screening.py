@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.scenario.profiles.build import build_profile
+from cosim.profiles.build import build_profile
 from cosim.scenario.schema import Scenario
 from cosim.simulation.own_model import OWN, with_own_model
 from feeders.flow import Flow

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.scenario.profiles.profile import Profile
+from cosim.profiles.profile import Profile
 from cosim.scenario.schema import Scenario
 from cosim.simulation.coupling import Coupling
 from cosim.simulation.given_controller import GivenController

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.scenario.profiles.build import build_profile
+from cosim.profiles.build import build_profile
 from cosim.simulation.case import Case
 from cosim.simulation.controller_model import model_arrays_of
 from feeders.layout import Inverter, Load, Voltage

@@ -5,8 +5,8 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
+from cosim.profiles.profile import Profile
 from cosim.scenario.inverters import InverterSpec
-from cosim.scenario.profiles.profile import Profile
 from eem.devices.fleet import NO_PV_KW, Batteries, Fleet, LowPower
 from eem.devices.standards import IDEAL, STANDARDS
 from feeders.layout import Battery, Inverter, Layout, Voltage

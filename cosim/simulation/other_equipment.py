@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cosim.scenario.profiles.profile import Profile
+from cosim.profiles.profile import Profile
 from cosim.scenario.schema import Scenario
 from eem.types import Floats, Measurement
 from feeders.layout import Layout

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from cosim.profiles.profile import ConstantProfile, Profile
 from cosim.scenario.clock import DAY_S, midnight_s, standard_time
 from cosim.scenario.feeder import BUNDLED_FEEDERS
-from cosim.scenario.profiles.profile import ConstantProfile, Profile
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sources import FileSource
 from cosim.simulation.case import InputSeries

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosim.scenario.profiles.profile import Floats, Indices, Profile
+from cosim.profiles.profile import Floats, Indices, Profile
 from feeders.timeseries.loads import LoadShapes
 from feeders.timeseries.pv import Arrays, Weather
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from cosim.files import sha256
 from cosim.packages import ROOT
+from cosim.profiles.build import build_profile
+from cosim.profiles.profile import Profile
 from cosim.scenario.errors import Problem, ScenarioError
 from cosim.scenario.fingerprint import fingerprint
 from cosim.scenario.inverters import InverterSpec
-from cosim.scenario.profiles.build import build_profile
-from cosim.scenario.profiles.profile import Profile
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sources import SOURCE_KEYS, FileSource
 from cosim.simulation.case import Case

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cosim.profiles.build import build_profile
 from cosim.scenario.errors import ScenarioError
 from cosim.scenario.loading import dump_scenario, load_scenario
-from cosim.scenario.profiles.build import build_profile
 from cosim.scenario.yaml_text import parse_yaml
 
 BASE = {"feeder": {"model": "ieee13"}, "inverters": "from_feeder"}

@@ -9,9 +9,9 @@ import yaml
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from cosim.profiles.build import build_profile
 from cosim.scenario.errors import ScenarioError
 from cosim.scenario.loading import dump_scenario, load_scenario, read_scenario
-from cosim.scenario.profiles.build import build_profile
 from cosim.scenario.schema import json_schema
 from docs.generate import pages
 

@@ -1,0 +1,1 @@
+"""The published formats that are recognised by their own marks."""
