@@ -66,13 +66,13 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
     supervisor.report("devices", devices=loop.devices)
     # The three subscribe in a ring. Any shorter loop makes HELICS spin while it waits for the third.
     with joined("bridge", job, supervisor, publishes=[DELIVERED], reads=[ACTUAL, SETPOINTS]) as link:
-        link.advance(job.first_step - 1)
-        link.publish(DELIVERED, job.first_step - 1, {}, {"devices": loop.devices})
+        link.advance(job.steps.start - 1)
+        link.publish(DELIVERED, job.steps.start - 1, {}, {"devices": loop.devices})
         for step in link.steps():
             frame, actual = link.read(SETPOINTS, step), inputs_of(link.read(ACTUAL, step))
             command = command_of(frame, len(actual.available_kw))
             v_pu = _voltages(link, step - 1)
-            if step == job.first_step:
+            if step == job.steps.start:
                 supervisor.report("writing")
             stands = Status.LATE in frame.fields.get("solver_status", ())
             readings, timing = loop.step(step, command, actual.available_kw, v_pu, stands=stands)

@@ -37,16 +37,16 @@ def _run_steps(job: Job, supervisor: SupervisorLink, thread: PolicyThread | None
         for step in link.steps():
             began = time.perf_counter()
             measured, forecast = link.read(MEASUREMENTS, step - 1).fields, inputs_of(link.read(FORECAST, step))
-            if step == job.first_step:
+            if step == job.steps.start:
                 build = partial(_built, job, supervisor, forecast, measured)
                 loop, checkpoints = thread.submit(build).result() if thread else build()
                 timed = thread and TimedControl(loop, thread, job.case.scenario.wall_step_s or 0.0)
             if not thread or thread.is_idle:
                 # Before the step, when the journal is known to hold all that this state has seen.
                 checkpoints.save_if_due(step)
-            true = job.case.metered(measured) if step else None
+            true = job.case.metered(measured) if step > job.case.start else None
             if timed:
-                slack_s = measured["slack_s"].item() if step > job.first_step else 0.0
+                slack_s = measured["slack_s"].item() if step > job.steps.start else 0.0
                 command, result = timed.step(forecast, true, slack_s)
             else:
                 command, result = loop.step(forecast, true)

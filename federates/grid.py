@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.results.journal import JOURNAL, Fields, JournalWriter
+from cosim.results.journal import Fields
 from cosim.results.signals import ControlResult, StepTiming, journal_fields
 from cosim.simulation.case import Case
 from cosim.simulation.driven_source import at_source
@@ -16,6 +16,7 @@ from cosim.simulation.failures import BadInput, Failure
 from cosim.simulation.grid_checkpoint import GridCheckpoints
 from cosim.simulation.grid_loop import GridLoop
 from cosim.simulation.pacing import Pacer
+from cosim.simulation.recorded_steps import StepWriter
 from cosim.simulation.step_result import StepResult
 from cosim.supervision.job import Job
 from eem.types import Status, StepInputs
@@ -41,14 +42,14 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
         Pacer(None if bridged else case.scenario.wall_step_s, supervisor.mark),
     )
     with job.writing(), joined("grid", job, supervisor, publishes=[MEASUREMENTS], reads=[ACTUAL, topic]) as link:
-        journal = JournalWriter(job.folder / JOURNAL)
+        journal = StepWriter(job.folder, case, job.steps.start)
         _shake_hands(link, job, vars(last) if last else unmeasured, supervisor)
         finished = time.perf_counter()
         for step in link.steps():
             arrived = time.perf_counter()
             played, frame = link.read(ACTUAL, step), link.read(topic, step)
             actual = _actual(case, played)
-            if step == 0 and actual.source_pu is not None:
+            if step == case.start and actual.source_pu is not None:
                 loop = GridLoop(at_source(case, actual.source_pu))
             timing, began = pacer.wait(step, arrived), time.perf_counter()
             command, control = command_of(frame, len(case.layout.inverters)), _control_result(frame, sizes)
@@ -57,14 +58,15 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
             previous, finished = finished, time.perf_counter()
             timing |= {"grid_ms": 1000 * (finished - began), "step_ms": 1000 * (finished - previous)}
             times = StepTiming.from_fields(frame.fields | played.fields | {k: np.array(v) for k, v in timing.items()})
-            journal.append(StepResult(step, result, control, times, readings).as_fields())
+            journal.append(StepResult(step, result, control, times, readings))
             if bridged:
                 _keep_traffic(frame, job.folder)
                 if "devices" in frame.note:  # as they are once armed
                     job.keep_devices(frame.note["devices"])
             slack_s = frame.fields["slack_s"].item() if bridged else pacer.slack_s
             _publish(link, job, step, vars(result), {"slack_s": slack_s} if case.scenario.wall_step_s else {})
-            link.publications.publish(result)
+            if step >= 0:
+                link.publications.publish(result)
             for text in played.note.get("notes", ()):
                 supervisor.report("note", text=text)
             if step % ACKNOWLEDGE_EVERY == 0 and step + ACKNOWLEDGE_EVERY < case.steps:
@@ -129,12 +131,14 @@ def _hear_of_release(link: Link, job: Job, supervisor: SupervisorLink) -> None:
 
 
 def _shake_hands(link: Link, job: Job, last: Mapping[str, Any], supervisor: SupervisorLink) -> None:
-    case, step = job.case, job.first_step - 1
+    case, step = job.case, job.steps.start - 1
     if link.has_outside_controller:
         if case.scenario.controller.policy != "none":
             raise BadInput(
                 "found an outside controller, so controller.policy must be none; add --set controller.policy=none"
             )
+        if case.start:
+            raise BadInput("found an outside controller, whose protocol has no warm-up; remove time.warm_up_s")
         if unmetered := [name for name in _published_voltages(case) if not case.is_metered(name.partition(".")[0])]:
             raise BadInput(
                 f"found an outside controller, which could read {listing(unmetered)} from helics.publish although no "

@@ -15,13 +15,13 @@ LEAD_STEPS = 2 * ACKNOWLEDGE_EVERY
 
 
 def run(job: Job, supervisor: SupervisorLink) -> None:
-    case, acknowledged, before = job.case, job.first_step, None
+    case, acknowledged, before = job.case, job.steps.start, None
     with joined("player", job, supervisor, publishes=[ACTUAL, FORECAST], reads=[]) as link:
         for step in link.steps():
             began = time.perf_counter()
-            driven = link.guest_values.read(step)
+            driven = link.guest_values.read(max(step, 0))
             actual = case.coupling.apply(case.inputs.at(step), driven)
-            link.publish_inputs(FORECAST, case.forecast(actual, before if step else actual))
+            link.publish_inputs(FORECAST, case.forecast(actual, before if step > case.start else actual))
             before = actual
             if case.scenario.meters != "all":  # any federate can read any topic, so the grid looks the loads up itself
                 actual = StepInputs(step, np.zeros(0), actual.available_kw, actual.grid_price, actual.feed_in_price)

@@ -34,13 +34,15 @@ class RunClock(SimulatedClock):
     """For an emulator in an unpaced run. Time that is slept away, as in arming, does not come out of a step."""
 
     _slept_s = 0.0
+    _earliest_s = 0.0  # negative with a warm-up, which must not turn the clock back
 
     def sleep(self, seconds: float) -> None:
         super().sleep(seconds)
         self._slept_s += seconds
 
     def move_to(self, run_s: float) -> None:
-        self.now_s = self._slept_s + run_s
+        self._earliest_s = min(self._earliest_s, run_s)
+        self.now_s = self._slept_s + run_s - self._earliest_s
 
 
 class SkippingClock(SimulatedClock):

@@ -16,7 +16,7 @@ import psutil
 
 from cosim.errors import RunFolderError
 from cosim.files import write_json
-from cosim.results.journal import CHECKPOINT, DEVICES, GRID_CHECKPOINT, JOURNAL
+from cosim.results.journal import CHECKPOINT, DEVICES, GRID_CHECKPOINT, JOURNAL, WARM_UP_JOURNAL
 from hil.transport.traffic import TRAFFIC_LOG
 
 FORMAT_VERSION = 1
@@ -32,7 +32,8 @@ TABLES = (
 DERIVED = (*(f"{table}.parquet" for table in TABLES), "validation.json", "report.html")
 _RESERVE = "reserve.tmp"
 _LOCK = "eem-cosim-lock"
-_OURS = (SCENARIO, LAYOUT, DEVICES, JOURNAL, CHECKPOINT, GRID_CHECKPOINT, TRAFFIC_LOG, _RESERVE, *DERIVED, SUMMARY)
+_TO_RESUME = (JOURNAL, WARM_UP_JOURNAL, CHECKPOINT, GRID_CHECKPOINT)
+_OURS = (SCENARIO, LAYOUT, DEVICES, *_TO_RESUME, TRAFFIC_LOG, _RESERVE, *DERIVED, SUMMARY)
 _OUR_LOGS = tuple(f"{LOGS}/{name}.log" for name in ("player", "controller", "bridge", "grid", "broker"))
 
 

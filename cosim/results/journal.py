@@ -16,6 +16,7 @@ import numpy as np
 from cosim.files import replacing
 
 JOURNAL = "journal.bin"
+WARM_UP_JOURNAL = "warm_up.bin"
 CHECKPOINT = "checkpoint.npz"
 GRID_CHECKPOINT = f"{CHECKPOINT}.grid"
 DEVICES = "devices.json"

@@ -12,7 +12,7 @@ from feeders.names import suggestion
 
 
 def cross_check(scenario: Scenario) -> list[Problem]:
-    checks = (_limits, _calendar, _controller, _inverters, _sun, _helics, _devices)
+    checks = (_limits, _calendar, _warm_up, _controller, _inverters, _sun, _helics, _devices)
     return [problem for check in checks for problem in check(scenario) if not scenario.is_guessed(problem.key)]
 
 
@@ -53,6 +53,16 @@ def _calendar(scenario: Scenario) -> Iterator[Problem]:
         if zone and time_zone(zone) != time_zone(time.timezone or zone):
             fix = "remove it, or write file_timezone if it is the zone of the file's times"
             yield Problem(f"{key}.timezone", f"the run's clock is in time.timezone, {time.timezone}; {fix}")
+
+
+def _warm_up(scenario: Scenario) -> Iterator[Problem]:
+    if not scenario.time.warm_up_steps:
+        return
+    if scenario.window_offset_steps:
+        cause = "the run starts inside a window, whose budget the controller would share with steps that nobody judges"
+        yield Problem("time.warm_up_s", f"{cause}; start where a window does, or set limits.window_align to start")
+    if "controller" in scenario.helics.guest_names:
+        yield Problem("time.warm_up_s", "an outside controller's protocol has no steps before step 0; remove the key")
 
 
 def _controller(scenario: Scenario) -> Iterator[Problem]:

@@ -12,6 +12,7 @@ from cosim.scenario.clock import DAY_S, Clock, time_zone
 from cosim.scenario.fields import Date, NotAFlag, Positive, TimeOfDay, Zone, clock_seconds
 
 MAX_STEPS = 10_000_000
+MAX_WARM_UP_STEPS = 10_000  # as many as HELICS's nanoseconds can tell apart in one slot of the shortest step
 _DEFAULT_STEPS = 120
 _END = re.compile(r"(\d{4}-\d\d-\d\d)?[ T]?((?:[01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d)?|24:00(?::00)?)?")
 _PLACE = {"date", "timezone", "start", "step_s"}  # the keys that ``end`` is read against
@@ -60,6 +61,9 @@ class TimeSettings(Section):
     speed: Literal["max"] | Positive | None = Field(
         default=None, description="Simulated seconds per second of wall clock; default max, or 1 with real devices"
     )
+    warm_up_s: Annotated[float, Field(ge=0), NotAFlag] = Field(
+        default=0, description="Simulated before step 0 on that step's inputs, and neither recorded nor judged"
+    )
 
     @field_validator("start")
     @classmethod
@@ -86,10 +90,27 @@ class TimeSettings(Section):
             raise ValueError(f"time.end makes {_default_steps(info.data):,} steps; give only one of the two keys")
         return steps
 
+    @field_validator("warm_up_s")
+    @classmethod
+    def _warm_up_is_bounded(cls, warm_up_s: float, info: ValidationInfo) -> float:
+        most_s = MAX_WARM_UP_STEPS * info.data.get("step_s", math.inf)
+        if warm_up_s > most_s:
+            raise ValueError(f"a warm-up may have {MAX_WARM_UP_STEPS:,} steps; give at most {most_s:g}")
+        return warm_up_s
+
     @model_serializer(mode="wrap")
     def _end_or_steps(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """Only one is written, so that a saved scenario still takes another step_s."""
-        return {key: value for key, value in dump(self).items() if key != ("steps" if self.end else "end")}
+        """Only one is written, so that a saved scenario still takes another step_s.
+
+        Nor is a warm-up that was never asked for, so that ``hosting`` can still choose one.
+        """
+        unwritten = {"steps" if self.end else "end"} | {"warm_up_s"} - self.model_fields_set
+        return {key: value for key, value in dump(self).items() if key not in unwritten}
+
+    @property
+    def warm_up_steps(self) -> int:
+        """They are numbered up to -1."""
+        return math.ceil(self.warm_up_s / self.step_s - 1e-9)
 
     @property
     def start_s(self) -> int:

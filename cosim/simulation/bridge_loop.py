@@ -98,7 +98,7 @@ class BridgeLoop:
             self._describe(self.bench.arm(step, lambda: self._mark("working", step)))
         self._on_armed(self.devices)
         self._is_armed = True
-        if self._curves and step and (self._folder / JOURNAL).exists():  # a resumed run takes up where it was
+        if self._curves and step > 0 and (self._folder / JOURNAL).exists():  # a resumed run takes up where it was
             (row,) = JournalReader(self._folder / JOURNAL).rows(step - 1, step)
             last = LabReadings(self._chosen, row["devices"])
             self._curves.setpoints = np.array([last["p_requested_kw"], last["q_requested_kvar"]])

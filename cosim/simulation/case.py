@@ -28,7 +28,7 @@ Stream = IntEnum("Stream", "FORECAST NOISE LOSS IMPEDANCE")  # results depend on
 
 @dataclass(frozen=True)
 class InputSeries:
-    """The true load, sun and prices."""
+    """The true load, sun and prices. A warm-up's steps, which are negative, have those of step 0."""
 
     load: Profile
     pv: Profile
@@ -39,15 +39,16 @@ class InputSeries:
     load_kvar: Profile | None = None  # in kvar; NaN for a load that keeps its power factor
 
     def kvar_at(self, step: int) -> Floats | None:
-        return self.load_kvar.at(step) if self.load_kvar else None
+        return self.load_kvar.at(max(step, 0)) if self.load_kvar else None
 
     def at(self, step: int) -> StepInputs:
+        row = max(step, 0)
         return StepInputs(
             step=step,
-            load_kw=self.load.at(step) * self.rated_load_kw,
-            available_kw=self.pv.at(step) * self.rated_pv_kw,
-            grid_price=self.grid_price.at(step).item(),
-            feed_in_price=self.feed_in_price.at(step).item(),
+            load_kw=self.load.at(row) * self.rated_load_kw,
+            available_kw=self.pv.at(row) * self.rated_pv_kw,
+            grid_price=self.grid_price.at(row).item(),
+            feed_in_price=self.feed_in_price.at(row).item(),
         )
 
 
@@ -70,6 +71,11 @@ class Case:
     @property
     def steps(self) -> int:
         return self.scenario.time.steps
+
+    @property
+    def start(self) -> int:
+        """The number of the first step, which is negative with a warm-up."""
+        return -self.scenario.time.warm_up_steps
 
     @property
     def step_s(self) -> float:
@@ -187,4 +193,4 @@ class Case:
 
 def random_stream(seed: int, stream: Stream, step: int) -> np.random.Generator:
     """A generator for one purpose in one step, so that a resumed run draws the same numbers."""
-    return np.random.default_rng([seed, 0xEE, stream, step])
+    return np.random.default_rng([seed, 0xEE, stream, step % 2**32])  # a seed cannot be negative

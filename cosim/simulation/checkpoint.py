@@ -15,9 +15,10 @@ import numpy as np
 
 from cosim.files import replacing, sha256
 from cosim.packages import ROOT
-from cosim.results.journal import CHECKPOINT, JOURNAL, JournalReader
+from cosim.results.journal import CHECKPOINT
 from cosim.simulation.case import Case
 from cosim.simulation.control_loop import ControlLoop
+from cosim.simulation.recorded_steps import recorded_steps
 from eem.policies.custom import Custom
 from eem.state import State
 
@@ -58,16 +59,18 @@ class Checkpoints:
     def save_if_due(self, next_step: int) -> None:
         if time.monotonic() < self._due or isinstance(self._loop.policy, Custom) or not self._loop.is_due(next_step):
             return
+        if next_step <= 0:  # a warm-up that is broken off begins anew
+            return
         write_state(self._path, next_step, self._loop.snapshot())
         self._due = time.monotonic() + INTERVAL_S
 
     def catch_up(self, case: Case, first_step: int, on_step: Callable[[int], None]) -> None:
         if not first_step:
             return
-        journal = JournalReader(self._path.with_name(JOURNAL))
-        start = self._restore(first_step)
-        true = case.metered(next(journal.rows(start - 1, start))) if start else None
-        for step, row in enumerate(journal.rows(start, first_step), start):
+        folder = self._path.parent
+        start = self._restore(first_step) or case.start
+        true = case.metered(next(recorded_steps(folder, start - 1, start))[1]) if start > 0 else None
+        for step, row in recorded_steps(folder, start, first_step):
             on_step(step)
             self._loop.step_again(case.forecast(case.inputs.at(step)), true, row)
             true = case.metered(row)

@@ -42,7 +42,7 @@ class ControlLoop(Stateful):
         self, case: Case, limits: Mapping[str, Floats] | None = None, warn: Callable[[str], object] = log.warning
     ) -> None:
         self.setup, self._warn = case.setup(case.fleet(limits)), warn
-        self._periods, self._channel = Periods(self.setup), Channel(case, self.setup)
+        self._periods, self._channel = Periods(self.setup, case.start), Channel(case, self.setup)
         self.policy = (
             Custom(self.setup, case.controller.build(self.setup), case.policy.name)
             if case.controller
@@ -118,8 +118,8 @@ class ControlLoop(Stateful):
         return self._channel.send(step, None), result
 
     def _for_policy(self, forecast: StepInputs) -> StepInputs:
-        """A built-in policy takes each period for one step."""
-        if isinstance(self.policy, Custom) or self.setup.period_steps == 1:
+        """A built-in policy takes each period for one step, and counts from the start of the warm-up."""
+        if isinstance(self.policy, Custom):
             return forecast
         return replace(forecast, step=self._periods.number(forecast.step))
 

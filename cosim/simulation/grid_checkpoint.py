@@ -16,6 +16,7 @@ from cosim.simulation import checkpoint
 from cosim.simulation.case import Case
 from cosim.simulation.failures import BadInput
 from cosim.simulation.grid_loop import GridLoop
+from cosim.simulation.recorded_steps import recorded_steps
 from eem.state import State
 
 _REPLAY_TOLERANCE_PU = 1e-6
@@ -33,16 +34,17 @@ class GridCheckpoints:
         if self._held:
             checkpoint.write_state(self._path, *self._held)
             self._held, self._due = None, time.monotonic() + checkpoint.INTERVAL_S
-        elif next_step and time.monotonic() >= self._due and loop.simulator.can_snapshot:
+        elif next_step > 0 and time.monotonic() >= self._due and loop.simulator.can_snapshot:
             self._held = next_step, loop.snapshot()
 
     def catch_up(
         self, case: Case, first_step: int, on_step: Callable[[int], None]
     ) -> tuple[GridLoop, GridResult | None]:
         """The grid before ``first_step``, and its last result."""
+        if not first_step:
+            return GridLoop(case), None
         journal, last = JournalReader(self._path.with_name(JOURNAL)), None
-        state = checkpoint.read_state(self._path, first_step - 1) if first_step else None
-        if state:
+        if state := checkpoint.read_state(self._path, first_step - 1):
             loop, start = GridLoop(case), int(state["next_step"])
             loop.solve_again(0, next(journal.rows(0, 1)))  # The engine sets much up in its first solution.
             loop.restore(state)
@@ -56,7 +58,7 @@ class GridCheckpoints:
                 return loop, last
         for exact_trials in (False, True):
             loop = GridLoop(case, exact_trials=exact_trials)
-            for step, row in enumerate(journal.rows(0, first_step)):
+            for step, row in recorded_steps(self._path.parent, case.start, first_step):
                 on_step(step)
                 last = loop.solve_again(step, row)
                 if not np.allclose(last.v_pu, row["v_pu"], rtol=0, atol=_REPLAY_TOLERANCE_PU, equal_nan=True):

@@ -1,6 +1,7 @@
 """The grid's half of a step: devices answer their command, OpenDSS solves, and the step is priced."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -53,7 +54,11 @@ class GridLoop(Stateful):
 
     @one_at_a_time
     def step(self, actual: StepInputs, command: Command, readings: Floats | None = None) -> GridResult:
-        """``readings`` are the lab devices', whose measured output stands in for their inverters'."""
+        """``readings`` are the lab devices', whose measured output stands in for their inverters'.
+
+        In a warm-up no inverter trips, and no energy is stored or spent, so step 0 finds them as the scenario has them.
+        """
+        is_warm_up = actual.step < 0
         lab = _NO_LAB if readings is None else LabReadings(self._in_lab, readings)
 
         def powers(v_pu: Floats) -> tuple[Floats, Floats]:
@@ -73,12 +78,13 @@ class GridLoop(Stateful):
                 solution, v_pu = self._settle(powers, command, automatic)
             else:
                 solution = self.simulator.solve(*powers(v_pu), move_controls=automatic)
-            if solution.flow_status is Flow.UNCONVERGED or not self._protect():
+            if solution.flow_status is Flow.UNCONVERGED or is_warm_up or not self._protect():
                 break
         tripped_kw = lab.over(self._devices.tripped_kw(actual.available_kw), "tripped_kw")
         tripped_kw = np.where(self.simulator.cut_off, actual.available_kw, tripped_kw)
         tariffed_kw, shortfall_cost, of_batteries = self._store(command, actual, v_pu, solution.p_kw)
-        self._devices.advance(command, solution.p_kw, solution.q_kvar, v_pu)
+        if not is_warm_up:
+            self._devices.advance(command, solution.p_kw, solution.q_kvar, v_pu)
         p_set_kw, q_set_kvar = command.setpoints(v_pu)
         surplus_kw = self._fleet.surplus_kw(tariffed_kw, actual.load_kw)
         cost = cost_per_hour(actual, solution.substation_kw, surplus_kw) * (self._case.step_s / 3600)
@@ -105,7 +111,10 @@ class GridLoop(Stateful):
         """The output that may earn the tariff, what the step is charged for missing energy, and what is recorded."""
         if self._batteries is None:
             return p_kw, 0.0, {}
-        step = self._batteries.store(command, actual, v_pu, p_kw, self.simulator.cut_off)._asdict()
+        batteries = copy(self._batteries) if actual.step < 0 else self._batteries
+        step = batteries.store(command, actual, v_pu, p_kw, self.simulator.cut_off)._asdict()
+        if actual.step < 0 and (stated := self._fleet.batteries):
+            step |= {"stored_kwh": stated.start_kwh.copy(), "bought_kwh": stated.start_bought_kwh.copy()}
         cost = self._batteries.shortfall_cost() if actual.step == self._case.steps - 1 else 0.0
         return (
             step.pop("tariffed_kw"),

@@ -39,6 +39,7 @@ class ElementForecast:
         return last.elements + (self._expected(step) - self._expected(step - 1) if self.foresees else 0)
 
     def _expected(self, step: int) -> Floats:
+        step = max(step, 0)  # a warm-up has the inputs of step 0
         values, row = np.zeros(self.size), self.scheduled[min(step, len(self.scheduled) - 1)]
         values[: len(row)], values[self.columns[0]] = row, self.sources.at(step)
         if self.load_kvar:

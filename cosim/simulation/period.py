@@ -14,20 +14,25 @@ _SQUARED = ("v_pu", "inverter_v_pu", "meter_v_pu", "rms_kva")
 
 
 class Periods(Stateful):
-    """Dispatches keep in step with the windows, so the first period may be short."""
+    """Dispatches keep in step with the windows, so the first period may be short.
+
+    They are numbered from 0 at the step ``start``, which is negative with a warm-up.
+    """
 
     STATE = ("_sums", "_counts")
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, start: int = 0) -> None:
         self._setup, self._steps = setup, setup.period_steps
-        self._offset = setup.window_offset_steps % self._steps
+        self._start = start
+        self._window_offset = (setup.window_offset_steps + start) % setup.window_steps
+        self._offset = self._window_offset % self._steps - start
         self._sums = self._counts = np.zeros(1)
 
     def number(self, step: int) -> int:
         return (step + self._offset) // self._steps
 
     def first_step(self, number: int) -> int:
-        return max(number * self._steps - self._offset, 0)
+        return max(number * self._steps - self._offset, self._start)
 
     def is_due(self, step: int) -> bool:
         return step == self.first_step(self.number(step))
@@ -40,7 +45,7 @@ class Periods(Stateful):
             step_s=setup.step_s * self._steps,
             steps=self.number(setup.steps - 1) + 1,
             window_steps=setup.window_steps // self._steps,
-            window_offset_steps=setup.window_offset_steps // self._steps,
+            window_offset_steps=self._window_offset // self._steps,
             period_steps=1,
         )
 

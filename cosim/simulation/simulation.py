@@ -38,7 +38,7 @@ class ClosedLoop:
         self.case, self.grid, self.control, self._bridge = case, grid, control, bridge
         self.pacer = Pacer(None, lambda *_: None)
         self.timed: TimedControl | None = None  # holds the controller to a deadline
-        self.next_step, self.stage = 0, "player"
+        self.next_step, self.stage = case.start, "player"
         self.last: GridResult | None = None
         self._finished = time.perf_counter()
 
@@ -101,7 +101,10 @@ class Simulation:
         return self._loop.control.is_due(self._loop.next_step)
 
     def reset(self, seed: int | None = None) -> Observation:
-        """Back to before the first step. Another ``seed`` gives other synthetic profiles and other noise."""
+        """Back to before step 0. Another ``seed`` gives other synthetic profiles and other noise.
+
+        The scenario's policy runs the warm-up, if there is one.
+        """
         if seed is not None and seed != self._case.scenario.seed:
             scenario = load_scenario(self._case.scenario.model_dump(mode="json"), {"seed": seed})
             self._case = replace(self._draft, scenario=scenario).prepare()
@@ -109,6 +112,8 @@ class Simulation:
             self._loop = ClosedLoop(self._case, GridLoop(self._case), ControlLoop(self._case))
         self._threads = ThreadpoolController().select(user_api="blas")  # with the libraries that the policy imported
         self._overridden = False
+        while self._loop.next_step < 0:
+            self.step()
         return self.observe()
 
     def observe(self) -> Observation:

@@ -91,6 +91,11 @@ class Job:
     import_path: tuple[str, ...] = field(default_factory=lambda: tuple(sys.path))  # for a user's controller
 
     @property
+    def steps(self) -> range:
+        """Those that are left to do. A warm-up is among them until step 0 has been recorded."""
+        return range(self.first_step or self.case.start, self.case.steps)
+
+    @property
     def terms(self) -> dict[str, Any]:
         return {
             "protocol": PROTOCOL,

@@ -12,7 +12,6 @@ from typing import IO, Any
 
 from threadpoolctl import threadpool_limits
 
-from cosim.results.journal import JOURNAL, JournalWriter
 from cosim.simulation.checkpoint import Checkpoints
 from cosim.simulation.control_loop import ControlLoop
 from cosim.simulation.deadline import TimedControl
@@ -20,6 +19,7 @@ from cosim.simulation.failures import BadInput, describe
 from cosim.simulation.grid_checkpoint import GridCheckpoints
 from cosim.simulation.pacing import Pacer
 from cosim.simulation.policy_thread import Abandoned, PolicyThread
+from cosim.simulation.recorded_steps import StepWriter
 from cosim.simulation.simulation import ClosedLoop
 from cosim.supervision import interrupts
 from cosim.supervision.deadlines import SLOW_S
@@ -58,7 +58,8 @@ class LocalEngine:
         job, case, bridge = self._job, self._job.case, None
         grid_checkpoints = GridCheckpoints(job.folder)
         grid, last = grid_checkpoints.catch_up(case, job.first_step, self._working)
-        journal = cleanups.enter_context(closing(JournalWriter(job.folder / JOURNAL)))
+        with job.writing():
+            journal = cleanups.enter_context(closing(StepWriter(job.folder, case, job.steps.start)))
         if case.device_inverters:
             from cosim.simulation.bridge_loop import BridgeLoop
 
@@ -80,11 +81,11 @@ class LocalEngine:
         checkpoints = Checkpoints(job.folder, control)
         checkpoints.catch_up(case, job.first_step, self._working)
         self._loop = loop = ClosedLoop(case, grid, control, bridge)
-        loop.next_step, loop.last = job.first_step, last
+        loop.next_step, loop.last = job.steps.start, last
         loop.pacer = Pacer(None if bridge else case.scenario.wall_step_s, self._mark)
 
         def steps() -> None:
-            for step in range(job.first_step, case.steps):
+            for step in job.steps:
                 if interrupts.pending():
                     raise KeyboardInterrupt
                 self._working(step)
@@ -93,7 +94,7 @@ class LocalEngine:
                 grid_checkpoints.save_if_due(grid, step)
                 result = loop.step()
                 with job.writing():
-                    journal.append(result.as_fields())
+                    journal.append(result)
 
         if not case.scenario.has_deadline:
             steps()
@@ -185,7 +186,7 @@ class LocalEngine:
                 working_s = time.monotonic() - since
                 slow = working_s > SLOW_S + (self._job.case.scenario.wall_step_s or 0)
                 remark = f"the {name} is slow: {working_s:.0f} s on step {step}" * slow
-                on_progress(Progress(self._state[1], self._job.case.steps, remark, self._devices))
+                on_progress(Progress(max(self._state[1], 0), self._job.case.steps, remark, self._devices))
                 if min(working_s, time.monotonic() - interrupted_at) > limit_s:
                     self._stuck, interrupted_at = (name, step), time.monotonic()
                     self._interrupt(_Stuck)

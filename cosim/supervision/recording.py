@@ -13,7 +13,7 @@ from cosim.errors import RunFolderError
 from cosim.files import sync, write_json
 from cosim.results import folder as run_folder
 from cosim.results.folder import DERIVED, FORMAT_VERSION, LAYOUT, SCENARIO, SUMMARY, TABLES, read_json, read_summary
-from cosim.results.journal import CHECKPOINT, JOURNAL, JournalReader, create_journal, upgrade_journal
+from cosim.results.journal import CHECKPOINT, JOURNAL, WARM_UP_JOURNAL, JournalReader, create_journal, upgrade_journal
 from cosim.results.result import device_list
 from cosim.results.signals import journal_fields
 from cosim.results.summary import summarise
@@ -69,7 +69,7 @@ def open_folder(folder: Path, scenario: Scenario, case: Case, tables: GivenTable
         "started": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
         "resumed_at_steps": [],
         "cannot_resume": _why_not_resumable(case),
-        "notes": case.notes,
+        "notes": [*case.notes, *_warm_up_notes(scenario)],
         "versions": _versions(),
         "input_hashes": case.input_hashes,
         "fingerprint": case.fingerprint,
@@ -143,9 +143,15 @@ def close_folder(folder: Path, outcome: Outcome) -> None:
 def remove_leftovers(folder: Path) -> None:
     """Of a complete run. On Windows a file that somebody is reading stays, which does no harm."""
     partials = (path for name in (SUMMARY, *DERIVED) for path in folder.glob(f"{name}.*.partial"))
-    for path in (folder / JOURNAL, *folder.glob(f"{CHECKPOINT}*"), *partials):
+    for path in (folder / JOURNAL, folder / WARM_UP_JOURNAL, *folder.glob(f"{CHECKPOINT}*"), *partials):
         with suppress(OSError):
             path.unlink()
+
+
+def _warm_up_notes(scenario: Scenario) -> list[str]:
+    warm_up_s = scenario.time.warm_up_steps * scenario.time.step_s
+    note = f"The run warmed up for {warm_up_s:g} s on the inputs of step 0. That time is neither recorded nor judged."
+    return [note] if warm_up_s else []
 
 
 def _why_not_resumable(case: Case) -> str | None:

@@ -1,9 +1,4 @@
-"""A federate's place in the federation: its time slot, its topics and its checks on what arrives.
-
-Step k begins at HELICS time (k + 1) * step_s, and the federates act in it one slot after another. So a setpoint acts in
-the step it was computed for, and a measurement returns one step later. The step before the first is a handshake, in
-which the bridge and the grid tell the inverters' limits.
-"""
+"""A federate's place in the federation: its time slot, its topics and its checks on what arrives."""
 
 import socket
 import time
@@ -15,7 +10,7 @@ import helics as h
 from numpy.typing import ArrayLike
 
 from cosim.simulation.failures import BadInput, Failure, PeerGone
-from cosim.supervision.job import SLOTS, Endpoint, Job, slot_s
+from cosim.supervision.job import Endpoint, Job
 from eem.devices.device import BATTERY_FIELDS, Command
 from eem.types import StepInputs
 from federates.broker import common_options
@@ -27,6 +22,7 @@ from federates.transport.guest_values import GuestValues, subscribe
 from federates.transport.membership import Membership
 from federates.transport.queries import Asker
 from federates.transport.roster import TOO_LATE, the
+from federates.transport.timetable import Timetable
 from federates.transport.typed import FORECAST_FIELDS, MEASURED_FIELDS, FieldTopics, Publications, SetpointVectors
 
 ACTUAL = "player/actual"
@@ -47,8 +43,8 @@ class Link:
     ) -> None:
         self._job, self._supervisor = job, supervisor
         coupling, broker = job.case.coupling, job.broker
-        # Half a slot late, the player sees what a guest publishes at the very time that a step begins.
-        self._offset_s = (SLOTS[name] or 0.5 * bool(coupling.inputs)) * slot_s(job.case.step_s)
+        self._role = name
+        self._timetable = Timetable.of(job)
         supervisor.mark("joining")
         kind, options = _way_to(broker, supervisor)
         if broker.across_hosts or broker.is_stock:
@@ -92,7 +88,7 @@ class Link:
 
     def advance(self, step: int) -> None:
         """Wait for this federate's slot in a step."""
-        wanted_s = (step + 1) * self._job.case.step_s + self._offset_s
+        wanted_s = self._timetable.time_s(self._role, step)
         self._supervisor.mark("waiting", step)
         granted_s = h.helicsFederateRequestTime(self._federate, wanted_s)
         if abs(granted_s - wanted_s) > 1e-8 + 1e-14 * wanted_s:
@@ -100,7 +96,7 @@ class Link:
         self._supervisor.mark("working", step)
 
     def steps(self) -> Iterator[int]:
-        for step in range(self._job.first_step, self._job.case.steps):
+        for step in self._job.steps:
             self.advance(step)
             yield step
 

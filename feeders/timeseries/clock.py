@@ -22,6 +22,7 @@ class EngineClock:
     """Reads the model as it was opened; ``start`` follows once the engine has been made ready.
 
     A step is solved at the time of its end, as OpenDSS does. A model with nothing that changes stays a snapshot.
+    In a warm-up, whose steps are negative, the clock stands at step 0.
     """
 
     def __init__(self, dss: Any, layout: Layout) -> None:
@@ -44,6 +45,7 @@ class EngineClock:
         )
         self._level = growth_factor(dss, "", dss.Solution.Year()) * (1 if mode == "yearly" else dss.Solution.LoadMult())
         self.is_running = False
+        self._stands = False
 
     def start(self) -> None:
         dss, schedule = self._dss, self._schedule
@@ -98,6 +100,8 @@ class EngineClock:
 
     def set_step(self, step: int) -> None:
         dss = self._dss
+        self._stands = step < 0
+        step = max(step, 0)
         hour, seconds = divmod(self._schedule.end_s(step), 3600)
         dss.Solution.Hour(int(hour))
         dss.Solution.Seconds(seconds)
@@ -121,6 +125,8 @@ class EngineClock:
 
     def end_step(self) -> None:
         """Storage, fuel and the inverter controls' averages move on."""
+        if self._stands:
+            return
         if self._burns_fuel and self.is_running:
             self._dss.Meters.SampleAll()
         if self.is_running:

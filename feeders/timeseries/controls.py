@@ -38,6 +38,8 @@ class Controls:
         self._has_others = any(name for kind in (*_OTHERS, *SWITCH_CONTROLS) for name in each_enabled(dss, kind))
         self._reverses = any(flag(dss, "reversible") or flag(dss, "cogen") for _ in each_enabled(dss, "RegControl"))
         self._held, self._step, self._old_handle = False, 0, 0
+        self._switch_controls = [f"{kind}.{name}" for kind in SWITCH_CONTROLS for name in each_enabled(dss, kind)]
+        self._is_warming_up = False
 
     @property
     def remember(self) -> bool:
@@ -45,10 +47,16 @@ class Controls:
         return self._has_others or (not self._held and bool(self._slow or self._reverses))
 
     def begin_step(self, step: int, switching: bool) -> bool:
-        """Without ``switching``, taps and capacitors are held. Gives whether any control may act."""
+        """Without ``switching``, taps and capacitors are held. Gives whether any control may act.
+
+        A warm-up's steps are negative. Each is taken as step 0, but no fuse, relay or switch acts in it.
+        """
+        if self._is_warming_up != (step < 0):
+            self._is_warming_up = step < 0
+            enable(self._dss, self._switch_controls, not self._is_warming_up)
         if self._has_others and self._held == switching:
             enable(self._dss, self._voltage_controls, switching)
-        self._held, self._step = not switching, step
+        self._held, self._step = not switching, max(step, 0)
         acts = switching or (self._has_others and not self._stated_off)
         if acts and (self._slow or self._has_switches):
             self._old_handle = max((handle for _, handle, _ in self._queue()), default=0)

@@ -52,7 +52,7 @@ class SourceShapes:
             self._per_value[place] = 1 / stated if stated else 0
 
     def at(self, step: int) -> Floats:
-        return self._table.at(step).real * self._per_value
+        return self._table.at(max(step, 0)).real * self._per_value
 
 
 def converter_powers(dss: Any, layout: Layout) -> list[float]:

@@ -133,6 +133,12 @@ def table(study: Study) -> tuple[list[str], list[list[str]], range]:
 def remarks(study: Study) -> list[str]:
     """What the table does not show, and the reader must know."""
     lines = []
+    scenario = study.searches[0].variant.scenario
+    if scenario.window_offset_steps:
+        lines.append(
+            "The runs start inside a window, and so cannot warm up. A capacity may hang on their first, uncontrolled "
+            "steps; start where a window does."
+        )
     for policy, spread in spreads_of(study).items():
         by_kind: dict[str, list[tuple[Search, str]]] = {}
         for capacity in spread.capacities:

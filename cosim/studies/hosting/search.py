@@ -6,6 +6,8 @@ from pathlib import Path
 
 from cosim.errors import ScenarioError
 from cosim.scenario.errors import Problem
+from cosim.scenario.schema import Scenario
+from cosim.scenario.time import MAX_WARM_UP_STEPS
 from cosim.simulation import drafts
 from cosim.studies.compare import check_policies
 from cosim.studies.hosting.fleets import Fleet, placed_fleets, scenario_fleet
@@ -20,6 +22,7 @@ from feeders.topology.circuit import Circuit
 
 _LEAST = 0.001  # of the fleet or the load, whichever is less: too little to move a voltage by validation's tolerance
 _MOST = 20  # times the fleet or the load, whichever is more: far beyond what a feeder built for that load can carry
+_WARM_UP_DISPATCHES = 10  # even over a link that loses three in ten, an inverter all but surely gets one
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,9 @@ def plan(source: drafts.Source, overrides: Sequence[str], policies: str, setting
         raise ScenarioError(
             Problem("--waive", f"{name} cannot be waived; only {', '.join(RULES)} can") for name in others
         )
-    variants = check_policies(source, overrides, policies)
+    variants = [
+        replace(each, scenario=_warmed_up(each.scenario)) for each in check_policies(source, overrides, policies)
+    ]
     scenario = variants[0].scenario
     if scenario.hil.devices:
         raise ScenarioError([Problem("hil", "a device cannot be resized, as hosting needs; add --set hil=null")])
@@ -105,6 +110,15 @@ def plan(source: drafts.Source, overrides: Sequence[str], policies: str, setting
     drafts.Draft(fleets[0].sized(scenario, spans[0].first_kw), [], variants[0].module_folders).prepare()
     searches = [Search(variant, *pair) for variant in variants for pair in zip(fleets, spans, strict=True)]
     return Study(settings, searches, {element.name: element.buses[-1] for element in circuit.elements})
+
+
+def _warmed_up(scenario: Scenario) -> Scenario:
+    """Without it, the uncontrolled steps before the first setpoint arrives would set every policy's capacity."""
+    if "warm_up_s" in scenario.time.model_fields_set or scenario.window_offset_steps:
+        return scenario
+    steps = min(scenario.channel.delay_steps + _WARM_UP_DISPATCHES * scenario.period_steps, MAX_WARM_UP_STEPS)
+    time = scenario.time.model_copy(update={"warm_up_s": steps * scenario.time.step_s})
+    return scenario.model_copy(update={"time": time})
 
 
 def _span(fleet_kw: float, load_kw: float, settings: Settings) -> Span:
