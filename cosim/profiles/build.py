@@ -54,6 +54,8 @@ def _from_file(scenario: Scenario, key: str, source: FileSource, names: Sequence
     try:
         profile = read_profile(source, key, names, scenario.time if time_is_known else None)
     except UnreadableError as error:
-        raise ScenarioError([Problem(f"{key}.{error.key or 'file'}", error.at(source.file))]) from None
-    profile.notes = [f"{key}: {source.file.name}: {note}" for note in profile.notes]
+        path = error.path or source.files[0]
+        raise ScenarioError([Problem(f"{key}.{error.key or 'file'}", error.at(path))]) from None
+    name = source.files[0].name + f" and {len(source.files) - 1} more" * (len(source.files) > 1)
+    profile.notes = [f"{key}: {name}: {note}" for note in profile.notes]
     return profile

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cosim.profiles.profile import Indices
 from cosim.profiles.quantities import (
     REACTIVE_KEY,
+    irradiation_unit,
+    is_component,
     is_named_as_wanted,
     is_other_quantity,
     is_reactive,
@@ -16,6 +18,7 @@ from cosim.profiles.quantities import (
     unit_of,
 )
 from cosim.profiles.tables.numbers import markers
+from cosim.profiles.tables.preamble import legend
 from cosim.profiles.tables.records import Records
 from cosim.profiles.tables.table import FileTable, words
 from cosim.profiles.times.row_times import part_of_time
@@ -26,6 +29,7 @@ from cosim.scenario.text import UnreadableError, fold
 from feeders.names import listing
 
 _COUNTERS = {"id", "index", "idx", "record", "row", "n", "no", "nr", "step", "sample", "unnamed", "level", "site"}
+_COUNTERS |= {"channel", "device", "sensor"}
 _CALENDAR = {"year", "month", "day", "doy", "weekday"}
 _HOURS_OF_A_DAY = 23  # on the shortest
 
@@ -40,6 +44,15 @@ class Choice:
     heading: str  # of the first, with its unit
     place_of_name: Indices
 
+    def as_one(self, label: str) -> "Choice":
+        """Once the columns of values have been made into one, which every name plays."""
+        return replace(self, labels=[label], place_of_name=np.zeros_like(self.place_of_name))
+
+
+def heading_of(table: FileTable, column: int) -> str:
+    """With the unit of irradiation that a line above the header gives for it."""
+    return f"{table.heading(column)} {irradiation_unit(legend(table.body.above, table.names[column]))}".strip()
+
 
 def choose(
     records: Records, times: TimeColumns, source: FileSource, key: str, names: Sequence[str], notes: list[str]
@@ -48,6 +61,10 @@ def choose(
     taken = {*times.read, *(table.find(name, "where") for name in source.where), records.series_column}
     if times.slots:
         columns, labels, places = times.slots.columns, ["the day's values"], np.zeros(len(names), dtype=np.intp)
+    elif source.sum and not is_long:
+        columns = _summed_columns(table, taken, source, key, notes)
+        labels = list(map(table.label, columns))
+        places = np.zeros(len(names), dtype=np.intp)
     else:
         dealt = _columns(table, taken, source, key, ["value"] if is_long else names, notes, single=is_long)
         found, places = np.unique(dealt, return_inverse=True)
@@ -55,11 +72,31 @@ def choose(
         labels = list(map(table.label, columns))
     units = [c for c, name in enumerate(table.names) if fold(name) in ("unit", "units", "uom")]
     stated = sorted({cell for column in units for cell in table.keep(source.where).columns[column]})
-    heading = " ".join([table.heading(columns[0])] * (not times.slots) + stated[: len(stated) == 1])
+    heading = " ".join([heading_of(table, columns[0])] * (not times.slots) + stated[: len(stated) == 1])
     if not is_long:
         return Choice(columns, [], labels, heading, places)
+    if source.sum:
+        named = [number for number, label in enumerate(records.series) if label]
+        labels = [records.series[number] for number in named]
+        return Choice(columns, named, labels, heading, np.zeros(len(names), dtype=np.intp))
     series, places = np.unique(_series(records.series, key, names, notes), return_inverse=True)
     return Choice(columns, series.tolist(), [records.series[number] for number in series], heading, places)
+
+
+def _summed_columns(
+    table: FileTable, taken: set[int | None], source: FileSource, key: str, notes: list[str]
+) -> list[int]:
+    columns = list(dict.fromkeys(table.find(name, "columns") for name in source.columns))
+    if not columns:
+        free = [column for column in range(len(table.columns)) if column not in taken]
+        columns = _candidates(table, _of_the_right_power(table, free, key, notes), notes)
+        if len(columns) > 1 and not _are_alike(table, columns, key):
+            message = f"the data could be in {listing(map(table.label, columns), 20)}; set columns to those to add up"
+            raise UnreadableError(message, table.lines[0], "columns")
+    if len(units := {unit_of(table.heading(column)) for column in columns} - {""}) > 1:
+        message = f"the columns to add up are in {listing(sorted(units))}; set columns to some of one unit"
+        raise UnreadableError(message, key="columns")
+    return columns
 
 
 def _series(labels: list[str], key: str, names: Sequence[str], notes: list[str]) -> list[int]:
@@ -107,8 +144,12 @@ def _columns(
             key="columns",
         )
     columns = listed or _candidates(table, free, notes)
+    if len(listed) > 1 and source.sum is None and not single and _are_parts(table, listed, names):
+        message = f"{listing(map(table.label, listed))} would be dealt out in turn, so that {names[0]} plays the first"
+        raise UnreadableError(f"{message} alone; set sum to true to add them up, or to false to deal them", key="sum")
     if len(columns) > 1 and (is_price or single or not (listed or _are_alike(table, columns, key))):
         fix = "one" if is_price or single else "one, or to a list to deal out in turn"
+        fix += "" if single else " or to add up with sum: true" if not is_price else ", or to a list with sum: true"
         fix += "" if single or is_price else ", and series if a column names each row's home"
         message = f"the data could be in {listing(map(table.label, columns), 20)}; set columns to {fix}"
         raise UnreadableError(message, table.lines[0], "columns")
@@ -120,11 +161,17 @@ def _columns(
     return _deal(list(map(table.label, range(len(table.names)))), columns, names, "columns", notes)
 
 
+def _are_parts(table: FileTable, listed: list[int], names: Sequence[str]) -> bool:
+    """Whether listed columns look like the parts of one quantity: of the irradiance, or unlike ones for one name."""
+    families = {_family(table.names[column]) for column in listed}
+    return any(is_component(table.names[column]) for column in listed) or len(names) == 1 < len(families)
+
+
 def _deal(labels: list[str], turns: list[int], names: Sequence[str], what: str, notes: list[str]) -> list[int]:
     dealt = [turns[index % len(turns)] for index in range(len(names))]
     if len(turns) > 1:
         pairs = listing((f"{labels[turn]} to {name}" for turn, name in zip(dealt, names, strict=True)), 3)
-        notes.append(f"its {len(turns)} {what} are dealt out in turn, not by name: {pairs}")
+        notes.append(f"its {len(turns)} {what} are dealt out in turn, not by name: {pairs}; sum would add them up")
     return dealt
 
 
@@ -176,15 +223,28 @@ def _by_number(labels: list[str], turns: list[int]) -> list[int]:
 def _candidates(table: FileTable, free: list[int], notes: list[str]) -> list[int]:
     numeric = [column for column in free if table.kinds[column] == "number"]
     data = [column for column in numeric if not _is_bookkeeping(table, column, len(numeric) > 1)]
-    if not data:
+    varying = [column for column in data if not _is_constant_or_index(table, column)]
+    kin = {_family(table.names[column]) for column in varying} - {""}  # An empty home among homes keeps its turn.
+    data = [column for column in data if not varying or column in varying or _family(table.names[column]) in kin]
+    lost_its_data = not varying and any(table.kinds[c] == "empty" and table.names[c] for c in free) and len(data) == 1
+    if not data or lost_its_data:
         raise UnreadableError("no column holds data; check the export, or name one in columns", key="columns")
     if len(data) < len(numeric):
         left_out = listing(table.label(column) for column in sorted(set(numeric) - set(data)))
-        notes.append(f"left out as a counter, time or identifier: {left_out}")
+        notes.append(f"left out as a counter, time, identifier or constant: {left_out}")
     # An empty member of a family keeps its turn, so that it is reported and the others do not shift.
     families = {_family(table.names[column]) for column in data}
     unreadable = [column for column in free if table.kinds[column] in ("empty", "text") and table.names[column]]
     return _by_number(table.names, sorted(data + [c for c in unreadable if _family(table.names[c]) in families]))
+
+
+def _is_constant_or_index(table: FileTable, column: int) -> bool:
+    """Whatever its name. An index is of whole numbers that go up by one from each line to the next."""
+    values = table.numbers(column)
+    known = ~np.isnan(values)
+    steps = np.diff(values[known])
+    is_whole = not (values[known] % 1).any()
+    return not steps.any() or (is_whole and len(steps) > 2 and (steps == np.diff(np.array(table.lines)[known])).all())
 
 
 def _is_bookkeeping(table: FileTable, column: int, has_company: bool) -> bool:

@@ -3,21 +3,27 @@
 import re
 
 from cosim.profiles.tables.table import words
+from cosim.scenario.text import fold
 
 REACTIVE_KEY = "profiles.load_q"
 
 _REACTIVE = re.compile(r"q|q(load|mult|gen|pu|set)|[km]?var(h|s)?|kvah?|mvah?|.*(reactiv|blind).*")
 _NOT_POWER = re.compile(
     r"temp.*|wind|windspeed|humidity|rh|pressure|volt.*|vrms|current|amps?|irms|freq.*|hz|pf|cos|cosphi|flag|status"
-    r"|quality|error|soc|albedo|thd|angle|zenith|azimuth|rain.*|precip.*|gas|cumulative"
+    r"|quality|error|soc|albedo|thd|angle|zenith|azimuth|rain.*|precip.*|gas"
 )
 _KINDS = {
     "pv": {"pv", "solar", "sun", "ghi", "dni", "dhi", "poa", "irradiance", "generation"},
     "load": {"load", "pload", "demand", "consumption", "usage"},
     "price": {"price", "tariff", "lmp", "cost", "rrp"},
 }
-_DOUBTFUL = {"factor", "std", "total", "max", "dni", "dhi", "export", "v"}
+_DOUBTFUL = {"factor", "std", "total", "max", "dni", "dhi", "export", "v", "cumulative"}
 _POWER_UNIT = re.compile(r"(?i)(?<![a-z])(w/?m.?2|[km]?wh?)(?![a-z])")
+_IRRADIATION = re.compile(r"(?<![a-z])(k?wh|[km]?j) ?(/ ?m.?2|m.?[-\u2212]2)")
+# What one of each, in an hour, is as a share of 1,000 W/m2.
+_SUNS = {"wh": 1e-3, "kwh": 1.0, "j": 1 / 3.6e6, "kj": 1 / 3.6e3, "mj": 1 / 3.6}
+_IN_PLANE = re.compile(r"\(i\)|(?<![a-z])(poa|gti)(?![a-z])|tilt|inclin|(in|of).(plane|array)")
+_COMPONENT = re.compile(r"g[bdr]\([ih]\)|(?<![a-z])(beam|direct|diffuse|reflected|[bd]hi|dni)(?![a-z])")
 
 
 def is_reactive(heading: str) -> bool:
@@ -53,3 +59,28 @@ def may_be_other(heading: str, key: str, doubtful: bool = True) -> bool:
 def unit_of(heading: str) -> str:
     """Of power, energy or irradiance, in lower case."""
     return match[0].lower() if (match := _POWER_UNIT.search(heading)) else ""
+
+
+def irradiation_unit(text: str) -> str:
+    """Such as "wh/m2"; empty if the text has none."""
+    return match[0] if (match := _IRRADIATION.search(fold(text))) else ""
+
+
+def suns_per_unit(heading: str) -> float | None:
+    """For irradiation: the mean irradiance, in kW/m2, that gives one of the heading's unit in an hour."""
+    return _SUNS[match[1]] if (match := _IRRADIATION.search(fold(heading))) else None
+
+
+def is_irradiance(heading: str) -> bool:
+    named = {"ghi", "irradiance", "irradiation", "radiation", "poa"}.intersection(words(heading))
+    return bool(named or suns_per_unit(heading) or re.search(r"w ?/? ?m.?2|^g[bdr]?\([hi]\)", fold(heading)))
+
+
+def is_in_plane(heading: str) -> bool:
+    """Whether irradiance is named as that on a tilted array."""
+    return bool(_IN_PLANE.search(fold(heading)))
+
+
+def is_component(heading: str) -> bool:
+    """Whether it is named as the beam, diffuse or reflected part of the irradiance."""
+    return bool(_COMPONENT.search(fold(heading)))

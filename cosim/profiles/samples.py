@@ -8,10 +8,11 @@ import numpy as np
 
 from cosim.profiles.data_columns import Choice
 from cosim.profiles.profile import Floats
+from cosim.profiles.tables.joining import Joined
 from cosim.profiles.tables.records import Records
 from cosim.profiles.times.timeline import Timeline
 from cosim.scenario.clock import DAY_S
-from cosim.scenario.sources import FileSource
+from cosim.scenario.sources import FileSource, each_of
 from cosim.scenario.text import UnreadableError
 from cosim.scenario.time import TimeSettings
 from feeders.names import listing
@@ -112,7 +113,7 @@ def check_cover(timeline: Timeline, records: Records, between: Between, run: Tim
         notes.append(f"the first sample, at {timeline.show(0)}, is held back to the start of the run")
 
 
-def one_row_a_time(series: FileSeries, run: TimeSettings, notes: list[str]) -> FileSeries:
+def one_row_a_time(series: FileSeries, source: FileSource, run: TimeSettings, notes: list[str]) -> FileSeries:
     timeline, values = series.timeline, series.values
     repeats = np.flatnonzero(np.diff(timeline.elapsed_s) == 0)
     if not len(repeats):
@@ -122,7 +123,7 @@ def one_row_a_time(series: FileSeries, run: TimeSettings, notes: list[str]) -> F
     for place in repeats[::-1].tolist():
         if span.start <= place < span.stop and (np.abs(values[place] - values[place + 1]) > 0).any():
             differing = used[(np.abs(values[used] - values[used + 1]) > 0).any(axis=1)]
-            raise _two_values(series, int(differing[0]), float(np.ptp(timeline.elapsed_s[repeats])))
+            raise _two_values(series, source, int(differing[0]), float(np.ptp(timeline.elapsed_s[repeats])))
         np.copyto(values[place], values[place + 1], where=np.isnan(values[place]))
     if len(used):
         notes.append(f"left out {len(used)} repeated row(s), the first on line {series.line(int(used[0]) + 1)}")
@@ -132,7 +133,7 @@ def one_row_a_time(series: FileSeries, run: TimeSettings, notes: list[str]) -> F
     return replace(series, timeline=timeline.only(kept), values=values[: len(kept)])
 
 
-def _two_values(series: FileSeries, place: int, repeats_span_s: float) -> UnreadableError:
+def _two_values(series: FileSeries, source: FileSource, place: int, repeats_span_s: float) -> UnreadableError:
     timeline, table = series.timeline, series.records.table
     same_time = np.flatnonzero(timeline.elapsed_s == timeline.elapsed_s[place]).tolist()
     taken = {*series.choice.columns, *series.records.times.cells, series.records.series_column}
@@ -142,14 +143,22 @@ def _two_values(series: FileSeries, place: int, repeats_span_s: float) -> Unread
     differing = [c for c in differing if table.kinds[c] != "number" or all(map(str.isdecimal, cells[c]))]  # no readings
     # To keep one of a day's periods would play it all day.
     periods = [c for c in differing if re.search(r"(?i)period|interval|slot|hour|minute|time", table.names[c])]
-    choices = [f"{table.label(c)} ({listing(dict.fromkeys(cells[c]), 4)})" for c in differing if c not in periods]
+    values = {c: dict.fromkeys((*cells[c], *table.columns[c])) for c in differing if c not in periods}
+    choices = [f"{table.label(column)} ({listing(found, 6)})" for column, found in values.items()]
     if repeats_span_s < 3600 and 0 < timeline.local_s[place] % DAY_S < 4 * 3600 and not timeline.knows_zone:
         key, fix = "timezone", "if the clocks went back, set timezone; otherwise remove one"
+    elif isinstance(table.file, Joined) and table.file.are_apart(*map(series.line, (place, place + 1))):
+        key, fix = (
+            table.file.key,
+            f"only parts that follow on from each other are one series, so choose with {table.file.key}",
+        )
     elif periods and len(same_time) > 20:
         key, fix = "time_column", f"{table.label(periods[0])} seems to count the day's intervals; add a column of times"
+    elif any(len(each_of(wanted)) > 1 for wanted in source.where.values()) and not source.sum:
+        key, fix = "sum", "where keeps several rows for it, so set sum to true to add them up"
     elif choices:
         many = ", or name that column in series" * (not series.prices and series.records.series_column is None)
-        key, fix = "where", f"choose rows with where, by {listing(choices)}{many}"
+        key, fix = "where", f"choose rows with where, by {listing(choices)}, with one value or a list{many}"
     else:
         key, fix = "file", "remove one"
     message = f"{timeline.show(place)} is also on line {series.line(place)}, with another value; {fix}"
@@ -174,7 +183,7 @@ def fill_gaps(series: FileSeries, source: FileSource, run: TimeSettings, notes: 
         _check_gaps(series, missing, source, run, notes)
     for column in np.flatnonzero(missing.any(axis=0)):
         known = np.flatnonzero(~missing[:, column])
-        if series.prices:
+        if series.prices or series.timeline.is_tariff:
             latest = np.maximum(np.searchsorted(known, np.arange(len(values)), "right") - 1, 0)
             values[:, column] = values[known[latest], column]
         else:
@@ -214,9 +223,15 @@ def _check_gaps(
             fix = "mend the file, or move the run"
             if length_s <= _FILLABLE_GAP_S:
                 fix = f"mend the file, move the run, or set max_gap_s to {np.ceil(length_s):.0f} to fill the gap"
+            if source.where and not has_blank[longest]:
+                fix = f"if the rows are there under another value, list that in where too; otherwise {fix}"
             fix = f"if the clocks went forward, set timezone; otherwise {fix}" if clocks else fix
             raise UnreadableError(f"{what}; {fix}", series.line(place), "timezone" if clocks else "max_gap_s")
-        how = "with the price before" if series.prices else "by interpolation"
+        how = (
+            f"with the {'price' if series.prices else 'value'} before"
+            if series.prices or timeline.is_tariff
+            else "by interpolation"
+        )
         hint = "; set timezone if the clocks went forward" if clocks else ""
         reports[what] = f"filled {len(gaps)} gap(s) {how}; the longest is at line {series.line(place)}: {what}{hint}"
     notes += list(reports.values())[:5]

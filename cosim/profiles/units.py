@@ -11,7 +11,7 @@ import numpy as np
 
 from cosim.profiles.data_columns import Choice
 from cosim.profiles.profile import Floats
-from cosim.profiles.quantities import REACTIVE_KEY, unit_of
+from cosim.profiles.quantities import REACTIVE_KEY, is_irradiance, suns_per_unit, unit_of
 from cosim.profiles.tables.numbers import markers
 from cosim.profiles.tables.table import FileTable
 from cosim.profiles.values import Values
@@ -44,30 +44,55 @@ class Units:
 
     @property
     def _kw_per_unit(self) -> float | None:
-        """Where the values are the energy of each interval."""
+        """Where the values are the energy of each interval, and ``scale`` is left to make power of them."""
         kwh = _IN_KILO.get(unit_of(self.choice.heading))
-        return kwh * 3600 / self.interval_s if kwh and not self.key.startswith("prices.") else None
+        is_power = self.source.values == "counter" or self._makes_power or self._suns
+        return kwh * 3600 / self.interval_s if kwh and not is_power and not self.key.startswith("prices.") else None
+
+    @property
+    def _suns(self) -> float | None:
+        return suns_per_unit(self.choice.heading) if self.key == "profiles.pv" else None
+
+    @property
+    def _makes_power(self) -> bool:
+        """Whether each interval's energy is divided by its hours.
+
+        Irradiation is, unless its scale already allows for the interval, as a scale for Wh/m2 in 15 minutes does that
+        is nearer to 0.004 than to 0.001.
+        """
+        if self.source.values in ("energy", "counter") or not self._suns:
+            return self.source.values == "energy"
+        share = abs(self.source.scale or self._suns) / self._suns
+        return bool(abs(np.log(share)) <= abs(np.log(share * self.interval_s / 3600)))
+
+    @property
+    def factor(self) -> float:
+        """Of a value of the usual interval, without ``normalize``."""
+        per_hour = 3600 / self.interval_s if self._makes_power and not self.source.normalize else 1
+        return per_hour * (1 if self.source.scale is None else self.source.scale)
 
     def scale(self, read: Values, length_s: Floats) -> None:
         """In place."""
         values, labels = read.values, self.choice.labels
-        if self._kw_per_unit and not np.allclose(length_s, self.interval_s, rtol=0.1):
+        if (self._kw_per_unit or self._makes_power) and not np.allclose(length_s, self.interval_s, rtol=0.1):
             self.notes.append(f"the intervals differ in length, so energies are brought to {self.interval_s:g} s each")
             values *= (self.interval_s / length_s)[:, None]
         if self.source.normalize:
             others = ", and each of the others by its own" * (len(labels) > 1)
             self.notes.append(f"{labels[0]} is divided by its peak, {read.peaks[0]:g} on line {read.peak_line}{others}")
             values /= np.where(read.peaks > 0, read.peaks, 1)
-        if self.source.scale is not None:
-            values *= self.source.scale
+        elif self._makes_power and self.interval_s != 3600:
+            self.notes.append(f"each value is the energy of {self.interval_s:g} s, and is made a mean power")
+        if self.factor != 1:
+            values *= self.factor
 
     def check_sample(self, sample: FileTable) -> None:
-        if self.source.normalize or not sample.lines:
+        if self.source.normalize or self.source.values == "counter" or not sample.lines:
             return
         values = np.column_stack([sample.numbers(column) for column in self.choice.columns])
         for column in values.T:
             column[markers(column)] = np.nan
-        values *= 1 if self.source.scale is None else self.source.scale
+        values *= self.factor
         readings = values[np.abs(values) > 0]
         labels = list(map(sample.label, self.choice.columns))
         if self.key.startswith("prices."):
@@ -108,10 +133,12 @@ class Units:
 
     def _refuse_size(self, reaches: str, line: int) -> None:
         unit = unit_of(self.choice.heading)
+        if self._unscaled and self.key == "profiles.pv" and is_irradiance(self.choice.heading):
+            raise UnreadableError(f"{reaches}; set scale to {self._suns or 0.001:.6g} for irradiance", line, "scale")
         if self._kw_per_unit and unit in _IN_KILO:
             example = f"{self._kw_per_unit:g} / the rated kW, for the energy of each interval"
-        elif unit in ("w", "kw", "mw"):
-            example = f"{_IN_KILO[unit + 'h']:g} / the rated kW"
+        elif kilo := _IN_KILO.get(unit.removesuffix("h") + "h"):
+            example = f"{kilo:g} / the rated kW"
         elif self.key == "profiles.pv":
             example = "0.001 for W/m2, or 1 / the rated kW for kW"
         else:
@@ -134,8 +161,8 @@ class Units:
             notes.append(f"{reaches}, on line {at}; a negative load generates")
         if self._kw_per_unit not in (None, 1) and not self.source.normalize:
             energy = f"the values are the energy of {self.interval_s:g} s, and are not converted"
-            notes.append(f"{energy}: for power, scale must be {self._kw_per_unit:g} / the rated kW")
-        elif self._unscaled and (unit := unit_of(self.choice.heading)):
+            notes.append(f"{energy}: for power, scale must be {self._kw_per_unit:g} / the rated kW; or see values")
+        elif self._unscaled and not self._suns and (unit := unit_of(self.choice.heading)):
             notes.append(f"the header says {unit}, but values are taken as multiples of the rated kW; see scale")
 
 

@@ -25,6 +25,7 @@ class Values:
     values: Floats  # NaN where there is no reading
     peaks: Floats  # The largest size of each column in all that was read.
     peak_line: int  # of the first column
+    absent: np.ndarray | None = None  # In a long table: True where a series has no line, not even a blank one.
 
 
 def real_range(key: str, source: FileSource, heading: str, is_known_format: bool) -> tuple[float, float]:
@@ -37,7 +38,9 @@ def real_range(key: str, source: FileSource, heading: str, is_known_format: bool
     return _REAL_PRICES_IN_A_MARKETS_FILE if is_known_format else _REAL_PRICES
 
 
-def read_values(records: Records, choice: Choice, rows: Indices, real: tuple[float, float], whole: bool) -> Values:
+def read_values(
+    records: Records, choice: Choice, rows: Indices, real: tuple[float, float], whole: bool, with_absent: bool = False
+) -> Values:
     """A row of values for each of ``rows``. With ``whole``, the peaks are those of the whole file."""
     count = len(choice.labels)
     if len(rows) * count > MAX_VALUES:
@@ -48,8 +51,12 @@ def read_values(records: Records, choice: Choice, rows: Indices, real: tuple[flo
     values, (lowest, largest) = np.full((len(rows), count), np.nan), np.zeros((2, count))
     suspects: dict[int, dict[float, int]] = defaultdict(dict)  # by column: each value, and a line that has it
     peak_line = records.line(0)
+    absent = np.ones(values.shape, dtype=bool) if choice.series and with_absent else None
     for block in records.readings(choice.columns, choice.series, None if whole else place_of_row[:-1] >= 0):
         arrays = np.broadcast_arrays(block.values, place_of_row[block.rows], block.places, block.lines)
+        if absent is not None:
+            listed = (arrays[1] >= 0) & (arrays[2] >= 0)
+            absent[arrays[1][listed], arrays[2][listed]] = False
         chosen = (arrays[2] >= 0) & ~np.isnan(block.values)
         found, to_row, to_column, lines = (array[chosen] for array in arrays)
         needed = to_row >= 0
@@ -73,7 +80,9 @@ def read_values(records: Records, choice: Choice, rows: Indices, real: tuple[flo
             peak_line = lines_of[value] if column == 0 else peak_line
     again = np.flatnonzero(place_of_row[rows] != np.arange(len(rows)))  # A typical year or day comes round.
     values[again] = values[place_of_row[rows[again]]]
-    return Values(values, largest, peak_line)
+    if absent is not None:
+        absent[again] = absent[place_of_row[rows[again]]]
+    return Values(values, largest, peak_line, absent)
 
 
 def _largest_in_sample(records: Records, choice: Choice, place: int) -> float:

@@ -13,12 +13,14 @@ _MODULE_LEVELS = 4  # above the run folder, as in PROJECT/studies/NAME/runs/RUN.
 def with_inputs_found(scenario: Scenario, folder: Path, hashes: Mapping[str, str]) -> Scenario:
     """A path stays unless a file that lies beside or above the run folder is more like the one that the run read."""
 
+    profiles = {path: hashes[key] for key, path in scenario.files_by_key().items() if key in hashes}
+
     def found(key: str, path: Path) -> Path:
         if key == "feeder.model":
             # Its files are named from its master's folder, and the master comes first.
             wanted = {name.removeprefix("feeder/"): it for name, it in hashes.items() if name.startswith("feeder/")}
         else:
-            wanted = {path.name: hashes[source]} if (source := key.removesuffix(".file")) in hashes else {}
+            wanted = {path.name: profiles[path]} if key.endswith(".file") and path in profiles else {}
         if not wanted:
             return next(filter(Path.is_file, (path, *_places(path, folder))), path)
 

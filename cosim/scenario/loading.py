@@ -1,6 +1,7 @@
 """Reading and writing scenarios."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +71,20 @@ def _read_file(path: Path) -> tuple[dict[str, Any], list[Problem]]:
     return data, problems
 
 
+def _profile_files(given: Any, folder: Path) -> Any:
+    """One path, or a list. A * in a file's name stands for every match, so that the run records which it read."""
+    typed = given if isinstance(given, list) else [given]
+    if not all(isinstance(each, str) and each.strip() for each in typed):
+        return given
+    paths: list[str] = []
+    for path in (absolute_path(each, folder) for each in typed):
+        matches = []
+        with suppress(OSError, ValueError):
+            matches = sorted(path.parent.glob(path.name)) if "*" in path.name and not path.exists() else []
+        paths += map(str, matches or [path])
+    return paths[0] if len(paths) == 1 else paths
+
+
 def _resolve_paths(data: dict[str, Any], folder: Path) -> None:
     for key in _PATH_KEYS:
         *sections, name = key.split(".")
@@ -78,6 +93,8 @@ def _resolve_paths(data: dict[str, Any], folder: Path) -> None:
             children = [parent.get(section) for parent in parents if isinstance(parent, dict)]
             parents = [item for child in children for item in (child if isinstance(child, list) else [child])]
         for parent in parents:
-            if isinstance(parent, dict) and isinstance(path := parent.get(name), str) and path.strip():
+            if isinstance(parent, dict) and name == "file" and name in parent:
+                parent[name] = _profile_files(parent[name], folder)
+            elif isinstance(parent, dict) and isinstance(path := parent.get(name), str) and path.strip():
                 bundled = name == "model" and path.lower() in BUNDLED_FEEDERS
                 parent[name] = path.lower() if bundled else str(absolute_path(path, folder))

@@ -126,8 +126,12 @@ class Scenario(Section):
 
     def input_files(self) -> list[Path]:
         """The profile and price files, each once."""
-        sources = map(self.source, SOURCE_KEYS)
-        return list(dict.fromkeys(source.file for source in sources if isinstance(source, FileSource)))
+        return list(dict.fromkeys(self.files_by_key().values()))
+
+    def files_by_key(self) -> dict[str, Path]:
+        """The profile and price files, by the names of their hashes in a run's summary."""
+        sources = {key: source for key in SOURCE_KEYS if isinstance(source := self.source(key), FileSource)}
+        return {name: path for key, source in sources.items() for name, path in source.files_by_key(key).items()}
 
     def is_guessed(self, key: str) -> bool:
         """Whether a stand-in replaces a bad value at, above or below ``key``, so that checks of it would mislead."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, Discriminator, Field, Tag, field_validator
 
@@ -12,21 +12,72 @@ from cosim.scenario.fields import Date, Name, Names, Number, TimeOfDay, Zone
 MAX_PV_PU = 1.6  # Cloud edges lift irradiance to about 1.5 times that of a clear sky.
 MAX_LOAD_PU = 20.0
 
+T = TypeVar("T")
+
+
+def _one_or_several(kind: Any) -> Any:
+    """One value stays as it is, so that the fingerprint of a released scenario does too."""
+    several = Annotated[tuple[kind, ...], Field(min_length=1), Tag("<several>")]
+    by_form = Discriminator(lambda value: "<several>" if isinstance(value, list | tuple) else "<one>")
+    return Annotated[Annotated[kind, Tag("<one>")] | several, by_form]
+
+
+if TYPE_CHECKING:
+    _Paths = Path | tuple[Path, ...]
+    _Names = str | tuple[str, ...]
+else:
+    _Paths = _one_or_several(Path)
+    _Names = _one_or_several(Name)
+
+
+def each_of(value: T | tuple[T, ...] | None) -> tuple[T, ...]:
+    """The values of a key that takes one or a list."""
+    return () if value is None else value if isinstance(value, tuple) else (value,)
+
+
+class Plant(Section):
+    """The array that turns a weather file into output."""
+
+    tilt: Number | None = Field(default=None, ge=0, le=90, description="Degrees from level; for a tracker, of its axis")
+    azimuth: Number | None = Field(
+        default=None, ge=0, le=360, description="Degrees clockwise from north; by default it faces the equator"
+    )
+    tracking: bool | Literal["fixed", "single_axis"] = Field(default=False, description="true is single_axis")
+    latitude: Number | None = Field(default=None, ge=-90, le=90, description="Degrees north; default the file's")
+    longitude: Number | None = Field(default=None, ge=-180, le=180, description="Degrees east; default the file's")
+    losses_pct: Number = Field(
+        default=14.08, ge=0, le=99, description="Soiling, shading, mismatch, wiring and the like"
+    )
+
+    @property
+    def tracks(self) -> bool:
+        return self.tracking in (True, "single_axis")
+
+    @field_validator("tracking", mode="plain", json_schema_input_type=bool | Literal["fixed", "single_axis"])
+    @classmethod
+    def _known_mount(cls, value: Any) -> Any:
+        if not (isinstance(value, bool) or value in ("fixed", "single_axis")):
+            raise ValueError("give true or single_axis for a tracker with one axis, or false for a fixed array")
+        return value
+
 
 class FileSource(Section):
-    """A table of samples: text, xlsx or Parquet."""
+    """A table of samples: text, xlsx or Parquet, which may be zipped. Several files are one series."""
 
-    file: Path
+    file: _Paths
     columns: Names = Field(default=(), description="The data columns, by name or by position from 1")
     time_column: Names = Field(
         default=(), description="One column; or date and time; or year, month, day, hour, minute"
     )
     series: Name | None = Field(default=None, description="In a long table, the column that names each row's series")
     stamps: Literal["start", "end"] | None = Field(default=None, description="Which end of its interval a time marks")
-    values: Literal["instant", "mean"] | None = Field(
-        default=None, description="Whether a value is a reading at its time, or the mean of its interval"
+    values: Literal["instant", "mean", "energy", "counter", "held"] | None = Field(
+        default=None,
+        description="A reading at its time; its interval's mean or energy; a running total; or a state that holds",
     )
-    where: dict[Name, Name] = Field(default_factory=dict, description="Keep the rows with these values")
+    sum: bool | None = Field(default=None, description="Add the columns or series up, instead of dealing them out")
+    plant: Plant | None = Field(default=None, description="Turn weather into the output of this array")
+    where: dict[Name, _Names] = Field(default_factory=dict, description="Keep the rows with these values")
     scale: Number | None = Field(default=None, description="Multiplies every value, after normalize")
     normalize: bool = Field(default=False, description="Divide each column by its peak in the file")
     step_s: Number | None = Field(
@@ -42,8 +93,16 @@ class FileSource(Section):
         default=None, description="The zone of times that state none, if it is not timezone"
     )
     decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark, where 1,234 could be either")
-    sheet: Name | None = Field(default=None, description="The sheet of a workbook")
+    sheet: _Names | None = Field(default=None, description="The sheets of a workbook, or the files in a zip archive")
     max_gap_s: Number | None = Field(default=None, ge=0, description="The longest stretch of missing data to fill")
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return each_of(self.file)
+
+    def files_by_key(self, key: str) -> dict[str, Path]:
+        """By the names of their hashes in a run's summary: ``profiles.pv``, ``profiles.pv/2`` and so on."""
+        return {key + f"/{number}" * (number > 1): path for number, path in enumerate(self.files, 1)}
 
     @field_validator("normalize", mode="before")
     @classmethod

@@ -19,7 +19,9 @@ class UnreadableError(Exception):
 
     def __init__(self, message: str, line: int | None = None, key: str = "") -> None:
         super().__init__(message)
-        self.line, self.key = line, key
+        self.line = line
+        self.key = key
+        self.path: object = None  # which file, sheet or member, where a source has several
 
     def at(self, path: object) -> str:
         """The message, with its place."""

@@ -74,11 +74,13 @@ def own_load_share(scenario: Scenario, circuit: Circuit) -> float:
 def with_pq_columns(scenario: Scenario, circuit: Circuit) -> Scenario:
     """A load profile that is one of the model's own PQCSVFiles has P in one column and Q in the next, not two of P."""
     load = scenario.profiles.load
-    if not (isinstance(load, FileSource) and not load.columns and load.file.resolve() in circuit.pq_files):
+    if not (isinstance(load, FileSource) and not load.columns and load.files[0].resolve() in circuit.pq_files):
         return scenario
-    if len(decode(load.file.read_bytes()).strip().partition("\n")[0].replace(",", " ").split()) != 2:
+    if len(decode(load.files[0].read_bytes()).strip().partition("\n")[0].replace(",", " ").split()) != 2:
         return scenario  # it has a column of hours too
-    circuit.notes.append(f"profiles.load: {load.file.name} is a P,Q shape of the model, so its columns are P and Q.")
+    circuit.notes.append(
+        f"profiles.load: {load.files[0].name} is a P,Q shape of the model, so its columns are P and Q."
+    )
     p, q = (load.model_copy(update={"columns": (column,)}) for column in "12")
     given_q = scenario.profiles.load_q
     profiles = scenario.profiles.model_copy(update={"load": p, "load_q": q if given_q is None else given_q})

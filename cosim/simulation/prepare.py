@@ -12,7 +12,7 @@ from cosim.scenario.errors import Problem, ScenarioError
 from cosim.scenario.fingerprint import fingerprint
 from cosim.scenario.inverters import InverterSpec
 from cosim.scenario.schema import Scenario
-from cosim.scenario.sources import SOURCE_KEYS, FileSource
+from cosim.scenario.sources import FileSource
 from cosim.simulation.case import Case
 from cosim.simulation.controller_model import model_arrays_of
 from cosim.simulation.coupling import couple
@@ -89,8 +89,7 @@ def prepare(scenario: Scenario, module_folders: Sequence[str] = (), problems: Se
         raise ScenarioError(found)
 
     hashes = {f"feeder/{name}": sha256(path) for name, path in feeder.files.items()}
-    sources = {key: scenario.source(key) for key in SOURCE_KEYS}
-    hashes |= {key: sha256(source.file) for key, source in sources.items() if isinstance(source, FileSource)}
+    hashes |= {key: sha256(path) for key, path in scenario.files_by_key().items()}
     return Case(
         scenario=scenario,
         layout=layout,
@@ -225,15 +224,16 @@ def _build_profiles(
         source = scenario.source(key)
         if source is None or isinstance(source, str):
             continue
-        if isinstance(source, FileSource) and source.file.parent == _BUNDLED_SCENARIOS and not source.file.exists():
+        missing = [path for path in source.files if not path.is_file()] if isinstance(source, FileSource) else []
+        if missing and missing[0].parent == _BUNDLED_SCENARIOS:
             message = (
-                f"{source.file.name} holds measured data that is not shipped. Prepare it as docs/paper.md says, and "
+                f"{missing[0].name} holds measured data that is not shipped. Prepare it as docs/paper.md says, and "
                 f"add --set {key}.file=PATH; or copy the scenario out with `eem-cosim examples` and put it beside that"
             )
             found.append(Problem(f"{key}.file", message))
         elif receivers is not None:
             with found.at():
                 profiles[key] = build_profile(scenario, key, receivers)
-        elif isinstance(source, FileSource) and not source.file.is_file():
-            found.append(Problem(f"{key}.file", f"there is no file {source.file}; paths are relative to the scenario"))
+        elif missing:
+            found.append(Problem(f"{key}.file", f"there is no file {missing[0]}; paths are relative to the scenario"))
     return profiles

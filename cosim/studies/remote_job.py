@@ -69,7 +69,7 @@ def _move_paths(order: dict[str, Any], move: Callable[[str], str]) -> None:
     places += [(device["emulator"], "dump") for device in scenario["hil"]["devices"]]
     for holder, key in [*places, *[(scenario["feeder"], "model")] * order["has_model"]]:
         if isinstance(holder, dict) and holder.get(key):
-            holder[key] = move(holder[key])
+            holder[key] = list(map(move, holder[key])) if isinstance(holder[key], list) else move(holder[key])
     order["module_folders"] = [move(folder) for folder in order["module_folders"]]
     order["file_hashes"] = {move(path): known for path, known in order["file_hashes"].items()}
 

@@ -8,7 +8,6 @@ import numpy as np
 from cosim.files import sha256
 from cosim.results.summary import OVERLOAD_TOLERANCE
 from cosim.scenario.schema import Scenario
-from cosim.scenario.sources import SOURCE_KEYS, FileSource
 from cosim.validation.blocks import Block
 from cosim.validation.fidelity import Trips, compiled_check
 from cosim.validation.meters import phases_of
@@ -208,7 +207,7 @@ def _feeder_files(feeder: Feeder, hashes: Mapping[str, str]) -> Check:
 
 def profile_files(scenario: Scenario, hashes: Mapping[str, str]) -> list[Check]:
     """The tables hold what was played, so a change matters only to someone who repeats the run."""
-    files = {key: source.file for key in SOURCE_KEYS if isinstance(source := scenario.source(key), FileSource)}
+    files = scenario.files_by_key()
     if changed := list(dict.fromkeys(path.name for key, path in files.items() if sha256(path) != hashes.get(key))):
         message = f"Changed or gone, so the run cannot be repeated: {listing(changed)}."
         return [Check("profile_files", "warning", message, {"changed": changed})]

@@ -3,6 +3,8 @@
 EPW_NAMES = (
     *("Year", "Month", "Day", "Hour ending", "Minute", "Flags", "Dry bulb temperature", "Dew point temperature"),
     *("Relative humidity", "Pressure", "ETR", "ETRN", "Infrared", "GHI", "DNI", "DHI"),
+    *("Global illuminance", "Direct illuminance", "Diffuse illuminance", "Zenith luminance", "Wind direction"),
+    "Wind speed",
 )
 
 

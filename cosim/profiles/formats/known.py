@@ -6,9 +6,12 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Literal
 
-from cosim.profiles.formats.epw import is_epw
+import numpy as np
+
+from cosim.profiles.formats.epw import EPW_NAMES, is_epw
 from cosim.profiles.formats.nem12 import NAMES as NEM12_NAMES
-from cosim.profiles.tables.numbers import is_number
+from cosim.profiles.tables.numbers import could_be_markers, is_number
+from cosim.profiles.tables.preamble import OFFSET_SECONDS, as_number, offset_name, stated_number
 from cosim.profiles.tables.table import FileTable
 from cosim.scenario.sources import FileSource
 from cosim.scenario.text import UnreadableError, fold
@@ -22,7 +25,7 @@ Scale = float | Callable[[FileTable], float | None] | None
 
 @dataclass(frozen=True)
 class Format:
-    """Patterns match the whole of a column's name, in lower case."""
+    """Patterns match the whole of a column's name, in lower case. In ``data``, "a + b" plays the sum of two columns."""
 
     name: str
     marks: tuple[str, ...]  # Each must match a column.
@@ -35,18 +38,12 @@ class Format:
     late_s: Callable[[FileTable], float] = lambda _: 0  # how long after its stamp a reading was taken
     data: Mapping[str, Mapping[str, Scale]] = field(default_factory=dict)  # by "pv", "load" or "price"; the best first
     confirm: Callable[[FileTable], object] = lambda _: True
-
-
-def _detail(table: FileTable, pattern: str) -> float | None:
-    """A number from above the header, whose rows are joined by commas."""
-    match = re.search(pattern + r"[\s:,]*(-?\d+(?:\.\d+)?)", "\n".join(map(",".join, table.body.above)), re.IGNORECASE)
-    return float(match[1]) if match else None
+    site: Callable[[FileTable], list[str]] = lambda _: []  # latitude and longitude, where they go by their place
+    only_for: str = ".*"  # the columns that these rules are about
 
 
 def _offset(hours: float | None) -> str:
-    if hours is None or abs(hours) > 14:
-        return STANDARD_TIME
-    return "{}{:02}:{:02}".format("-" if hours < 0 else "+", *divmod(round(abs(hours) * 60), 60))
+    return (None if hours is None else offset_name(hours)) or STANDARD_TIME
 
 
 def _zone_in(cells: list[str], place: int) -> str:
@@ -57,13 +54,14 @@ def _zone_in(cells: list[str], place: int) -> str:
         return STANDARD_TIME
 
 
-def _tmy3_zone(table: FileTable) -> str:
-    """The site's row has its number, name, state, zone, latitude, longitude and height."""
-    return _zone_in(next((row for row in table.body.above if sum(map(is_number, row[3:7])) >= 3), []), 3)
+def _tmy3_site(table: FileTable) -> list[str]:
+    """Its number, name, state, zone, latitude, longitude and height."""
+    return next((row for row in table.body.above if sum(map(is_number, row[3:7])) >= 3), [])
 
 
-def _epw_zone(table: FileTable) -> str:
-    return _zone_in(next(row for row in table.body.above if row[0].upper() == "LOCATION"), 8)
+def _epw_site(table: FileTable) -> list[str]:
+    """After five names: its latitude, longitude, zone and height."""
+    return next(row for row in table.body.above if row[0].upper() == "LOCATION")[6:]
 
 
 def _nsrdb_zone(table: FileTable) -> str | None:
@@ -74,8 +72,24 @@ def _nsrdb_zone(table: FileTable) -> str | None:
     return None
 
 
+def _late_s(table: FileTable) -> float | None:
+    hours = stated_number(table.body.above, r"irradiance time offset \(h\)")
+    return None if hours is None else round(3600 * hours)
+
+
+def _zone_by_the_sun(table: FileTable) -> str:
+    """UTC or the site's zone, whichever puts the irradiance nearer to solar noon. The header always has the site's."""
+    site = [*map(as_number, _epw_site(table)[:3]), None, None, None]
+    ghi = np.nan_to_num(table.numbers(EPW_NAMES.index("GHI")))
+    hours = np.nan_to_num(table.numbers(EPW_NAMES.index("Hour ending"))) + (_late_s(table) or 0) / 3600
+    if site[1] is None or site[2] is None:
+        return "UTC"
+    sun = np.where(could_be_markers(ghi), 0, ghi) @ np.exp(2j * np.pi * (hours - 12 + site[1] / 15) / 24)
+    return _offset(min(0, site[2], key=lambda zone_h: abs(np.angle(sun * np.exp(-2j * np.pi * zone_h / 24)))))
+
+
 def _per_rated_watt(pattern: str) -> Callable[[FileTable], float | None]:
-    return lambda table: 1 / (1000 * kw) if (kw := _detail(table, pattern)) else None
+    return lambda table: 1 / (1000 * kw) if (kw := stated_number(table.body.above, pattern)) else None
 
 
 def _has_repeated_hour(table: FileTable) -> bool:
@@ -90,28 +104,46 @@ _PVGIS = Format(
     marks=("time", r"gb?\([hi]\)"),
     values="instant",
     zone="UTC",
-    late_s=lambda table: round(3600 * (_detail(table, r"irradiance time offset \(h\)") or 0)),
-    data={"pv": {"p": _per_rated_watt(r"nominal power.*\(kwp\)"), r"g\(i\)": _PER_KILO, r"g\(h\)": _PER_KILO}},
+    late_s=lambda table: _late_s(table) or 0,
+    data={
+        "pv": {
+            "p": _per_rated_watt(r"nominal power.*\(kwp\)"),
+            **dict.fromkeys((r"g\(i\)", r"gb\(i\) + gd\(i\) + gr\(i\)", r"g\(h\)"), _PER_KILO),
+        }
+    },
 )
+_EPW = Format(
+    "EPW",
+    marks=("hour ending",),
+    confirm=lambda table: is_epw(table.body.above),
+    time=("month", "day", "hour ending", "minute"),
+    stamps="end",
+    zone=lambda table: _zone_in(_epw_site(table), 2),
+    site=_epw_site,
+    typical=True,
+    data={"pv": {"ghi": _PER_KILO}},
+)
+_RADIATION = r"(?!.*instant).*(radiation|irradiance).*"
 FORMATS = (
     Format(
         "TMY3",
         marks=(r"date \(mm/dd/yyyy\)", r"time \(hh:mm\)", r"ghi \(w/m\^2\)"),
         stamps="end",
-        zone=_tmy3_zone,
+        zone=lambda table: _zone_in(_tmy3_site(table), 3),
+        site=lambda table: _tmy3_site(table)[4:],
         typical=True,
         data={"pv": {r"ghi \(w/m\^2\)": _PER_KILO}},
     ),
-    Format(
-        "EPW",
-        marks=("hour ending",),
-        confirm=lambda table: is_epw(table.body.above),
-        time=("month", "day", "hour ending", "minute"),
-        stamps="end",
-        zone=_epw_zone,
-        typical=True,
-        data={"pv": {"ghi": _PER_KILO}},
+    replace(
+        _EPW,
+        name="EPW from PVGIS",
+        confirm=lambda table: is_epw(table.body.above) and _late_s(table) is not None,
+        values="instant",
+        stamps=None,
+        zone=_zone_by_the_sun,
+        late_s=_PVGIS.late_s,
     ),
+    _EPW,
     _PVGIS,
     replace(_PVGIS, marks=(r"time\(utc\)", _PVGIS.marks[1]), typical=True),
     Format(
@@ -121,6 +153,14 @@ FORMATS = (
         values="instant",
         zone=_nsrdb_zone,
         data={"pv": {"ghi": _PER_KILO}},
+    ),
+    Format(
+        "Open-Meteo",
+        marks=(_RADIATION,),
+        confirm=lambda table: stated_number(table.body.above, OFFSET_SECONDS) is not None,
+        only_for=_RADIATION,
+        stamps="end",
+        data={"pv": dict.fromkeys((r"global.tilted.irradiance( \(.*)?", r"shortwave.radiation( \(.*)?"), _PER_KILO)},
     ),
     Format(
         "PVWatts",
@@ -178,9 +218,17 @@ def _find(table: FileTable, pattern: str) -> int | None:
     return next((column for column, name in enumerate(table.names) if re.fullmatch(pattern, fold(name))), None)
 
 
-def recognise(table: FileTable) -> Format | None:
+def recognise(table: FileTable, source: FileSource) -> Format | None:
+    first = [fold(table.names[table.find(name, "columns")]) for name in source.columns[:1]]
     marked = (known for known in FORMATS if all(_find(table, mark) is not None for mark in known.marks))
-    return next((known for known in marked if known.confirm(table)), None)
+    return next(
+        (
+            known
+            for known in marked
+            if known.confirm(table) and all(re.fullmatch(known.only_for, name, re.DOTALL) for name in first)
+        ),
+        None,
+    )
 
 
 def with_defaults(source: FileSource, known: Format, table: FileTable, key: str, notes: list[str]) -> FileSource:
@@ -192,15 +240,18 @@ def with_defaults(source: FileSource, known: Format, table: FileTable, key: str,
     times = (column for pattern in known.time if (column := _find(table, pattern)) is not None)
     keys: dict[str, Any] = {"time_column": source.time_column or tuple(map(spelt, times))}
     listed = [table.find(name, "columns") for name in source.columns]
-    for pattern, scale in known.data.get("price" if key.startswith("prices.") else key.split(".")[1], {}).items():
-        column = _find(table, pattern)
-        if column is not None and listed in ([], [column]):
-            keys["columns"] = source.columns or (spelt(column),)
+    data = {} if source.plant else known.data.get("price" if key.startswith("prices.") else key.split(".")[1], {})
+    for patterns, scale in data.items():
+        columns = [column for pattern in patterns.split(" + ") if (column := _find(table, pattern)) is not None]
+        if len(columns) == len(patterns.split(" + ")) and listed in ([], columns):
+            if not listed:
+                keys |= {"columns": tuple(map(spelt, columns)), "sum": source.sum or len(columns) > 1 or None}
             factor = scale(table) if callable(scale) else scale
             if factor and source.scale is None and not source.normalize:
                 keys["scale"] = factor
             if not listed or "scale" in keys:
-                notes.append(f"plays {table.label(column)}" + (f", times {factor:.6g}" if "scale" in keys else ""))
+                played = " + ".join(map(table.label, columns))
+                notes.append(f"plays {played}" + (f", times {factor:.6g}" if "scale" in keys else ""))
             break
     if known.name == "NEM12":
         keys |= _channel(source, table, key, notes)

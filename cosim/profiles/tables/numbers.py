@@ -54,7 +54,7 @@ def parse_numbers(cells: pa.Array, lines: Lines, decimal: str | None, separator:
 
 def _from_text(cells: pa.Array, lines: Lines, decimal: str | None, separator: str) -> Floats:
     values = None if decimal == "," else _plain_numbers(cells)
-    if values is not None and (decimal or not _may_have_dots_for_thousands(values)):
+    if values is not None and (decimal or not _may_have_dots_for_thousands(values, cells)):
         return values
     cells = as_text(cells)
     mark = decimal or decimal_mark(cells, lines, separator) or "."
@@ -77,7 +77,7 @@ def _plain_numbers(cells: pa.Array) -> Floats | None:
 def decimal_mark(cells: pa.Array, lines: Lines, separator: str) -> str | None:
     """None where no cell has a mark."""
     values = _plain_numbers(cells.filter(pc.not_equal(cells, scalar(""))))
-    if values is not None and not _may_have_dots_for_thousands(values):
+    if values is not None and not _may_have_dots_for_thousands(values, cells):
         return "." if (np.nan_to_num(values, posinf=0, neginf=0) % 1).any() else None
     places, texts = distinct(cells)
     digits = [match["digits"] if match else "" for match in map(_match, texts.to_pylist())]
@@ -86,10 +86,12 @@ def decimal_mark(cells: pa.Array, lines: Lines, separator: str) -> str | None:
     return _decimal_mark(digits, np.asarray(lines)[np.unique(places, return_index=True)[1]], separator)
 
 
-def _may_have_dots_for_thousands(values: Floats) -> bool:
+def _may_have_dots_for_thousands(values: Floats, cells: pa.Array) -> bool:
     sizes = np.abs(values[np.isfinite(values)])
     whole = sizes == np.round(sizes)
-    return bool(not whole.all() and sizes[~whole].min() >= 1 and sizes[whole].max(initial=0) >= 100)
+    if sizes[whole].max(initial=0) < 100:
+        return False
+    return bool(pc.any(pc.ends_with(cells, ".000")).as_py() if whole.all() else sizes[~whole].min() >= 1)
 
 
 def _decimal_mark(digits: list[str], lines: Lines, separator: str) -> str:
@@ -109,8 +111,6 @@ def _decimal_mark(digits: list[str], lines: Lines, separator: str) -> str:
     if any(proven.values()) or not doubtful:
         return max(proven, key=proven.__getitem__)
     mark, row = next(iter(doubtful.items()))
-    if list(doubtful) == ["."] and separator == ",":  # No locale groups with dots in such files.
-        return "."
     has_hundreds = any(re.fullmatch(r"-?\d{3}", text) for text in digits)
     if len(doubtful) == 1 and not has_hundreds and (mark == "." or separator == ";"):
         return mark

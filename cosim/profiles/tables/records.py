@@ -18,13 +18,14 @@ from cosim.profiles.tables.table import FileTable, is_same
 from cosim.profiles.tables.text_file import Block
 from cosim.profiles.times.row_times import TimeCells
 from cosim.profiles.times.time_columns import TimeColumns
-from cosim.scenario.sources import FileSource
+from cosim.scenario.sources import FileSource, each_of
 from cosim.scenario.text import UnreadableError
 from feeders.names import suggestion
 
 MAX_TIMES = 40_000_000  # A year of seconds has 32 million.
 MAX_TIMES_BY_SERIES = 1_000_000_000
 _REPEATS = 4  # How often a series may have one time and be told apart: twice is a change of the clocks.
+_VALUES_SUGGESTED = 1000
 _JOIN = "\x1f"
 
 
@@ -144,7 +145,7 @@ class Records:
             for number, (column, _, wanted) in enumerate(self._where):
                 places, texts = distinct(block.cells[column])
                 cells = texts.to_pylist()
-                if len(self._found[number]) < 1000:
+                if len(self._found[number]) < _VALUES_SUGGESTED:
                     self._found[number] |= dict.fromkeys(cells[place] for place in np.unique(places[kept]))
                 kept &= np.array([is_same(cell, wanted) for cell in cells], dtype=bool)[places]
                 self._matched = max(self._matched, (number + 1) * bool(kept.any()))
@@ -153,10 +154,17 @@ class Records:
                 yield _only(block, rows), rows
         if self._matched < len(self._where):
             _, name, wanted = self._where[self._matched]
-            fix = suggestion(wanted, self._found[self._matched])
-            raise UnreadableError(f"no row has {name} {wanted!r}; {fix}", key="where")
+            raise self._no_row(name, each_of(wanted)[0], self._matched)
+        for number, (_, name, wanted) in enumerate(self._where):
+            found = self._found[number]
+            absent = [value for value in each_of(wanted) if not any(is_same(cell, value) for cell in found)]
+            if absent and len(found) < _VALUES_SUGGESTED:  # One misspelt value of a list would go unnoticed.
+                raise self._no_row(name, absent[0], number)
         if not self._parts:
             raise UnreadableError("there are no rows of data; check that the export holds some")
+
+    def _no_row(self, name: str, value: str, condition: int) -> UnreadableError:
+        return UnreadableError(f"no row has {name} {value!r}; {suggestion(value, self._found[condition])}", key="where")
 
     def _read_wide(self, columns: list[int]) -> TimeCells:
         cells: dict[int, list[pa.Array]] = {column: [] for column in columns}

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import pyarrow as pa
 
@@ -14,10 +15,10 @@ from cosim.profiles.profile import Floats
 from cosim.profiles.tables.arrays import strings
 from cosim.profiles.tables.dialect import Row
 from cosim.profiles.tables.numbers import decimal_mark, is_empty, is_number, parse_numbers
-from cosim.profiles.tables.opening import RawFile, open_file
+from cosim.profiles.tables.opening import RawFile
 from cosim.profiles.tables.text_file import Block, Body, is_comment
 from cosim.profiles.times.stamps import stamp_kind
-from cosim.scenario.sources import FileSource
+from cosim.scenario.sources import each_of
 from cosim.scenario.text import UnreadableError, fold
 from feeders.names import listing, suggestion
 
@@ -51,6 +52,16 @@ def _kind(cells: Sequence[str]) -> str:
     return max(kinds, key=lambda kind: (kinds[kind], kind != "text")) if filled else "empty"
 
 
+class Cells(Protocol):
+    """Where a table's data is read from: a file, or several that are joined."""
+
+    separator: str
+    is_whole: bool  # whether the sample has all of it
+    tail_line: int
+
+    def blocks(self, body: Body, columns: Sequence[int], wanted: Container[int] | None = None) -> Iterator[Block]: ...
+
+
 @dataclass(frozen=True)
 class FileTable:
     """A file's header, and a sample of its data. Columns are counted from 0 here, and from 1 for users."""
@@ -60,7 +71,7 @@ class FileTable:
     columns: list[Sequence[str]]
     lines: Sequence[int]
     decimal: str | None
-    file: RawFile
+    file: Cells
     body: Body
 
     @cached_property
@@ -117,7 +128,7 @@ class FileTable:
         fix = suggestion(wanted, named) if named else f"give a position from 1 to {len(self.columns)}"
         raise UnreadableError(f"there is no column {wanted!r}; {fix}", key=key)
 
-    def keep(self, where: Mapping[str, str]) -> "FileTable":
+    def keep(self, where: Mapping[str, str | tuple[str, ...]]) -> "FileTable":
         """The sample's rows whose cells have the given values."""
         tests = [(self.columns[self.find(name, "where")], wanted) for name, wanted in where.items()]
         if not tests:
@@ -127,13 +138,12 @@ class FileTable:
         return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
 
 
-def is_same(cell: str, wanted: str) -> bool:
-    """Spreadsheets turn 7 into 7.0, and a date into its midnight."""
-    return fold(wanted) in (fold(cell), re.sub(r"[.,]0+$| 00:00:00$", "", cell))
+def is_same(cell: str, wanted: str | tuple[str, ...]) -> bool:
+    """Whether it is any of the wanted values. Spreadsheets turn 7 into 7.0, and a date into its midnight."""
+    return not {fold(cell), re.sub(r"[.,]0+$| 00:00:00$", "", cell)}.isdisjoint(map(fold, each_of(wanted)))
 
 
-def read_table(source: FileSource, notes: list[str]) -> FileTable:
-    file = open_file(source.file, source.sheet, notes)
+def read_table(file: RawFile, decimal: str | None, notes: list[str]) -> FileTable:
     rows, separator = file.sample, file.separator
     if not rows:
         raise UnreadableError("the file is empty; export it again")
@@ -157,7 +167,7 @@ def read_table(source: FileSource, notes: list[str]) -> FileTable:
         fix = "name every column, or put quotes around numbers with a decimal comma"
         raise UnreadableError(f"the rows have more cells than the header; {fix}", data[0][0])
     names, units = (names + [""] * width)[:width], (units + [""] * width)[:width]
-    return FileTable(names, units, columns, [line for line, _ in data], source.decimal, file, body)
+    return FileTable(names, units, columns, [line for line, _ in data], decimal, file, body)
 
 
 class _Shape:

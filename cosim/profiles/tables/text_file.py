@@ -86,10 +86,7 @@ class TextFile:
             self._encoding, self._errors = code_page(near) if is_utf8 else self._encoding, "replace"
             pieces = self._pieces()
         head = pieces[0][1]
-        if len(re.findall(r"[\x00-\x08]", "\n".join(head[:1000])[:1000])) > 20 or start[:2] in (
-            b"\xd0\xcf",
-            b"\x1f\x8b",
-        ):
+        if len(re.findall(r"[\x00-\x08]", "\n".join(head[:1000])[:1000])) > 20 or start[:2] == b"\xd0\xcf":
             raise UnreadableError("this is not a text table; unpack it, or save it as CSV, xlsx or Parquet")
         self.separator = separator or find_separator(head, notes)
         self.splits_at_commas = self.separator == "," and not separator  # and so may have split a number

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from cosim.profiles.formats.known import Format
 from cosim.profiles.profile import Floats
 from cosim.profiles.tables.arrays import to_numpy
+from cosim.profiles.tables.preamble import EUROPEAN_ZONES, stated_zone
 from cosim.profiles.tables.table import FileTable
 from cosim.profiles.times.row_times import TimeCells, part_of_time, past_midnight, read_stamps
 from cosim.profiles.times.stamps import NO_YEAR, Stamps, is_range
@@ -21,7 +22,6 @@ from cosim.scenario.sources import FileSource
 from cosim.scenario.text import UnreadableError
 
 _NAMED_ZONE = re.compile(r"(?i)(?<![a-z])(utc|gmt)( ?[-+](1[0-4]|0?\d)(:[0-5]\d)?)?(?![a-z])")
-_EUROPEAN_ZONES = {"WET/WEST": "Europe/Lisbon", "CET/CEST": "Europe/Brussels", "EET/EEST": "Europe/Helsinki"}
 _HOURS_IN_A_YEAR = (8760, 8784)
 
 
@@ -76,10 +76,13 @@ def file_times(
     is_epoch = table.kinds[parts[0]] == "number" and stamps.offset_s is not None
     zone = "UTC" if is_epoch else _zone(heading, first_cell)
     if known:
-        marks_end = known.stamps == "end" if known.stamps else marks_end
+        marks_end = known.stamps == "end" if known.stamps else marks_end and known.values != "instant"
         zone = zone or (known.zone(table) if callable(known.zone) else known.zone)
         wall_s = wall_s + known.late_s(table)
+    if not zone and stamps.offset_s is None and (zone := stated_zone(table.body.above, table.names[parts[-1]], notes)):
+        notes.append(f"the times are in {zone}, as the lines above the header say; see file_timezone")
     marks_end = source.stamps == "end" if source.stamps else marks_end
+    marks_end &= source.values not in ("counter", "held")  # each of which is true at its time
     calendar: Literal["dated", "yearless", "none"] = (
         "yearless" if stamps.yearless else "dated" if stamps.days else "none"
     )
@@ -106,7 +109,7 @@ def _refuse_months(table: FileTable, source: FileSource) -> None:
 
 def _zone(heading: str, first_cell: str) -> str | None:
     named = _NAMED_ZONE.search(heading)
-    european = (zone for names, zone in _EUROPEAN_ZONES.items() if names in f"{heading} {first_cell}")
+    european = (zone for names, zone in EUROPEAN_ZONES.items() if names in f"{heading} {first_cell}")
     return named[0] if named else next(european, "UTC" if first_cell.endswith("(UTC)") else None)
 
 

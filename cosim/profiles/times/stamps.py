@@ -22,7 +22,7 @@ NO_YEAR = 2000  # Stands in for a missing year. It has a 29 February.
 _ISO = r"^\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?$"
 _HALVES = r"^(.*?\d),?(?: +|T)(\d\d?:\d\d.*)$"
 _FRACTION = re.compile(r"-?[0-9]+\.[0-9]+")  # most cells of a file, and no spelling of a time
-_RANGE_END = r"(\d:\d\d)(?: \(\w+\))? - .*\d:\d\d.*$"
+_RANGE_END = r"(\d:\d\d)(?: \(\w+\))? - .*\d:\d\d.*$|(T\d\d:[^/]+)/(?:\d{4}-\d\d-\d\dT|PT)\d.*$"
 _COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[T :_]?([0-2]\d):?([0-5]\d):?([0-5]\d)?(Z|[-+][\d:]+)?)?")
 _CLOCK = re.compile(
     r"T?(?<![\d:])(?P<hour>\d{1,3})(?::(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d(?:[.,]\d+)?))?|(?= ?[AP]\.?M\b))"
@@ -30,12 +30,13 @@ _CLOCK = re.compile(
 )
 _RANGE = re.compile(
     r"(.*?\d:\d\d(?: ?[AP]M)?)(?: \(\w+\))?(?:\s(?:-|\u2013|TO)\s|\u2013).*\d:\d\d.*|(\d\d?:\d\d)-\d\d?:\d\d"
+    r"|(\d{4}-\d\d-\d\d[T ]\d\d:[^/]+?) ?/ ?(?:\d{4}-\d\d-\d\d[T ]|PT)\d.*"  # ISO 8601: start/end, start/duration
 )
 _DOTTED_CLOCK = re.compile(r"(\d+[-/.]\d+[-/.]\d+)[ T](\d\d?(?:\.\d\d){1,2})")
 _DURATION = re.compile(r"(\d+) DAYS?,? (\d\d?)(:.*)")
-_ZONE_HOURS = {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "HST": -10}
-_ZONE_HOURS |= {"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "AEST": 10, "AEDT": 11}
-_ZONE_HOURS |= {"JST": 9, "KST": 9}
+ZONE_HOURS = {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "HST": -10}
+ZONE_HOURS |= {"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "AEST": 10, "AEDT": 11}
+ZONE_HOURS |= {"JST": 9, "KST": 9}
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
 _MONTHS = (
     "JAN|ENE|GEN", "FEB|FEV", "MAR|MRZ|MRT|MAA", "APR|AVR|ABR", "MAY|MAI|MAG|MEI", "JUN|JUIN|GIU",
@@ -121,7 +122,7 @@ def _stamp(cell: str) -> _Stamp | None:
         year, month, day, hour, minute, second, zone = match.groups("")
         text = f"{year}-{month}-{day}" + (f" {hour}:{minute}:{second or '00'}{zone}" if hour else "")
     elif match := _RANGE.fullmatch(text):
-        text = match[1] or match[2]
+        text = match[1] or match[2] or match[3]
     elif match := _DOTTED_CLOCK.fullmatch(text):
         text = f"{match[1]} {match[2].replace('.', ':')}"
     elif match := _DURATION.fullmatch(text):
@@ -148,8 +149,8 @@ def _stamp(cell: str) -> _Stamp | None:
 
 @lru_cache(maxsize=64)
 def _offset_s(zone: str) -> float:
-    if zone in _ZONE_HOURS:
-        return 3600 * _ZONE_HOURS[zone]
+    if zone in ZONE_HOURS:
+        return 3600 * ZONE_HOURS[zone]
     offset = time_zone(zone).utcoffset(None)
     if offset is None:
         raise ValueError(zone)
@@ -181,7 +182,7 @@ def _fields(cells: pa.Array) -> Floats:
 
 def _fields_in_halves(cells: pa.Array) -> Floats:
     """A long column has few distinct dates and few distinct times of day, so those are read apart."""
-    starts = pc.replace_substring_regex(cells, _RANGE_END, r"\1")
+    starts = pc.replace_substring_regex(cells, _RANGE_END, r"\1\2")
     date, clock = (_fields(pc.replace_substring_regex(starts, _HALVES, half)) for half in (r"\1", r"\2"))
     whole = np.isnan(date[:, 2]) | ~np.isnan(date[:, 3]) | ~np.isnan(clock[:, 2]) | ~(clock[:, 3] < DAY_S + 3600)
     date[:, 3:] = clock[:, 3:]

@@ -29,7 +29,8 @@ class Timeline:
     interval_s: float  # The usual spacing.
     dated: bool
     knows_zone: bool
-    is_tariff: bool
+    is_tariff: bool  # or any other list of changes: each value holds until the next, and the last until midnight
+    start_utc_s: float | None  # of the run, since 1970; None without dates or a zone
 
     def show(self, place: int) -> str:
         return _show(self.local_s[place], self.dated)
@@ -73,7 +74,7 @@ class LineUp:
             raise UnreadableError(
                 f"the file has its own times, {self.interval_s:g} s apart; remove step_s", key="step_s"
             )
-        self._is_tariff = prices and is_tariff(np.unique(even_s), self.interval_s)
+        self._is_tariff = source.values == "held" or (prices and is_tariff(np.unique(even_s), self.interval_s))
         self._length_s = np.full(len(even_s), self.interval_s)
         if intervals:
             stated_s = None if times.length_s is None else times.length_s[self._rows]
@@ -209,7 +210,9 @@ class LineUp:
                 self.skipped = self.skipped[:0]  # Either clock gives the run the same rows.
         knows_zone = self._zone is not None or self._offset_s is not None
         arrays = self._rows[order], elapsed_s, local_s, self._length_s[order]
-        return Timeline(*arrays, self.interval_s, self._dated, knows_zone, self._is_tariff)
+        is_utc = self._dated and (knows_zone or self._times.zone not in (None, STANDARD_TIME))
+        start_utc_s = float(start_s - offset_s) if is_utc else None
+        return Timeline(*arrays, self.interval_s, self._dated, knows_zone, self._is_tariff, start_utc_s)
 
     def wrong_clock(self, place: int, line: Callable[[int], int]) -> UnreadableError:
         """For one of ``skipped``."""

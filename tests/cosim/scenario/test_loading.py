@@ -264,6 +264,6 @@ def test_the_schema_and_the_reader_agree_on_the_documented_example(write):
 def test_every_key_is_documented():
     text = (DOCS / "scenarios.md").read_text() + (DOCS / "profiles.md").read_text()
     schema = json_schema()
-    own = "TimeSettings FeederSettings InverterSpec Limits RunSettings Prices FileSource Gaussian Homes Clouds"
+    own = "TimeSettings FeederSettings InverterSpec Limits RunSettings Prices FileSource Plant Gaussian Homes Clouds"
     for section in (schema, *(schema["$defs"][name] for name in own.split())):
         assert [key for key in section["properties"] if not re.search(rf"[`.]{key}[`.]", text)] == []

@@ -1,0 +1,95 @@
+"""What the lines above a table's header state: a number, a time zone, or what a column holds.
+
+A detail is a name and its value on one line, as "Latitude: 45", or a row of names above a row of values.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain, pairwise
+
+from cosim.profiles.times.stamps import ZONE_HOURS
+from cosim.scenario.clock import time_zone
+
+Above = list[list[str]]  # the rows above the data, the header among them
+
+EUROPEAN_ZONES = {"WET/WEST": "Europe/Lisbon", "CET/CEST": "Europe/Brussels", "EET/EEST": "Europe/Helsinki"}
+OFFSET_SECONDS = r"utc[ _]?offset[ _]?seconds"
+_NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
+_ZONE_KEY = r"(?<!local )(?:time[ _]?(?:zone|reference|standard)|tz|zeitzone|utc[ _]offset)(?: ?\((?:h|hours|utc)\))?"
+_UNIVERSAL = r"(?:coordinated )?universal time|utc?|gmt"
+_OFFSET = r"[-+] ?\d\d?(?::?[0-5]\d|\.\d+)?"
+
+
+def as_number(text: str) -> float | None:
+    return float(text.replace(",", ".")) if re.fullmatch(_NUMBER, text.strip()) else None
+
+
+def offset_name(hours: float) -> str | None:
+    """Such as "-07:00"; None if no zone is that far from UTC."""
+    return None if abs(hours) > 14 else "{}{:02}:{:02}".format("-+"[hours >= 0], *divmod(round(abs(hours) * 60), 60))
+
+
+def _lines(above: Above) -> list[str]:
+    return [" ; ".join(filter(None, cells)) for cells in above]
+
+
+def _values(above: Above, name: str) -> Iterator[str]:
+    """What follows each mention of a name, and what stands below it in a row of names."""
+    for line in _lines(above):
+        for match in re.finditer(rf"(?i)(?<![a-z_])(?:{name})(?![a-z_])[\s\"':=;]*", line):
+            yield line[match.end() :]
+    for names, values in chain(pairwise(above), zip(above, above[2:], strict=False)):  # or below their units
+        if len(names) > 1 and not any(map(as_number, names)):
+            yield from (value for cell, value in zip(names, values, strict=False) if re.fullmatch(name, cell, re.I))
+
+
+def stated_number(above: Above, name: str) -> float | None:
+    """``name`` is a pattern. Degrees that are followed by S or W are negative."""
+    for text in _values(above, name):
+        if match := re.match(rf"({_NUMBER})(\W{{0,2}}[SW]\b)?", text):
+            return float(match[1].replace(",", ".")) * (-1 if match[2] else 1)
+    return None
+
+
+def legend(above: Above, name: str) -> str:
+    """The rest of the first line above the header that begins with a column's name."""
+    begins = re.compile(rf"(?i)[\W\d]*{re.escape(name)} ?[.:=;(\[-](.*)")
+    found = (match[1] for cells in above if name not in cells[1:] if (match := begins.match(" ".join(cells) + ".")))
+    return next(found, "") if name else ""
+
+
+def stated_zone(above: Above, time_name: str, notes: list[str]) -> str | None:
+    """The zone of the column of times: as said of that column, or else of the whole file."""
+    of_column = (
+        rf"{re.escape(time_name)}[\s;]+(?:(?:is|are)[\s;]+)?in|\"{re.escape(time_name)}\"" if time_name else "$^"
+    )
+    if zone := next(filter(None, map(_zone, _values(above, of_column))), None):
+        return zone
+    if (offset_s := stated_number(above, OFFSET_SECONDS)) is not None:
+        return offset_name(offset_s / 3600)
+    in_words = r"(?:times?|timestamps?|dates?)[\s;]+(?:(?:is|are|given|shown|reported)[\s;]+)*in"
+    keyed = list(_values(above, _ZONE_KEY))
+    zone = next(filter(None, map(_zone, [*keyed, *_values(above, in_words)])), None)
+    zone = zone or next((offset_name(hours) for hours in map(as_number, keyed) if hours is not None), None)
+    if keyed and not zone:
+        notes.append(
+            f"the time zone above the header, {max(keyed, key=len)[:30]!r}, is not understood; see file_timezone"
+        )
+    return None if zone == "UTC" and "local" in time_name.lower() else zone
+
+
+def _zone(text: str) -> str | None:
+    """The zone that a text begins with. A place's name comes before an offset beside it, which holds only in winter."""
+    text = text.strip("( \"'").partition(" ; ")[0]
+    if place := re.match(r"(?:(?:UTC|GMT) ?\S* )?([A-Z][A-Za-z]+(?:/[A-Z][\w+-]+)+)", text):
+        with suppress(ValueError):
+            time_zone(EUROPEAN_ZONES.get(place[1], place[1]))
+            return EUROPEAN_ZONES.get(place[1], place[1])
+    if offset := re.match(rf"(?i)(?:(?:{_UNIVERSAL}) ?)?({_OFFSET})(?![\d/-])", text):
+        hours, minutes = re.findall(r"(\d\d?(?:\.\d+)?):?(\d\d)?$", offset[1])[0]
+        return offset_name((float(hours) + int(minutes or 0) / 60) * (-1 if offset[1][0] == "-" else 1))
+    if re.match(rf"(?i)(?:{_UNIVERSAL})\b", text):
+        return "UTC"
+    letters = re.match(r"[A-Z]+\b", text)
+    return offset_name(ZONE_HOURS[letters[0]]) if letters and letters[0] in ZONE_HOURS else None
