@@ -13,13 +13,15 @@ from feeders.layout import Load
 from feeders.opendss.batch import LoadBatch
 from feeders.opendss.engine import library, new_engine
 from feeders.opendss.properties import each_enabled
+from feeders.opendss.ties import TIE, tie_to_ground
 from feeders.opendss.voltages import forget_solution
 from feeders.reader.compiled import Copy
 from feeders.reader.master import open_feeder
+from feeders.reader.opened import disable_opened
 from feeders.timeseries.loads import growth_factor
-from feeders.timeseries.switches import set_normal_states, tie_to_ground
+from feeders.timeseries.switches import set_normal_states
 from feeders.topology.circuit import rebuild
-from feeders.topology.elements import TIE, as_complex
+from feeders.topology.elements import as_complex
 
 _TOLERANCES_PU = (1e-7, 1e-5)  # the second is for load models that jump at the edge of their band
 _GENERATION = ("generator.", "pvsystem.", "storage.")
@@ -53,6 +55,7 @@ def compare(model: str, commands: Sequence[str], layout: Mapping[str, Any]) -> C
         stated_v = _bases_v(theirs)
         copy.run_commands(theirs, commands)
         set_normal_states(theirs)
+        disable_opened(theirs)
         final_v = _bases_v(theirs) if isolated else base_v  # isolated nodes can make the engine's own arbitrary
         compiled = _solved(theirs, isolated)
 

@@ -7,7 +7,7 @@ engine stays a snapshot: the model's own generators and storage give way to Gene
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,15 +19,13 @@ from feeders.names import listing
 from feeders.opendss.batch import load_names
 from feeders.opendss.direct import read_array, set_powers
 from feeders.opendss.engine import library
+from feeders.opendss.properties import each_enabled, text
 from feeders.opendss.taps import set_tap
+from feeders.opendss.ties import tie_to_ground
 from feeders.opendss.voltages import forget_solution, node_volts
 from feeders.reader.master import Feeder
 from feeders.replayed_elements import ReplayedElements, add_generator
 from feeders.replayed_supply import ReplayedSupply
-from feeders.timeseries.loads import read_loads
-from feeders.timeseries.switches import tie_to_ground
-from feeders.topology.circuit import make_ready, rebuild
-from feeders.topology.elements import as_complex
 
 Floats = NDArray[np.float64]
 
@@ -65,15 +63,17 @@ class Replay:
         self._dss = dss = feeder.dss
         self._layout = layout
         self._watched = [f"line.{name.lower()}" for name in watched_lines]
-        rated = {load.name: load for load in read_loads(dss)}
+        names = load_names(dss)
         legs = [leg for inverter in layout["inverters"] for leg in inverter["legs"]]
-        self._check_names(list(rated), legs)
-        make_ready(dss, layout["takes_over_pv"], layout.get("takes_over_storage", False))
+        self._check_names([names[load.Idx() - 1] for load in dss.Loads], legs)
+        self._freeze()
         tie_to_ground(dss, layout.get("isolated_nodes", ()))
-        loads = [replace(rated[load["name"]], keeps_kvar=load.get("keeps_kvar", False)) for load in layout["loads"]]
-        self._load_numbers = _numbers(load_names(dss), [load.name for load in loads], 1).tolist()
-        self._kvar_per_kw = np.array([load.kvar_per_kw for load in loads])
-        self._constant_kvar = np.array([load.constant_kvar for load in loads])
+        loads = layout["loads"]
+        self._load_numbers = _numbers(names, [load["name"] for load in loads], 1).tolist()
+        kw, kvar = (np.array([load[key] for load in loads], dtype=float) for key in ("kw", "kvar"))
+        keeps_kvar = (kw == 0) | np.array([load.get("keeps_kvar", False) for load in loads], dtype=bool)
+        self._kvar_per_kw = np.divide(kvar, kw, out=np.zeros_like(kw), where=~keeps_kvar)
+        self._constant_kvar = kvar * keeps_kvar
         self._leg_counts = np.array([len(inverter["legs"]) for inverter in layout["inverters"]], dtype=np.intp)
         self._leg_numbers = [
             add_generator(dss, f"{_LEG}{n}", leg["nodes"], leg["base_v"]) for n, leg in enumerate(legs)
@@ -129,7 +129,7 @@ class Replay:
         try:
             self._set_controls(controls)
             if afresh:
-                rebuild(dss)
+                dss.Solution.BuildYMatrix(2, False)
             for tolerance in _TOLERANCES_PU:
                 dss.Solution.Convergence(tolerance)
                 dss.Solution.SolveSnap()
@@ -138,6 +138,16 @@ class Replay:
         except library().DSSException:
             dss.Text.Command("set controlmode=off")  # any command clears the flag that would block later solutions
         return None
+
+    def _freeze(self) -> None:
+        """No control acts and nothing scales a load. What the scenario took over is there as its inverters."""
+        dss, layout = self._dss, self._layout
+        dss.Text.Command("set controlmode=off loadmodel=powerflow cktmodel=multiphase loadmult=1 year=0 %growth=0")
+        dss.Solution.MaxIterations(max(dss.Solution.MaxIterations(), 100))
+        for _ in each_enabled(dss, "PVSystem") if layout["takes_over_pv"] else ():
+            dss.CktElement.Enabled(False)
+        for _ in each_enabled(dss, "Storage") if layout.get("takes_over_storage") else ():
+            dss.CktElement.Enabled(text(dss, "controlmode") == "gfm")
 
     def _check_names(self, loads: list[str], legs: list[Mapping[str, Any]]) -> None:
         dss, layout = self._dss, self._layout
@@ -152,12 +162,12 @@ class Replay:
             *self._watched,
             *(converter["name"] for converter in layout.get("converters", ())),
             *layout.get("shaped_sources", ()),
-            *(switch["element"] for switch in layout.get("switches", ())),
         }
         present = {f"node {node.lower()}" for node in (GROUND, *dss.Circuit.AllNodeNames())}
         present |= {f"load.{name}" for name in loads}
         present |= {name for name in map(str.lower, dss.Circuit.AllElementNames()) if not name.startswith("load.")}
-        if missing := sorted(needed - present):
+        switched = {switch["element"] for switch in layout.get("switches", ())}  # which may be a disabled load
+        if missing := sorted((needed - present) | (switched - set(map(str.lower, dss.Circuit.AllElementNames())))):
             raise FeederError(f"the feeder no longer has {listing(missing)}")
 
     def _find_voltages(self) -> None:
@@ -232,11 +242,11 @@ class Replay:
 
     def _read(self) -> Replayed | None:
         dss = self._dss
-        volts = np.append(as_complex(read_array(dss, "Circuit", "AllBusVolts")), 0)
+        volts = np.append(np.asarray(read_array(dss, "Circuit", "AllBusVolts")).view(complex), 0)
         if not np.isfinite(volts.sum()):
             return None
         # For a load or a source, that is all its power.
-        taken_kva = as_complex(read_array(dss, "Circuit", "AllElementLosses"))
+        taken_kva = np.asarray(read_array(dss, "Circuit", "AllElementLosses")).view(complex)
         supplied_kva = -taken_kva[self._sources].sum()
         # The larger is the positive sequence, whichever way the phases turn.
         sequences = np.sort(np.abs(volts[self._three_phases] @ _SEQUENCES), axis=1)

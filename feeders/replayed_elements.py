@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from feeders.layout import GROUND
 from feeders.opendss.direct import set_powers
 from feeders.opendss.properties import enable, number
-from feeders.timeseries.switches import tie_to_ground, unsupplied_nodes
 
 Floats = NDArray[np.float64]
 
@@ -42,7 +41,6 @@ class ReplayedElements:
         self._switches = layout.get("switches", ())
         self._switch_columns = [column[f"{switch['control']}.open"] for switch in self._switches]
         self._open = np.array([switch["open_at_start"] for switch in self._switches], dtype=int)
-        self._tied = set(layout.get("isolated_nodes", ()))
         loads = {load["name"]: place for place, load in enumerate(layout["loads"])}
         self._loads = [loads[name] for name in layout.get("reactive_loads", ())]
         self._load_columns = [column[f"load.{name}.kvar"] for name in layout.get("reactive_loads", ())]
@@ -62,10 +60,6 @@ class ReplayedElements:
             for phase in range(dss.CktElement.NumPhases()):
                 if (before[place] ^ now) >> phase & 1:
                     (dss.CktElement.Open if now >> phase & 1 else dss.CktElement.Close)(switch["terminal"], phase + 1)
-        if len(moved):
-            floating = unsupplied_nodes(dss)[0]
-            tie_to_ground(dss, [node for node in floating if node not in self._tied])
-            self._tied.update(floating)
         return bool(len(moved))
 
 

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from feeders.opendss.ties import tie_to_ground
+
 
 class ReplayedSupply:
     """Build it before any switch has moved: a node with no path even then, as a neutral, is not an outage."""
 
     def __init__(self, dss: Any, layout: Mapping[str, Any], load_numbers: Sequence[int]) -> None:
         self._dss = dss
+        self._tied = set(layout.get("isolated_nodes", ()))
         self._at_start = _reached(dss) if layout.get("switches") else set()
         of_load = {load.Idx(): _nodes(dss) for load in dss.Loads} if self._at_start else {}
         self._places = [
@@ -23,7 +26,12 @@ class ReplayedSupply:
         self.unsupplied = np.zeros(len(self._places), dtype=bool)  # each voltage, load and inverter, in that order
 
     def follow_switches(self) -> None:
-        lost = self._at_start - _reached(self._dss)
+        """Also ties to ground each node that now floats, as not even a neighbouring wire is coupled to it."""
+        dss = self._dss
+        floating = {node.lower() for node in dss.Circuit.AllNodeNames()} - _reached(dss, coupled=True) - self._tied
+        tie_to_ground(dss, sorted(floating))
+        self._tied |= floating
+        lost = self._at_start - _reached(dss)
         self.unsupplied = np.array([not lost.isdisjoint(nodes) for nodes in self._places])
 
 
@@ -34,23 +42,23 @@ def _nodes(dss: Any) -> list[str]:
     return [f"{buses[place // element.NumConductors()]}.{node}" for place, node in enumerate(element.NodeOrder())]
 
 
-def _paths(dss: Any) -> Iterator[tuple[str, str]]:
-    """The pairs of nodes that the active element joins. The coupling between a line's wires supplies nobody."""
+def _paths(dss: Any, coupled: bool) -> Iterator[tuple[str, str]]:
+    """The pairs of nodes that the active element joins: along each wire of a line, and ``coupled`` across them too."""
     nodes = _nodes(dss)
     size = len(nodes)
     siemens = np.abs(np.array(dss.CktElement.YPrim()).view(complex)).reshape(size, size)
-    is_line = dss.CktElement.Name().lower().startswith("line.")
-    for one, other in ((n, n + size // 2) for n in range(size // 2)) if is_line else combinations(range(size), 2):
+    by_wire = not coupled and dss.CktElement.Name().lower().startswith("line.")
+    for one, other in ((n, n + size // 2) for n in range(size // 2)) if by_wire else combinations(range(size), 2):
         if siemens[one, other] > 1e-10 and not (nodes[one].endswith(".0") or nodes[other].endswith(".0")):
             yield nodes[one], nodes[other]
 
 
-def _reached(dss: Any) -> set[str]:
+def _reached(dss: Any, coupled: bool = False) -> set[str]:
     dss.Solution.BuildYMatrix(2, False)
     neighbours = defaultdict(list)
     more = dss.Circuit.FirstPDElement()
     while more:
-        for one, other in _paths(dss):
+        for one, other in _paths(dss, coupled):
             neighbours[one].append(other)
             neighbours[other].append(one)
         more = dss.Circuit.NextPDElement()

@@ -12,12 +12,13 @@ from feeders.flow import Flow
 from feeders.layout import GROUND, Layout, Voltage
 from feeders.opendss.batch import Batch, LoadBatch
 from feeders.opendss.taps import read_tap, set_tap
+from feeders.opendss.ties import tie_to_ground
 from feeders.opendss.voltages import forget_solution, node_volts
 from feeders.timeseries.capacitors import capacitor_switches, dead_time_s, set_capacitor_switches
 from feeders.timeseries.clock import EngineClock
 from feeders.timeseries.controls import OFF, Controls
 from feeders.timeseries.recorder import SourceShapes, converter_powers, stored_kwh
-from feeders.timeseries.switches import Switches, tie_to_ground
+from feeders.timeseries.switches import Switches
 from feeders.topology.circuit import holds_voltage, make_ready, rebuild
 from feeders.topology.elements import node_order
 

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from feeders.errors import FeederError
 from feeders.reader.master import open_feeder
+from feeders.reader.syntax import quoted
 from feeders.reader.voltage_bases import lists_bases, rated_levels_kv
 from feeders.topology.circuit import Circuit
 
@@ -18,6 +19,26 @@ _BETTER_PU = 0.05
 
 def open_with_bases(model: str) -> tuple[Circuit, tuple[str, ...]]:
     """The circuit, and the commands that gave it bases from its equipment's ratings where its own do not suit it."""
+    circuit, commands = _with_levels(model)
+    if own := _for_single_buses(circuit):
+        return Circuit(open_feeder(model, commands + own), takes_over_pv=True), commands + own
+    return circuit, commands
+
+
+def _for_single_buses(circuit: Circuit) -> tuple[str, ...]:
+    """CalcVoltageBases goes by one node's voltage to ground, which on an ungrounded bus may be anything."""
+    wrong = circuit.wrong_bases(voltage for bus in circuit.buses.values() for voltage in bus.voltages())
+    levels_kv, commands = rated_levels_kv(circuit.dss) if wrong else [], []
+    for name in wrong:
+        found_kv = _level_kv(circuit, name)
+        level_kv = min(levels_kv, key=lambda level: abs(math.log(level / found_kv)))
+        if abs(found_kv / level_kv - 1) < _FAR_PU:
+            with suppress(ValueError):  # a name that no command can hold
+                commands.append(f"SetkVBase bus={quoted(name)} kVLL={level_kv:.5g}")
+    return tuple(commands)
+
+
+def _with_levels(model: str) -> tuple[Circuit, tuple[str, ...]]:
     try:
         feeder = open_feeder(model)
     except FeederError as error:

@@ -144,6 +144,8 @@ def _propose(circuit: Circuit, setting: Setting, *, laterals: bool) -> Proposal:
     own = [circuit.own_inverter(pv) for pv in circuit.controllable_pv()]
     monitored = circuit.default_buses(own)
     baseless = circuit.wrong_bases(voltage for name in monitored for voltage in circuit.buses[name].voltages())
+    served = {load.bus for load in circuit.loads} | {unit.site for unit in own}
+    circuit.voltages(served & set(baseless))  # refuses them: a customer is never left out to make a run pass
     load_kw, sites = sum(max(load.kw, 0) for load in circuit.loads), {}
     if not own:
         weakest = _MOST_RISE_PU / (LEAST_PV_PER_LOAD * load_kw) if load_kw else math.inf
@@ -252,6 +254,8 @@ def _binding(high: float, least_pu: Band, uncontrolled_pu: Band | None) -> float
     if uncontrolled_pu is None or uncontrolled_pu[1] > high + 2 * _WORTHWHILE_PU:
         return high
     lowered = math.ceil(200 * max(least_pu[1] + _MARGIN_PU, (least_pu[1] + uncontrolled_pu[1]) / 2 - 0.005)) / 200
+    if least_pu[0] < WIDEST_PU[0]:  # Such a feeder needs every rise that it can get.
+        return high
     return min(lowered, high) if lowered < uncontrolled_pu[1] - _WORTHWHILE_PU else high
 
 

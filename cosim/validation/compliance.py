@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cosim.results.summary import INSTANT_TOLERANCE_PU, OVERLOAD_TOLERANCE
-from cosim.results.windows import WINDOW_TOLERANCE_PU
 from cosim.validation.blocks import Block
 from cosim.validation.meters import Rms, WindowRms, phases_of
 from cosim.validation.outcome import Check, counted
+from cosim.validation.rules import INSTANT_TOLERANCE_PU, OVERLOAD_TOLERANCE, WINDOW_TOLERANCE_PU
 from cosim.validation.violations import Peak, Violations, known
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from cosim.validation.batteries import Ledger, has_batteries
 from cosim.validation.blocks import Block
+from cosim.validation.rules import IDEAL, INVERTER_RULES, left_after_a_step
 from cosim.validation.sites import Sites
-from eem.devices.standards import IDEAL, STANDARDS, response_share
 
 
 class Delivery:
@@ -26,21 +26,22 @@ class Delivery:
         self._from_kw, self._full_kw = stated("q_from_kw", 0), stated("q_full_kw", 0)
         self._needs_sun = stated("q_needs_sun", False) > 0
         rules = [
-            STANDARDS[IDEAL if unit["name"] in layout["devices"] else unit.get("standard", IDEAL)] for unit in units
+            INVERTER_RULES[IDEAL if unit["name"] in layout["devices"] else unit.get("standard", IDEAL)]
+            for unit in units
         ]
         times_s = [rule.p_response_s for rule in rules] + [rule.q_response_s for rule in rules]
-        self._shares = np.array([response_share(time_s, layout["step_s"]) for time_s in times_s])
+        self._left = np.array([left_after_a_step(time_s, layout["step_s"]) for time_s in times_s])
         self._reached: np.ndarray | None = None
         self._ledger, self._sites = Ledger(layout) if has_batteries(layout) else None, Sites(layout)
-        self._may_stop = np.array([rule is not STANDARDS[IDEAL] for rule in rules])
+        self._may_stop = np.array([rule is not INVERTER_RULES[IDEAL] for rule in rules])
 
     def due(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """P is a ceiling, and Q has priority within the kVA limit. Blocks must come in order."""
         ceiling_kw = np.clip(block["inverters.p_set_kw"], 0, self._s_max_kva)
         asked = np.hstack([ceiling_kw, np.clip(block["inverters.q_set_kvar"], self._q_min, self._q_max)])
-        for row in asked if self._shares.min() < 1 else ():
+        for row in asked if self._left.any() else ():
             if self._reached is not None:
-                row += (1 - self._shares) * (self._reached - row)
+                row += self._left * (self._reached - row)
             self._reached = row
         ceiling_kw, q_kvar = np.hsplit(asked, 2)
         tripped_kw = np.nan_to_num(block.get("inverters.tripped_kw", 0.0))

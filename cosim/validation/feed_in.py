@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cosim.results.summary import OVERLOAD_TOLERANCE
 from cosim.validation.batteries import sun_used_kw
 from cosim.validation.blocks import Block
 from cosim.validation.outcome import Check, amount, counted
+from cosim.validation.rules import OVERLOAD_TOLERANCE
 from cosim.validation.sites import Sites
 from cosim.validation.violations import Violations
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.scenario.schema import Scenario
 from cosim.validation.outcome import Check, amount, clock, counted
-from eem.devices.standards import IDEAL, STANDARDS, voltage_scale
+from cosim.validation.rules import IDEAL, INVERTER_RULES, in_the_standards_pu
 from feeders.comparison import Comparison, compare
 from feeders.errors import FeederError
 from feeders.names import listing
@@ -79,16 +79,16 @@ class Trips:
     def __init__(self, layout: Mapping[str, Any], tolerance_pu: float) -> None:
         units, self._layout, self._tolerance_pu = layout["inverters"], layout, tolerance_pu
         standards = [unit.get("standard", IDEAL) for unit in units]
-        rules = [STANDARDS[_YARDSTICK if name == IDEAL else name] for name in standards]
+        rules = [INVERTER_RULES[_YARDSTICK if name == IDEAL else name] for name in standards]
         self._names = [unit["name"] for unit in units]
         self._ideal = np.array(standards) == IDEAL
         self._simulated = np.array([name not in layout["devices"] for name in self._names])
         self._idle_kva = 1e-3 * np.array([unit["kva"] for unit in units])
         self._scale = np.array(
-            [voltage_scale(s, u["legs"][0]["base_v"]) for s, u in zip(standards, units, strict=True)]
+            [in_the_standards_pu(s, u["legs"][0]["base_v"]) for s, u in zip(standards, units, strict=True)]
         )
         self._lowest_pu, self._highest_pu, self._low_pu, self._low_s = np.array(
-            [(*rule.runs_pu, *rule.under[0]) for rule in rules]
+            [(rule.lowest_pu, rule.highest_pu, rule.low_pu, rule.low_s) for rule in rules]
         ).T
         self._under_s, self._lost_kwh = np.zeros(len(units)), np.zeros(len(units))
         self._first_run: dict[int, tuple[int, float]] = {}  # by inverter: the step, and its voltage

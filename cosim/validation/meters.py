@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from cosim.results.windows import windows_of
-
 SPLIT = "split"
 _PHASES = {"1": "A", "2": "B", "3": "C"}
 _SPLIT_PHASE_LEG_V = 150
@@ -46,6 +44,11 @@ def columns_by_phase(voltages: Voltages) -> dict[str, np.ndarray]:
     return {phase: np.flatnonzero(phases == phase) for phase in in_order}
 
 
+def stated_windows(layout: Mapping[str, Any]) -> tuple[int, int]:
+    """The steps in a window, and how many of the first lie before the run."""
+    return layout["window_steps"], layout.get("window_offset_steps", 0)
+
+
 class Rms:
     """Of each column, without its NaN rows."""
 
@@ -70,7 +73,7 @@ class WindowRms:
 
     @classmethod
     def of(cls, layout: Mapping[str, Any], columns: int, steps: int) -> "WindowRms":
-        window_steps, offset_steps = windows_of(layout)
+        window_steps, offset_steps = stated_windows(layout)
         return cls(columns, window_steps, steps, offset_steps)
 
     def add(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosim.validation.blocks import OUTAGE_KINDS, Block
-from cosim.validation.outcome import Check, counted
+from cosim.validation.outcome import Check, clock, counted
 from cosim.validation.violations import Violations
 from feeders.names import listing
 
@@ -20,6 +20,8 @@ class Outages:
 
     def __init__(self, layout: Mapping[str, Any], summary: Mapping[str, Any]) -> None:
         self._stated = summary.get("outages")  # None in a folder of an earlier release
+        self._layout = layout
+        self._place_steps = 0
         self._minutes = layout["step_s"] / 60
         places = [f"{listed[:-1]} {item['name']}" for listed in OUTAGE_KINDS.values() for item in layout[listed]]
         self._mistakes = Violations(layout, places, "")
@@ -31,6 +33,7 @@ class Outages:
 
     def add(self, block: Block) -> None:
         stated = np.hstack([block[f"out.{kind}"] for kind in OUTAGE_KINDS])
+        self._place_steps += int(stated.sum())
         self._steps_out += block["out.customers"].sum(axis=0)
         unsupplied = block.get("replay.unsupplied")
         if self._stated is None or unsupplied is None:
@@ -47,7 +50,14 @@ class Outages:
             self._mistakes.rows += len(stated)
 
     def figures(self) -> dict[str, Any]:
+        timed = [
+            each
+            | {"start": clock(self._layout, each["first_step"]), "duration_s": each["steps"] * self._layout["step_s"]}
+            for each in self._stated or ()
+        ]
+        listed = sum(len(each[kind]) * each["steps"] for each in timed for kind in OUTAGE_KINDS)
         return {
+            "outages": timed if listed == self._place_steps else "a list in which none overlap",
             "customers_out": int(np.count_nonzero(self._steps_out)),
             "customer_minutes_out": float(self._steps_out.sum() * self._minutes),
         }

@@ -18,6 +18,7 @@ TITLES = {
     "feeder_files": "Feeder files",
     "profile_files": "Profile files",
     "compiled": "Model as OpenDSS compiles it",
+    "shapes": "Shapes as OpenDSS plays them",
     "omissions": "Parts of the model set aside",
     "replay": "Replay in OpenDSS",
     "power_balance": "Power balance",

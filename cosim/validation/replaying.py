@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from cosim.files import sha256
-from cosim.results.summary import OVERLOAD_TOLERANCE
 from cosim.scenario.schema import Scenario
 from cosim.validation.blocks import Block
 from cosim.validation.fidelity import Trips, compiled_check
 from cosim.validation.meters import phases_of
 from cosim.validation.outcome import Check, amount, clock, counted
 from cosim.validation.replay_workers import REPLAY_TOLERANCE_PU, Solutions, Workers
+from cosim.validation.rules import OVERLOAD_TOLERANCE
 from cosim.validation.violations import Peak, Violations, known
 from feeders.errors import FeederError
 from feeders.names import listing
@@ -70,8 +70,9 @@ class Replaying:
         self._found: Solutions = []
         self._line_amps = limits.line_amps
         self._replay: Replay | None = None
+        self.feeder: Feeder | None = None
         try:
-            feeder = open_feeder(scenario.feeder.model, scenario.feeder.commands)
+            self.feeder = feeder = open_feeder(scenario.feeder.model, scenario.feeder.commands)
         except FeederError as error:
             self._files = Check("feeder_files", "failed", f"The feeder cannot be opened: {error}.", {"opened": False})
             self._obstacle = Check("replay", "not_checked", "There is no feeder to replay on.")

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cosim.results.windows import WINDOW_TOLERANCE_PU, windows_of
 from cosim.scenario.clock import DAY_S
 from cosim.scenario.standards import READING_S, STANDARDS, Rule
 from cosim.validation.blocks import Block
-from cosim.validation.meters import WindowRms, phases_of
+from cosim.validation.meters import WindowRms, phases_of, stated_windows
 from cosim.validation.outcome import Check, Finding, Status, clock, counted
+from cosim.validation.rules import WINDOW_TOLERANCE_PU
 from cosim.validation.violations import MAX_FINDINGS, known
 
 PERCENTILES = {"min": 0, "p1": 1, "p5": 5, "p50": 50, "p95": 95, "p99": 99, "max": 100}
@@ -30,7 +30,7 @@ class StandardVerdict:
         self._nodes_of = {rule: np.array([rule in own for own in rules]) for own in set(rules) for rule in own}
         self._reading_steps = max(round(READING_S / step_s), 1)
         # The run's own windows where they are as long, so that the controller was judged on what it kept.
-        window_steps, offset = windows_of(layout)
+        window_steps, offset = stated_windows(layout)
         offset = offset if self._reading_steps == window_steps else round(layout["start_s"] / step_s)
         self._rms = WindowRms(len(voltages), self._reading_steps, steps, offset % self._reading_steps)
         self._week_readings = round(_WEEK_S / (self._reading_steps * step_s))

@@ -11,10 +11,9 @@ from cosim.errors import RunFolderError, ScenarioError
 from cosim.results.folder import SCENARIO
 from cosim.results.moved import with_inputs_found
 from cosim.results.result import Result
-from cosim.results.windows import windows_of
 from cosim.scenario.loading import load_scenario
 from cosim.scenario.schema import Scenario
-from cosim.validation.accounts import Accounts, summary_check
+from cosim.validation.accounts import Accounts
 from cosim.validation.batteries import EnergyBalance, has_batteries
 from cosim.validation.blocks import Block, blocks
 from cosim.validation.compliance import InverterLimits, VoltageLimits
@@ -22,12 +21,15 @@ from cosim.validation.execution import Execution, completion
 from cosim.validation.feed_in import FeedIn
 from cosim.validation.fidelity import stated_checks
 from cosim.validation.hardware import Hardware, hardware_label
+from cosim.validation.meters import stated_windows
 from cosim.validation.model_error import ModelError
 from cosim.validation.outages import Outages
 from cosim.validation.outcome import TITLES, Check, Validation
 from cosim.validation.replay_workers import Recipe, Workers, workers_for
 from cosim.validation.replaying import Replaying, profile_files
+from cosim.validation.shapes import ShapeCheck
 from cosim.validation.standard import StandardVerdict
+from cosim.validation.summary_figures import OtherFigures, summary_check
 from feeders.opendss.engine import one_at_a_time
 
 _TABLES = ("steps", "voltages", "inverters", "loads", "predicted_voltages", "controls", "devices", "timing")
@@ -59,7 +61,9 @@ def _validate(result: Result, scenario: Scenario, workers: Workers, on_block: Ca
     replaying = Replaying(scenario, layout, hashes, workers)
     auditors: list[_Auditor] = [
         replaying,
+        ShapeCheck(scenario, replaying.feeder, layout, steps),
         Accounts(layout),
+        OtherFigures(layout),
         VoltageLimits(layout, steps),
         InverterLimits(layout, steps),
         FeedIn(layout, summary, device_tolerance),
@@ -102,7 +106,7 @@ def scenario_of(result: Result) -> Scenario:
         raise RunFolderError(f"cannot use {path}: {'; '.join(map(str, error.problems))}") from None
     limits, layout = scenario.limits, result.layout
     now = [*limits.average, *limits.instant, scenario.window_steps, scenario.window_offset_steps]
-    if now != [*layout["average_pu"], *layout["instant_pu"], *windows_of(layout)]:
+    if now != [*layout["average_pu"], *layout["instant_pu"], *stated_windows(layout)]:
         raise RunFolderError(
             f"the voltage limits in {path} are not those that the run had; run it again to change them"
         )

@@ -1,7 +1,7 @@
 """Have OpenDSS compile a model by itself, as a check on our reader.
 
 It compiles a copy in a temporary folder. The copy differs only in its file names, which are made local, and in the
-lines that would report, leave the folder or run a time series.
+lines that would report, leave the folder or run a time series. It reads every shape into memory.
 """
 
 import re
@@ -18,6 +18,7 @@ from feeders.reader.syntax import Parameter, full_name, parameters, with_full_na
 
 _BUILDS = rules.PLAIN_COMMANDS | rules.EDITS | rules.CONTINUATIONS | rules.CLEARS
 _PLAIN = re.compile(r"\s*(?:new|~)\s", re.IGNORECASE)
+_MAPPED = re.compile(r"""(?<=[\s,~])mem\w*\s*=\s*["'(]?\w+["')]?""", re.IGNORECASE)  # it can crash the engine
 _LEAVES_FOLDER = re.compile(r"\s*new\s+\S*\.\.[/\\]", re.IGNORECASE)  # a trace or a saved shape is named after it
 
 
@@ -82,6 +83,7 @@ class Copy:
             line = self._options(line, rest, solves=command != "set") or nothing
         elif command is not None and command not in _BUILDS:
             return "allocateloads" if command == "estimate" else nothing
+        line = _MAPPED.sub("", line)
         for path in paths:
             spelt = re.compile(rf"(\w*)(\s*=\s*[\"'(\[{{]?\s*){re.escape(path.spelling)}")
             if not (match := spelt.search(line)):

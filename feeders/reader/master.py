@@ -9,6 +9,7 @@ from typing import Any
 from feeders.errors import FeederError
 from feeders.opendss.engine import library, new_engine
 from feeders.reader.files import Place, WrittenPath, find
+from feeders.reader.opened import disable_opened
 from feeders.reader.script import ScriptReader
 from feeders.timeseries.switches import set_normal_states
 
@@ -48,8 +49,9 @@ def open_feeder(model: str, commands: Sequence[str] = ()) -> Feeder:
             _need_circuit(dss, "this command leaves no circuit", key)
         try:
             set_normal_states(dss)
+            notes = reader.notes + disable_opened(dss)
             dss.Text.Command("makebuslist")
-            notes = reader.notes + reader.bases.complete()
+            notes += reader.bases.complete()
         except library().DSSException as error:
             raise FeederError(f"OpenDSS cannot build the circuit: {' '.join(error.args[1].split())}") from None
     return Feeder(dss, reader.files, notes, reader.paths, reader.pq_files, reader.mode, reader.timed_edits)

@@ -31,7 +31,9 @@ BINARY_FILE_PROPERTIES = _names("sngfile dblfile")
 DYNAMICS_LIBRARIES = _names("shaftmodel dynadll")  # no power flow depends on them
 # The first letters of the values of Action that write a file.
 WRITING_ACTIONS = {"loadshape": "ds", "tshape": "ds", "priceshape": "ds", "energymeter": "sz", "monitor": "s"}
-WATCHED_PROPERTIES = TEXT_FILE_PROPERTIES | BINARY_FILE_PROPERTIES | DYNAMICS_LIBRARIES | {"usermodel", "debugtrace"}
+WATCHED_PROPERTIES = (
+    TEXT_FILE_PROPERTIES | BINARY_FILE_PROPERTIES | DYNAMICS_LIBRARIES | _names("usermodel debugtrace memorymapping")
+)
 
 # Engine errors that OpenDSS itself calls warnings.
 DEFINED_TWICE = 266

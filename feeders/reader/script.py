@@ -200,6 +200,10 @@ class ScriptReader(FileFinder):
             elif name == "debugtrace":
                 if value[0] in "yYtT":
                     self._note("Skipped DebugTrace, which writes a file")
+            elif name == "memorymapping":
+                # The engine cannot give such a shape's values back, and some of them crash it.
+                if value[0] in "yYtT":
+                    self._note("Read a shape with MemoryMapping into memory, which changes none of its values")
             elif name == "action" and value[0].lower() in rules.WRITING_ACTIONS.get(kind, ""):
                 self._note("Skipped an Action that writes a file")
             elif name in rules.TEXT_FILE_PROPERTIES | rules.BINARY_FILE_PROPERTIES:

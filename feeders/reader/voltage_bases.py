@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from feeders.errors import FeederError
-from feeders.timeseries.switches import tie_to_ground, unsupplied_nodes
+from feeders.opendss.ties import tie_to_ground
+from feeders.timeseries.switches import unsupplied_nodes
 from feeders.topology.elements import as_complex
 
 # With no load, a live bus lies in this range of a base that suits it. Bases in use are further apart than this.

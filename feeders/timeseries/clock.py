@@ -90,10 +90,7 @@ class EngineClock:
             if dss.Circuit.SetActiveElement(name) >= 0 and number(dss, "dutystart")
         }
         shapes = {("TShape", name): other_shape(dss, "TShape", name) for name in sorted(self._heat)}
-        for name in sorted(set(self._played.values()) - shifted):
-            shape = load_shape(dss, name)
-            if not flag(dss, "memorymapping"):
-                shapes["LoadShape", name] = shape
+        shapes |= {("LoadShape", name): load_shape(dss, name) for name in sorted(set(self._played.values()) - shifted)}
         self._rewritten = {key: shape for key, shape in shapes.items() if not is_in_step(shape, schedule)}
         self._table = ShapeTable(list(self._rewritten.values()), schedule)
         self._values = np.full(len(self._rewritten), np.nan, dtype=np.complex128)

@@ -1,7 +1,7 @@
 """Fuses, relays, reclosers and switch controls, and the nodes that they or the model leave with no supply."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,12 @@ import numpy as np
 from feeders.layout import GROUND, Layout, Switch
 from feeders.opendss.batch import Batch, load_names
 from feeders.opendss.properties import each_enabled, flag, number, text
+from feeders.opendss.ties import tie_to_ground
 from feeders.opendss.voltages import forget_solution
 from feeders.topology.buses import energised_nodes
-from feeders.topology.elements import TIE, active_nodes, node_order, passive_elements
+from feeders.topology.elements import active_nodes, node_order, passive_elements
 
 SWITCH_CONTROLS = ("Fuse", "Relay", "Recloser", "SwtControl")
-_TIE_OHMS = 1e8  # half a watt at 7.2 kV, yet far above the rounding of any line's admittance
 
 
 class Switches:
@@ -102,14 +102,3 @@ def unsupplied_nodes(dss: Any) -> tuple[list[str], set[str]]:
     elements, names = passive_elements(dss), np.array(node_order(dss))
     joined, supplied = (energised_nodes(elements, len(names), by_induction=each) for each in (True, False))
     return names[~joined].tolist(), set(names[~supplied].tolist())
-
-
-def tie_to_ground(dss: Any, nodes: Iterable[str]) -> None:
-    """A floating node makes the matrix singular, and OpenDSS then reports its last voltages as converged."""
-    if not (nodes := list(nodes)):
-        return
-    dss.Circuit.SetActiveClass("Reactor")
-    for serial, node in enumerate(nodes, dss.ActiveClass.Count()):
-        dss.Text.Command(f"new {TIE}{serial} phases=1 r={_TIE_OHMS} x=0 normamps=0")
-        dss.CktElement.BusNames([node, f"{node.rpartition('.')[0]}.0"])
-    dss.Solution.BuildYMatrix(2, True)

@@ -12,6 +12,7 @@ from feeders.names import listing, suggestion
 from feeders.opendss.batch import LoadBatch
 from feeders.opendss.properties import each_enabled, number, words
 from feeders.opendss.taps import select_winding
+from feeders.opendss.ties import tie_to_ground
 from feeders.opendss.voltages import forget_solution
 from feeders.reader.master import Feeder
 from feeders.timeseries.controls import OFF
@@ -19,7 +20,7 @@ from feeders.timeseries.loads import read_load_settings, read_loads
 from feeders.timeseries.omissions import omissions, stated_mode
 from feeders.timeseries.recorder import read_converters
 from feeders.timeseries.shapes import assigned_shapes
-from feeders.timeseries.switches import read_switches, tie_to_ground
+from feeders.timeseries.switches import read_switches
 from feeders.topology.buses import Bus, energised_nodes, idle_secondaries, read_buses
 from feeders.topology.elements import active_nodes, node_order, passive_elements
 from feeders.topology.pv_systems import PvSystem, read_pv_systems
@@ -253,7 +254,8 @@ class Circuit:
             raise FeederError(
                 f"a voltage base is missing or wrong at {listing(wrong)}: with no load, bus {wrong[0]} is at "
                 f"{levels[wrong[0]]:.2f} pu of {base_kv:.4g} kV. Add about {levels[wrong[0]] * base_kv:.3g} to "
-                "'Set VoltageBases' and run 'CalcVoltageBases' (both can go in feeder.commands), "
+                "'Set VoltageBases' and run 'CalcVoltageBases', or give an ungrounded bus its own with 'SetkVBase "
+                f"bus={wrong[0]} kVLL={levels[wrong[0]] * base_kv:.3g}' (these can go in feeder.commands); "
                 "or list those buses in limits.exclude"
             )
 

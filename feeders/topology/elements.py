@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feeders.opendss.properties import each_enabled
-
-TIE = "reactor.eem_cosim_tie_"  # ours, from an isolated node to ground
+from feeders.opendss.ties import TIE
 
 
 @dataclass(frozen=True)

@@ -68,6 +68,25 @@ def test_the_voltage(run, case, key, v_pu):
     assert summary[key] == pytest.approx(v_pu, abs=5e-4) and summary["tap_moves"] == 0
 
 
+@pytest.mark.parametrize(("case", "kw"), [("mapped_shape", [1818, 1865, 1912]), ("open_load", [805, 851, 897])])
+def test_the_substations_power(run, case, kw):
+    result = run(case)
+    assert result.steps.substation_kw.tolist() == pytest.approx(kw, abs=0.5)
+    assert result.validation["shapes"].status == "passed" and result.validation.passed
+
+
+def test_open_delta(cases, tmp_path):
+    write_scenario(str(cases / "open_delta" / "master.dss"), tmp_path / "first.yaml")
+    half = RATED | {"profiles.load": 0.5, "run.engine": "local"}
+    result = cosim.run(tmp_path / "first.yaml", out=tmp_path / "run", overrides=half, report=False)
+    assert result.voltages.filter(like="pump").min().min() == pytest.approx(0.929, abs=5e-4)
+
+
+def test_low_everywhere(cases, tmp_path):
+    notes = write_scenario(str(cases / "low_everywhere" / "master.dss"), tmp_path / "first.yaml")
+    assert "Limits: 0.9-1.05 pu" in notes[0] and notes[2].startswith("Warning: With no PV, 6 voltages are below 0.90")
+
+
 def test_service_230v(run, proposed):
     assert run(proposed("service_230v/master.dss"), RATED).summary["v_max_pu"] == pytest.approx(1.086, abs=5e-4)
 

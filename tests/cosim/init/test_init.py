@@ -174,3 +174,13 @@ def test_a_low_voltage_feeder_gets_small_plants_and_room_above_its_supply(shared
     scenario = drafts.read(tmp_path / "lv.yaml").scenario
     assert scenario.limits.average[1] > 1.05  # its source is at 1.05 pu
     assert 20 < sum(unit.kw for unit in scenario.inverters) < 100  # 55 homes of 1 kW
+
+
+def test_a_customer_whose_bus_has_no_fitting_base_is_never_left_out(tmp_path):
+    (tmp_path / "master.dss").write_text(
+        "new circuit.c basekv=12.47 bus1=s\nnew line.l bus1=s bus2=a length=1 units=km\n"
+        "new transformer.t buses=[a low] kvs=[24.9 0.48] kvas=[500 500]\nnew load.shop bus1=low kv=0.48 kw=50\n"
+        "set voltagebases=[12.47 0.48]\ncalcvoltagebases\n"
+    )
+    with pytest.raises(cosim.ScenarioError, match=r"wrong at low: with no load, bus low is at 0\.50 pu"):
+        writing.write_scenario(str(tmp_path / "master.dss"), tmp_path / "first.yaml")

@@ -48,7 +48,7 @@ def test_a_random_model_follows_opendss_with_its_taps_and_stored_energy(tmp_path
 def test_a_random_model_replays_and_compiles_to_the_same_circuit(tmp_path, seed):
     result = cosim.run(mixed(tmp_path, seed)[0], out=tmp_path / "run", report=False)
     validation = validate(result)
-    assert [validation[name].status for name in ("compiled", "replay", "power_balance")] == ["passed"] * 3
+    assert [validation[name].status for name in ("compiled", "shapes", "replay", "power_balance")] == ["passed"] * 4
 
 
 def test_a_day_on_the_european_lv_feeder(shared):

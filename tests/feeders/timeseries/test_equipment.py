@@ -186,3 +186,26 @@ def test_the_controller_asks_no_q_of_a_standard_inverter_that_its_curtailment_ta
     unit = result.inverters
     assert unit["p_kw"].max() < 0.2 * 4000 and unit["q_kvar"].max() < -100
     assert unit["q_kvar"].to_numpy() == pytest.approx(unit["q_set_kvar"], abs=1) and result.summary["windows_out"] == 0
+
+
+@pytest.mark.parametrize(
+    "values", ["mult=(file=day.csv)", "csvfile=day.csv", "dblfile=day.dbl", "mult=(sngfile=day.sng)"]
+)
+def test_a_memory_mapped_shape_plays_its_file(run, tmp_path, values):
+    day = np.array([0.25, 0.5, 0.75])
+    np.savetxt(tmp_path / "day.csv", day, "%.2f")
+    day.astype("<f8").tofile(tmp_path / "day.dbl")
+    day.astype("<f4").tofile(tmp_path / "day.sng")
+    lines = f"new loadshape.day npts=3 interval=1\n~ memorymapping=yes {values}\nload.town.daily=day"
+    time = {"start": "00:00", "step_s": 3600, "steps": 3}
+    result = run(lines, time=time, profiles={"load": "from_feeder", "pv": 0})
+    assert result.loads["town"].tolist() == [200, 400, 600] and result.validation["shapes"].status == "passed"
+
+
+def test_what_is_open_at_its_own_terminal_draws_and_gives_nothing(run, scenario):
+    lines = "new load.mill bus1=b kv=12.47 kw=900\nnew storage.bank bus1=b kv=12.47 state=discharging\n"
+    result = run(lines + "open storage.bank 1\nnew swtcontrol.s switchedobj=load.mill action=open")
+    assert result.steps.substation_kw.tolist() == pytest.approx(run("").steps.substation_kw.tolist())
+    assert "left out of the run: load.mill, storage.bank" in " ".join(result.summary["notes"])
+    with pytest.raises(cosim.ScenarioError, match=r"only some conductors of load\.mill are open"):
+        cosim.Simulation(scenario(lines + "open load.mill 1 2"))
