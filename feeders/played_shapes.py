@@ -114,14 +114,16 @@ class OwnShapes:
         return complex(*element.TotalPowers()[:2]) if is_live else None
 
     def _read_units(self) -> dict[str, Unit]:
-        dss, units = self._dss, {}
+        dss = self._dss
+        units = {}
         controlled = {
             kind: any(True for control in controls for _ in each_enabled(dss, control))
             for kind, controls in (("generator", ["GenDispatcher"]), ("pvsystem", ["InvControl", "ExpControl"]))
         }
         for kind in controlled:
             for name in each_enabled(dss, kind):
-                is_pv, kva = kind == "pvsystem", number(dss, "kva")
+                is_pv = kind == "pvsystem"
+                kva = number(dss, "kva")
                 phase_v = 1000 * number(dss, "kv") / (math.sqrt(3) if dss.CktElement.NumPhases() > 1 else 1)
                 if is_pv:
                     is_plain = number(dss, "model") == 1 and text(dss, "controlmode") != "gfm"

@@ -11,6 +11,7 @@ from cosim.profiles.quantities import (
     REACTIVE_KEY,
     irradiation_unit,
     is_component,
+    is_direct_normal,
     is_named_as_wanted,
     is_other_quantity,
     is_reactive,
@@ -90,7 +91,8 @@ def _summed_columns(
     if not columns:
         free = [column for column in range(len(table.columns)) if column not in taken]
         columns = _candidates(table, _of_the_right_power(table, free, key, notes), notes)
-        if len(columns) > 1 and not _are_alike(table, columns, key):
+        are_components = all(is_component(table.names[column]) for column in columns)
+        if len(columns) > 1 and not (are_components or _are_alike(table, columns, key)):
             message = f"the data could be in {listing(map(table.label, columns), 20)}; set columns to those to add up"
             raise UnreadableError(message, table.lines[0], "columns")
     if len(units := {unit_of(table.heading(column)) for column in columns} - {""}) > 1:
@@ -144,9 +146,8 @@ def _columns(
             key="columns",
         )
     columns = listed or _candidates(table, free, notes)
-    if len(listed) > 1 and source.sum is None and not single and _are_parts(table, listed, names):
-        message = f"{listing(map(table.label, listed))} would be dealt out in turn, so that {names[0]} plays the first"
-        raise UnreadableError(f"{message} alone; set sum to true to add them up, or to false to deal them", key="sum")
+    if len(columns) > 1 and source.sum is None and not single:
+        _check_not_parts(table, columns, bool(listed), key, names)
     if len(columns) > 1 and (is_price or single or not (listed or _are_alike(table, columns, key))):
         fix = "one" if is_price or single else "one, or to a list to deal out in turn"
         fix += "" if single else " or to add up with sum: true" if not is_price else ", or to a list with sum: true"
@@ -161,10 +162,17 @@ def _columns(
     return _deal(list(map(table.label, range(len(table.names)))), columns, names, "columns", notes)
 
 
-def _are_parts(table: FileTable, listed: list[int], names: Sequence[str]) -> bool:
-    """Whether listed columns look like the parts of one quantity: of the irradiance, or unlike ones for one name."""
-    families = {_family(table.names[column]) for column in listed}
-    return any(is_component(table.names[column]) for column in listed) or len(names) == 1 < len(families)
+def _check_not_parts(table: FileTable, columns: list[int], is_listed: bool, key: str, names: Sequence[str]) -> None:
+    """Refuses to deal out what looks like the parts of one quantity: of the irradiance, or unlike ones for one name."""
+    named = [table.names[column] for column in columns]
+    shown = listing(map(table.label, columns))
+    if key == "profiles.pv" and any(map(is_direct_normal, named)):  # which no sum makes the global irradiance
+        fix = "set plant, such as {tilt: 35, azimuth: 180}, to turn it into output, or columns to the one to play"
+        raise UnreadableError(f"this is a weather file, with {shown}; {fix}", key="plant")
+    are_components = key == "profiles.pv" and all(map(is_component, named))
+    if are_components or (is_listed and len(names) == 1 < len(set(map(_family, named)))):
+        message = f"{shown} would be dealt out in turn, so that {names[0]} plays the first alone"
+        raise UnreadableError(f"{message}; set sum to true to add them up, or to false to deal them", key="sum")
 
 
 def _deal(labels: list[str], turns: list[int], names: Sequence[str], what: str, notes: list[str]) -> list[int]:

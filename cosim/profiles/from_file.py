@@ -62,22 +62,14 @@ def _read(
     table: FileTable, source: FileSource, key: str, names: Sequence[str], run: TimeSettings | None, notes: list[str]
 ) -> Profile:
     prices = key.startswith("prices.")
-    if source.plant:
-        weather.check_keys(source, key)
-    if prices and source.values in ("counter", "energy"):
-        raise UnreadableError("a price is no energy; remove values, or set it to mean or held", key="values")
-    if known := recognise(table, source):
-        source = with_defaults(source, known, table, key, notes)
-    lists = [name for name, wanted in source.where.items() if len(each_of(wanted)) > 1]
-    if source.sum and not source.series and len(lists) == 1 and len(source.columns) < 2:
-        source = source.model_copy(update={"series": lists[0]})  # whose rows may share their times
-    source = source.model_copy(update={"timezone": source.timezone or (run and run.timezone)})
+    known = recognise(table, source)
+    source = _completed(source, known, table, key, run, notes)
     sample = table.keep(source.where)
     table = sample if len(sample.lines) >= (1 if table.file.is_whole else _FEWEST_ROWS_TO_JUDGE) else table
     columns = time_columns(table, source)
-    if not (source.values or source.stamps) and any("changed" in words(table.names[c]) for c in columns.parts):
-        source = source.model_copy(update={"values": "held"})
-        notes.append("each value holds until the next, as the times are named as changes; if not, set values")
+    is_unstated = not (prices or source.plant or source.values)
+    if any("changed" in words(table.names[column]) for column in columns.parts):
+        source = _as_changes(source, notes)
     date, run_s = source.date or (run.date if run else None), run.steps * run.step_s if run else 0
     needs_all = source.values == "held" or _has_derived_peak(source)
     thin = None if needs_all else thinner(table, columns, date, run_s, source.max_gap_s or 0)
@@ -113,34 +105,57 @@ def _read(
         records, choice, near.rows, real, whole=source.normalize, with_absent=needs_all or bool(source.sum)
     )
     series = FileSeries(records, choice, near, read.values, between, prices)
-    if not (prices or source.plant or source.values):
+    if is_unstated:
         operations.check_not_a_total(series, key, not (known or source.stamps), notes)
     series, read = operations.as_played(series, read, source, run, notes)
-    if source.values == "counter":
-        timeline = operations.between_readings(timeline)
     units = Units(source, key, series.choice, line_up.interval_s, notes)
     if not source.plant:
         units.check_sample(sample)
         units.scale(read, series.timeline.length_s)
     series = samples.one_row_a_time(series, source, run, notes)
     series = operations.until_the_next(series) if source.values == "held" else series
-    samples.check_cover(timeline, records, between, run, notes)
+    covered = operations.between_readings(timeline) if source.values == "counter" else timeline
+    samples.check_cover(covered, records, between, run, notes)
     if source.plant:
-        series = weather.in_si_units(series, source, samples.in_use(series.timeline, between, run))
-    if key == "profiles.pv":
-        suns = [label for label in series.choice.labels if not source.plant or label in weather.IRRADIANCES]
-        series = with_dark_nights(series, len(suns), notes)
-    used = samples.in_use(series.timeline, between, run)
-    if between == "interpolated" and not (known or source.values or source.max_gap_s):
-        operations.check_not_a_log_of_changes(series, used)
-    if not source.plant:
+        series = weather.as_output(series, source, known, run, notes)
+    else:
+        series = with_dark_nights(series, len(series.choice.labels), notes) if key == "profiles.pv" else series
+        used = samples.in_use(series.timeline, between, run)
+        if between == "interpolated" and not (known or source.values or source.max_gap_s):
+            operations.check_not_a_log_of_changes(series, used)
         units.check(series.values[used], lambda place: series.line(used.start + place), sample)
-    if key == "profiles.pv" and not source.plant:
-        _sun(series, used, notes)
-    samples.fill_gaps(series, source, run, notes)
-    profile = resample(weather.as_output(series, source.plant, known, notes) if source.plant else series, run)
+        if key == "profiles.pv":
+            _sun(series, used, notes)
+        samples.fill_gaps(series, source, run, notes)
+    profile = resample(series, run)
     profile.notes = notes
     return profile
+
+
+def _completed(
+    source: FileSource, known: Format | None, table: FileTable, key: str, run: TimeSettings | None, notes: list[str]
+) -> FileSource:
+    """With the keys that it leaves to its format and to the run."""
+    if source.plant:
+        weather.check_keys(source, key)
+    if key.startswith("prices.") and source.values in ("counter", "energy"):
+        raise UnreadableError("a price is no energy; remove values, or set it to mean or held", key="values")
+    if known:
+        source = with_defaults(source, known, table, key, notes)
+    lists = [name for name, wanted in source.where.items() if len(each_of(wanted)) > 1]
+    if source.sum and not source.series and len(lists) == 1 and len(source.columns) < 2:
+        source = source.model_copy(update={"series": lists[0]})  # whose rows may share their times
+    return source.model_copy(update={"timezone": source.timezone or (run and run.timezone)})
+
+
+def _as_changes(source: FileSource, notes: list[str]) -> FileSource:
+    """For times that are named as those of changes. Such a log has no gaps, however far apart its rows are."""
+    if source.values == "counter" and source.max_gap_s is None:
+        return source.model_copy(update={"max_gap_s": DAY_S})
+    if source.values or source.stamps:
+        return source
+    notes.append("each value holds until the next, as the times are named as changes; if not, set values")
+    return source.model_copy(update={"values": "held"})
 
 
 def _has_derived_peak(source: FileSource) -> bool:

@@ -30,10 +30,12 @@ def as_played(
         _carry_forward(read)
     if source.values != "counter" and not source.sum:
         return series, read
-    values, absent = read.values, read.absent
+    values = read.values
+    absent = read.absent
     if source.values == "counter":
         series = _rates(one_row_a_time(series, source, run, notes), source, notes)
-        values, absent = series.values, None
+        values = series.values
+        absent = None
     if source.sum:
         notes.append(f"plays the sum of {listing(series.choice.labels)}")
         if absent is not None and (lacking := int((absent.any(axis=1) & ~absent.all(axis=1)).sum())):
@@ -76,7 +78,8 @@ def _rates(series: FileSeries, source: FileSource, notes: list[str]) -> FileSeri
 
     So a total in kWh gives kW. Across missing readings the rise is spread evenly, or is NaN if the gap is too long.
     """
-    times_s, interval_s = series.timeline.elapsed_s, series.timeline.interval_s
+    times_s = series.timeline.elapsed_s
+    interval_s = series.timeline.interval_s
     if len(times_s) < 2:
         raise UnreadableError("a running total needs two readings in or near the run; move the run", key="date")
     longest_s = max(short_gap_s(source, interval_s) + interval_s, 1.5 * interval_s) + 1e-3
@@ -104,7 +107,8 @@ def _without_dropouts(totals: Floats) -> np.ndarray:
     if len(counted) < 2:
         return known
     after = np.searchsorted(counted, known)
-    before, later = totals[counted[np.maximum(after - 1, 0)]], totals[counted[np.minimum(after, len(counted) - 1)]]
+    before = totals[counted[np.maximum(after - 1, 0)]]
+    later = totals[counted[np.minimum(after, len(counted) - 1)]]
     # At either end of the file there is only one side to go by: a total that is far above all that it gains.
     at_an_end = (after == 0) | (after == len(counted))
     is_back = np.where(at_an_end, totals[counted].min() > np.ptp(totals[counted]), (later >= before) & (before > 0))
@@ -125,7 +129,9 @@ def check_not_a_total(series: FileSeries, key: str, may_refuse: bool, notes: lis
     known = _without_dropouts(series.values[:, 0])
     if len(known) < _FEWEST_ROWS:
         return
-    totals, label, heading = series.values[known, 0], series.choice.labels[0], series.choice.heading
+    totals = series.values[known, 0]
+    label = series.choice.labels[0]
+    heading = series.choice.heading
     rises, resets = _rises(totals)
     span_s = np.ptp(series.timeline.elapsed_s[known])
     if (rises < 0).any() or (rises > 0).mean() < 0.15 or resets.sum() > span_s / _MOST_OF_A_DAY_S + 1:

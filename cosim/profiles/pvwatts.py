@@ -72,7 +72,8 @@ def _check_the_clock(ghi: pd.Series, zenith: pd.Series) -> None:
 
 def _complete(frame: pd.DataFrame, zenith: pd.Series, notes: list[str]) -> None:
     """In place: what the chain needs, and the file lacks."""
-    ghi, rise = frame["ghi"], np.maximum(np.cos(np.radians(zenith)), 0)
+    ghi = frame["ghi"]
+    rise = np.maximum(np.cos(np.radians(zenith)), 0)
     if "dni" in frame and "dhi" not in frame:
         frame["dhi"] = np.maximum(ghi - frame["dni"] * rise, 0)
     elif "dhi" in frame and "dni" not in frame:

@@ -23,7 +23,7 @@ _IRRADIATION = re.compile(r"(?<![a-z])(k?wh|[km]?j) ?(/ ?m.?2|m.?[-\u2212]2)")
 # What one of each, in an hour, is as a share of 1,000 W/m2.
 _SUNS = {"wh": 1e-3, "kwh": 1.0, "j": 1 / 3.6e6, "kj": 1 / 3.6e3, "mj": 1 / 3.6}
 _IN_PLANE = re.compile(r"\(i\)|(?<![a-z])(poa|gti)(?![a-z])|tilt|inclin|(in|of).(plane|array)")
-_COMPONENT = re.compile(r"g[bdr]\([ih]\)|(?<![a-z])(beam|direct|diffuse|reflected|[bd]hi|dni)(?![a-z])")
+_COMPONENT = re.compile(r"g[bdr]\([ih]\)|(?<![a-z])(beam|direct|diffuse|reflected|[bd]hi)(?![a-z])")
 
 
 def is_reactive(heading: str) -> bool:
@@ -81,6 +81,10 @@ def is_in_plane(heading: str) -> bool:
     return bool(_IN_PLANE.search(fold(heading)))
 
 
+def is_direct_normal(heading: str) -> bool:
+    return bool({"dni", "bni", "normal"}.intersection(words(heading)) or "gb(n)" in fold(heading))
+
+
 def is_component(heading: str) -> bool:
     """Whether it is named as the beam, diffuse or reflected part of the irradiance."""
-    return bool(_COMPONENT.search(fold(heading)))
+    return bool(_COMPONENT.search(fold(heading))) and not is_direct_normal(heading)

@@ -7,14 +7,16 @@ import numpy as np
 
 from cosim.profiles.data_columns import Choice, heading_of
 from cosim.profiles.formats.known import Format
+from cosim.profiles.night import with_dark_nights
 from cosim.profiles.profile import Floats
 from cosim.profiles.quantities import is_in_plane, suns_per_unit
-from cosim.profiles.samples import FileSeries
+from cosim.profiles.samples import FileSeries, fill_gaps, in_use
 from cosim.profiles.tables.preamble import as_number, stated_number
 from cosim.profiles.tables.table import FileTable
 from cosim.profiles.times.time_columns import TimeColumns
 from cosim.scenario.sources import FileSource, Plant
 from cosim.scenario.text import UnreadableError, fold
+from cosim.scenario.time import TimeSettings
 from feeders.names import listing
 
 # By pvlib's names, and in the order in which ``columns`` lists them. Each matches a whole name, without its unit.
@@ -25,7 +27,7 @@ _NAMES = {
     "temp_air": r"dry.?bulb( temp\w*)?|t2m|t ?amb|temp(erature)?( 2m| air)?|(air|ambient) temp\w*",
     "wind_speed": r"wspd|ws10m|wind ?speed( 10m)?",
 }
-IRRADIANCES = ("ghi", "dni", "dhi")
+_IRRADIANCES = ("ghi", "dni", "dhi")
 _POSSIBLE = {"temp_air": (-70, 65), "wind_speed": (0, 75)}  # in C and m/s; beyond them is a code for "no reading"
 _METRES_A_SECOND = {"km/h": 1 / 3.6, "mph": 0.44704, "mp/h": 0.44704, "kn": 0.514444}
 _MOST_W_M2 = 1800
@@ -63,12 +65,14 @@ def choose_weather(table: FileTable, times: TimeColumns, source: FileSource, cou
     return Choice(columns, [], labels, heading_of(table, columns[0]), np.zeros(count, dtype=np.intp))
 
 
-def in_si_units(series: FileSeries, source: FileSource, used: slice) -> FileSeries:
+def _in_si_units(series: FileSeries, source: FileSource, used: slice) -> FileSeries:
     """W/m2, degrees C and m/s, and without the columns after the first that hold nothing."""
-    table, choice, values = series.records.table, series.choice, series.values
+    table = series.records.table
+    choice = series.choice
+    values = series.values
     for place, (name, column) in enumerate(zip(choice.labels, choice.columns, strict=True)):
         heading = fold(heading_of(table, column))
-        if name in IRRADIANCES:
+        if name in _IRRADIANCES:
             values[:, place] = np.maximum(values[:, place] * _to_w_m2(heading, source, series), 0)
             if (too_high := values[used, place] > _MOST_W_M2).any():
                 row = used.start + int(too_high.argmax())
@@ -95,20 +99,28 @@ def _to_w_m2(heading: str, source: FileSource, series: FileSeries) -> Floats | f
     return 1000 * scale * (3600 / series.timeline.length_s if suns or source.values == "energy" else 1)
 
 
-def as_output(series: FileSeries, plant: Plant, known: Format | None, notes: list[str]) -> FileSeries:
-    """One column, in multiples of the array's rated kW."""
+def as_output(
+    series: FileSeries, source: FileSource, known: Format | None, run: TimeSettings, notes: list[str]
+) -> FileSeries:
+    """One column with no gaps, in multiples of the array's rated kW."""
+    assert source.plant
     try:
         from cosim.profiles.pvwatts import plant_output
     except ImportError as error:
         message = f"a plant needs pvlib ({error}); install it with pip install 'eem-cosim[plant]'"
         raise UnreadableError(message, key="plant") from None
-    timeline, table, choice = series.timeline, series.records.table, series.choice
+    series = _in_si_units(series, source, in_use(series.timeline, series.between, run))
+    series = with_dark_nights(series, sum(label in _IRRADIANCES for label in series.choice.labels), notes)
+    fill_gaps(series, source, run, notes)
+    timeline = series.timeline
+    table = series.records.table
+    choice = series.choice
     if timeline.start_utc_s is None:
         key, fix = ("timezone", "set time.timezone") if timeline.dated else ("date", "use a file with dates")
         raise UnreadableError(f"the sun's position needs each row's date and time zone; {fix}", key=key)
     if timeline.interval_s > _LONGEST_INTERVAL_S:
         raise UnreadableError("rows over 3 h apart do not show the sun's path; use a finer file", key="plant")
-    plant = _with_site(plant, table, known)
+    plant = _with_site(source.plant, table, known)
     middle_s = timeline.start_utc_s + timeline.elapsed_s + (timeline.length_s / 2 if series.between == "mean" else 0)
     notes.append(f"the weather is {listing(map(table.label, choice.columns))}")
     output = plant_output(plant, middle_s, dict(zip(choice.labels, series.values.T, strict=True)), notes)

@@ -27,7 +27,8 @@ class ShapeCheck:
     """For a few steps spread over the run. Where OpenDSS gives a step several times, the nearest value counts."""
 
     def __init__(self, scenario: Scenario, feeder: Feeder | None, layout: Mapping[str, Any], steps: int) -> None:
-        self._scenario, self._layout = scenario, layout
+        self._scenario = scenario
+        self._layout = layout
         self._obstacle = ""
         self._shapes: OwnShapes | None = None
         self._applies = bool(layout.get("schedule", {}).get("steps")) and self._plays_own_shapes()
@@ -51,7 +52,8 @@ class ShapeCheck:
                 self._obstacle = f"OpenDSS did not compile the model by itself, because {error}."
 
     def _plays_own_shapes(self) -> bool:
-        profiles, layout = self._scenario.profiles, self._layout
+        profiles = self._scenario.profiles
+        layout = self._layout
         return (
             _OWN in (profiles.load, profiles.load_q, profiles.pv)
             or any(load["status"] == "exempt" for load in layout["loads"])
@@ -89,7 +91,8 @@ class ShapeCheck:
         """Each place, its recorded power, OpenDSS's, and its rating. A load rated 0 kW is a stated omission."""
         profiles = self._scenario.profiles
         for load, kw in zip(self._layout["loads"], block["loads"][row].tolist(), strict=True):
-            name, kva = load["name"], played.load_kva.get(load["name"])
+            name = load["name"]
+            kva = played.load_kva.get(load["name"])
             is_own = profiles.load == _OWN or load["status"] != "variable"
             if kva is None or not load["kw"]:
                 continue
@@ -105,7 +108,8 @@ class ShapeCheck:
         self, block: Block, row: int, played: Played, between_points: bool
     ) -> Iterator[tuple[str, float, float, float]]:
         assert self._shapes
-        layout, units = self._layout, self._shapes.units
+        layout = self._layout
+        units = self._shapes.units
         recorded = {
             each["name"]: block["elements"][row, self._column[f"{each['name']}.kw"]]
             for each in layout["converters"]
@@ -127,7 +131,8 @@ class ShapeCheck:
 
     def _followed_only_its_shape(self, converter: Mapping[str, Any], v_pu: np.ndarray) -> bool:
         assert self._shapes
-        unit, voltages = self._shapes.units[converter["name"]], self._on_bus[converter["bus"]]
+        unit = self._shapes.units[converter["name"]]
+        voltages = self._on_bus[converter["bus"]]
         low_v, high_v = unit.band_v
         # With 2% to spare, as a unit between two phases does not see quite what is monitored.
         in_band = all(1.02 * low_v < v_pu[place] * base_v < 0.98 * high_v for place, base_v in voltages)

@@ -129,7 +129,9 @@ def _order(first: FileTable, other: FileTable) -> list[int] | None:
 
 
 def source_table(source: FileSource, notes: list[str]) -> FileTable:
-    parts, files, tables = [], [], []
+    parts = []
+    files = []
+    tables = []
     for path in source.files:
         with _in(path):
             parts += parts_of(path, each_of(source.sheet), notes)

@@ -86,6 +86,8 @@ def _zone(text: str) -> str | None:
         with suppress(ValueError):
             time_zone(EUROPEAN_ZONES.get(place[1], place[1]))
             return EUROPEAN_ZONES.get(place[1], place[1])
+    if re.match(r"(?:UTC|GMT) ?[-+][\d:]+\) \w", text):  # as Windows lists a zone, whose summer time it leaves unsaid
+        return None
     if offset := re.match(rf"(?i)(?:(?:{_UNIVERSAL}) ?)?({_OFFSET})(?![\d/-])", text):
         hours, minutes = re.findall(r"(\d\d?(?:\.\d+)?):?(\d\d)?$", offset[1])[0]
         return offset_name((float(hours) + int(minutes or 0) / 60) * (-1 if offset[1][0] == "-" else 1))

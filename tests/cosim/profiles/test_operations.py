@@ -93,6 +93,21 @@ def test_parts_of_one_quantity_are_not_dealt_out_unasked(read):
     assert read(content, keys | {"sum": False}, **PV) == [0.1, 0.2, 0.3]
 
 
+def test_the_parts_of_the_irradiance_add_up_unless_one_is_normal_to_the_sun(read):
+    content = "time,direct,diffuse\n09:00,0.1,0.3\n09:01,0.2,0.2\n09:02,0.3,0.0\n"
+    assert read.refusal(content, names="xy", **PV).startswith("profiles.pv.sum")
+    assert read(content, {"sum": True}, **PV) == [0.4, 0.4, 0.3]
+    assert read.refusal(content.replace("direct", "DNI"), {"columns": [2, 3]}, **PV).startswith("profiles.pv.plant")
+
+
+def test_a_total_that_is_logged_as_it_changes_is_a_counter_and_no_state(read):
+    minutes = np.cumsum([0, *[1, 1, 1, 1, 56] * 4])
+    content = text(pd.Series(900 + minutes / 60, pd.Timestamp("2024-06-21") + pd.to_timedelta(minutes, "min")))
+    content, run = content.replace("time", "last_changed"), DAY | {"steps": 3}
+    assert "set values to counter" in read.refusal(content, {"normalize": True}, **run)
+    assert read(content, {"values": "counter"}, **run) == [1, 1, 1]
+
+
 def test_where_takes_a_list(read):
     content = "time,r,x\n09:00,day,0.1\n09:00,out,9\n09:01,day,0.2\n09:01,out,9\n09:02,night,0.3\n09:02,out,9\n"
     keys = {"where": {"r": ["day", "night"]}}
@@ -163,6 +178,7 @@ def test_a_night_without_readings_is_dark_but_a_lost_afternoon_is_a_gap(read, mi
         ("latitude,utc_offset_seconds,timezone\n52.5,3600,Europe/Berlin\n", 1),
         ("Exported at 12:00 UTC", 2),
         ("Time zone: plant time", 2),
+        ("Time zone: (UTC+01:00) Amsterdam", 2),
     ],
 )
 def test_a_zone_above_the_header(read, above, hours_ahead):
@@ -170,7 +186,7 @@ def test_a_zone_above_the_header(read, above, hours_ahead):
     content = text(pd.Series((times.hour + times.minute / 60) / 100, times), above=above + "\n")
     run = DAY | {"start": "12:00", "step_s": 1800, "steps": 1, "timezone": "Europe/Berlin"}
     assert read(content, **run) == [(10 + hours_ahead) / 100]
-    assert ("not understood" in read.notes) == ("plant time" in above)
+    assert ("not understood" in read.notes) == above.endswith(("plant time", "Amsterdam"))
     assert read(content, {"file_timezone": "UTC"}, **run) == [0.1]
 
 

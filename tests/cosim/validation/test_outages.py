@@ -117,6 +117,15 @@ def test_the_feed_in_rule_fails_only_a_policy_that_promises_it(good, policy, sta
     assert (check.status, check.figures["curtailed_kwh"]) == (status, pytest.approx(1.0))
 
 
+def test_a_broken_rule_of_the_controller_fails_a_size_unless_it_is_waived(good):
+    good.change("inverters", [4], "p_kw", 100.0, "=1+1")
+    broken = [check for check in good.validate().as_json()["checks"] if check["name"] == "feed_in"]
+    (good.folder / "validation.json").write_text(json.dumps({"checks": broken}))
+    trial, waived = (judged(100, good, Ending("complete", None), 1, names) for names in ((), ["feed_in"]))
+    assert [breach.limit for breach in trial.breaches] == ["feed_in"] and not trial.breaks_feeder
+    assert waived.passed and waived.warnings[0].startswith("Feed-in rule:")
+
+
 def test_the_ieee_13_feeder_with_its_inverter_cut_off(shared, tmp_path):
     """The model's published taps hold the regulator's own bus at 1.056 pu, switch or no switch."""
     scenario = shared / "cases" / "control" / "cut_off_fails_delivery" / "s.yaml"
