@@ -174,7 +174,8 @@ def _conclude(folder: Path, outcome: Outcome, report: bool) -> "Result":
 
     close_folder(folder, outcome)
     result = load(folder)
-    if outcome.bad_input:
+    is_unreleased = bool(outcome.unreleased) and outcome.status != "complete"  # which outranks any other ending
+    if outcome.bad_input and not is_unreleased:
         raise ScenarioError([Problem("run", outcome.cause or "")])
     # A run that has failed must end promptly, and a long replay can wait for the `report` command.
     brief = result.summary["steps"] * len(result.layout["voltages"]) <= _BRIEF_REPLAY_VOLTAGES
@@ -185,8 +186,8 @@ def _conclude(folder: Path, outcome: Outcome, report: bool) -> "Result":
             result.verdict = postprocess(result)
     elif report and brief:
         result.verdict = postprocess(result)
-    if outcome.status == "interrupted" or (outcome.status == "complete" and interrupts.pending()):
-        raise Interrupted(result)
-    if outcome.status == "failed":
+    if outcome.status == "failed" or is_unreleased:
         raise RunFailed("\n".join([outcome.cause or "", *outcome.unreleased]), result)
+    if outcome.status == "interrupted" or interrupts.pending():
+        raise Interrupted(result)
     return result

@@ -87,7 +87,7 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
 
 
 def _voltages(link: Link, step: int) -> Floats:
-    """At the devices' inverters. The grid tells them before it publishes that step, so the wait is short."""
+    """As ``lab_voltages`` gives them. The grid tells them before it publishes that step, so the wait is short."""
     while not (text := link.hear(0.001)):
         pass
     told = json.loads(text)

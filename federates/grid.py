@@ -15,6 +15,7 @@ from cosim.simulation.driven_source import at_source
 from cosim.simulation.failures import BadInput, Failure
 from cosim.simulation.grid_checkpoint import GridCheckpoints
 from cosim.simulation.grid_loop import GridLoop
+from cosim.simulation.lab_voltages import lab_voltages
 from cosim.simulation.pacing import Pacer
 from cosim.simulation.recorded_steps import StepWriter
 from cosim.simulation.step_result import StepResult
@@ -108,7 +109,7 @@ def _publish(
     note: Mapping[str, Any] | None = None,
 ) -> None:
     if job.case.device_inverters:
-        v_pu = values["inverter_v_pu"][job.case.device_inverters]
+        v_pu = lab_voltages(job.case, values)
         link.tell("bridge", json.dumps({"step": step, "v_pu": v_pu.tolist()}))
     seen = vars(job.case.metered(values))
     link.publish(MEASUREMENTS, step, {name: seen[name] for name in job.case.metered_names} | dict(more), note)

@@ -1,8 +1,9 @@
 """Time as a device sees it."""
 
-import time
 from dataclasses import dataclass
 from typing import Protocol
+
+from hil.safety import waits
 
 
 class Clock(Protocol):
@@ -13,10 +14,10 @@ class Clock(Protocol):
 
 class WallClock:
     def __call__(self) -> float:
-        return time.monotonic()
+        return waits.now()
 
     def sleep(self, seconds: float) -> None:
-        time.sleep(seconds)
+        waits.sleep(seconds)
 
 
 @dataclass
@@ -49,4 +50,4 @@ class SkippingClock(SimulatedClock):
     """For an emulator in a paced run. It runs with the wall clock, but nobody has to wait for it to arm or release."""
 
     def __call__(self) -> float:
-        return time.monotonic() + self.now_s
+        return waits.now() + self.now_s

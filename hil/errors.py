@@ -26,7 +26,7 @@ class NoReply(DeviceError):
 
 
 class Rejected(DeviceError):
-    """The device answered with a Modbus exception."""
+    """The device answered with a Modbus exception, or the instrument with an error."""
 
     def __init__(self, message: str, code: int) -> None:
         super().__init__(message)

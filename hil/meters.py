@@ -3,10 +3,12 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from math import nan
+from math import inf, nan
 from typing import Any
 
 from hil.errors import BenchRefusal, DeviceError, Disconnected, WrongDevice
+from hil.safety import waits
+from hil.safety.timing import LONGEST_WAIT_S
 from hil.sunspec.discovery import BASES, discover
 from hil.sunspec.measurement import PLAUSIBLE_OVERLOAD, DeviceMeasurement
 from hil.sunspec.points import Model
@@ -24,9 +26,22 @@ class Meter(ABC):
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
         self.settings = settings
+        self._job: waits.Job[DeviceMeasurement] | None = None
 
-    def read(self, rated_va: float) -> DeviceMeasurement:
-        """In the device's frame. A meter that fails gives a problem, and does not take the device down with it."""
+    def read(self, rated_va: float, deadline: float = inf) -> DeviceMeasurement:
+        """In the device's frame. A meter that fails gives a problem, and does not take the device down with it.
+
+        By ``deadline`` this returns and a Modbus line is free again, so a silent meter delays no setpoint.
+        """
+        if not waits.is_busy(self._job):
+            if self.session:
+                self.session.deadline = deadline
+            self._job = job = waits.Job(self._measure, rated_va)
+            if job.done.wait(min(deadline - waits.now(), LONGEST_WAIT_S)):
+                return job.result()
+        return DeviceMeasurement(nan, nan, problem=f"its meter, {self.name}: it did not answer in time")
+
+    def _measure(self, rated_va: float) -> DeviceMeasurement:
         try:
             try:
                 p_w, q_var = self._read()

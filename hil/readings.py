@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
-from math import nan
+from math import inf, nan
 from typing import Any, Literal
 
 Mode = Literal["emulated", "armed", "dry_run"]
@@ -28,6 +28,19 @@ class PlantRating:
     overload: float = 1.0
     volt_var: Curve | None = None  # in shares of kva, for a device that is to follow it by itself
     volt_watt: Curve | None = None  # in shares of kw
+    q_min_kvar: float = -inf
+    q_max_kvar: float = inf
+    q_from_kw: float = 0.0  # no Q below this output
+    q_full_kw: float = 0.0  # all of it from this output, and in proportion below
+    q_needs_sun: bool = False
+
+    def q_range_kvar(self, p_kw: float, available_kw: float) -> tuple[float, float]:
+        """At this output."""
+        if p_kw < self.q_from_kw or (self.q_needs_sun and available_kw <= 0):
+            return 0.0, 0.0
+        share = p_kw / self.q_full_kw if p_kw < self.q_full_kw else 1.0
+        s_max_kva = self.kva * self.overload
+        return share * max(self.q_min_kvar, -s_max_kva), share * min(self.q_max_kvar, s_max_kva)
 
 
 @dataclass(frozen=True)
@@ -41,6 +54,7 @@ class StepCommand:
     v_pu: Collection[float]
     late_s: float = 0.0  # how long ago the step began on the wall clock
     stands: bool = False  # these are the last setpoints again, as the controller is late
+    phases_pu: Sequence[Sequence[float]] = ()  # for each device, phases A, B and C, if they are known
 
 
 @dataclass(frozen=True)
@@ -63,6 +77,7 @@ class DeviceInfo:
     ramp_s: dict[str, float] = field(default_factory=dict)  # its own time for a full change of P and of Q
     found: dict[str, float | None] = field(default_factory=dict)  # its control points before the first write
     meter: str | None = None
+    if_abandoned: str = ""  # what its output will do if the bridge dies
 
 
 class Quality(IntEnum):
@@ -81,8 +96,9 @@ class Quality(IntEnum):
     TRIPPED = 12  # the feeder receives 0
     ASLEEP = 13  # the same, with no fault
     STANDBY = 14  # the same, because its ceiling is near 0; unlike those two, this is curtailment
-    METER_FAULT = 15  # the independent meter gave nothing, so the feeder receives the inverter's own reading
+    METER_FAULT = 15  # the meter is silent, frozen or reversed, so the feeder receives the inverter's own reading
     METER_DISAGREES = 16  # the feeder receives the meter's
+    VOLTAGE_MISMATCH = 17  # measured, but the device did not see the simulated voltage
 
 
 class State(IntEnum):

@@ -41,8 +41,9 @@ _QUALITIES = {
     "tripped": ": the feeder received 0; devices.parquet has the state and the alarms",
     "asleep": ": the feeder received 0",
     "standby": ": it stopped at a ceiling near 0, and gave no Q; min_p_pct prevents that",
-    "meter_fault": ": the meter gave nothing, so the feeder received the inverter's own reading",
+    "meter_fault": ": the meter was silent, frozen or reversed, so the feeder received the inverter's own reading",
     "meter_disagrees": ": the inverter did not report what was metered; the feeder received the meter's",
+    "voltage_mismatch": ": the device did not see the simulated voltage; logs/bridge.log has the figures",
 }
 
 

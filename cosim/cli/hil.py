@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cosim.cli.console import say
+from cosim.errors import ScenarioError
 from cosim.files import write_json
 from cosim.supervision import interrupts
 from hil.errors import BenchError, BenchRefusal
@@ -20,6 +22,7 @@ from hil.transport.traffic import TrafficLog
 
 if TYPE_CHECKING:
     from hil.safety.records import Records
+    from hil.tools.commission import Findings
 
 app = typer.Typer(help="Work with SunSpec inverters, and emulate them.", no_args_is_help=True)
 
@@ -87,7 +90,7 @@ def dump(
 
 @app.command()
 def commission(
-    address: Address,
+    address: Annotated[str, typer.Argument(help="A device's address; or a scenario, to test its instruments too.")],
     arm: Arm = False,
     serial: Annotated[str | None, typer.Option(help="The device's serial number, which --arm requires.")] = None,
     unit: Unit = None,
@@ -95,26 +98,42 @@ def commission(
     settings: Settings = None,
     hold_s: Annotated[float, typer.Option(min=0.1, max=3600, help="How long each level is held.")] = 15,
     meter: Annotated[Meter | None, typer.Option(help="What an outside meter shows while positive Q is held.")] = None,
+    inverter: Annotated[str | None, typer.Option(help="Which of a scenario's devices, if it has several.")] = None,
     log: Log = None,
 ) -> None:
-    """Step P and Q to measure the Q sign, gain and delay, and see the revert timers expire."""
-    from hil.tools.commission import Commissioning, judge
-    from hil.tools.connection import open_device
+    """Step P and Q to measure the Q sign, gain and delay; test the revert timers, a safe value and the instruments."""
+    from hil.run.instrument import Instrument
+    from hil.safety.records import InstrumentRecord
+    from hil.tools.commission import Commissioning
+    from hil.tools.connection import device_on, wired
 
     with _exit_codes():
         if not hold_s > 0:
             raise BenchRefusal("--hold-s must be a number")
-        device = _device(_options(settings, address=address, unit=unit, profile=profile, serial=serial))
+        options = _options(settings, unit=unit, profile=profile, serial=serial)
+        device, channels = _to_commission(address, inverter, options)
         records = _records("hil commission")
         with (
-            interrupts.held(),  # raised inside a request, a signal could leave the line taken and the release waiting
+            interrupts.held(),  # so that a signal ends the test only while it sleeps, and never cuts the release short
             _traffic(log) as traffic,
-            open_device(device, records, armed=arm, traffic=traffic) as opened,
+            wired([device], channels, armed=arm, traffic=traffic) as wiring,
+            device_on(wiring, device, records) as opened,
         ):
-            test = Commissioning(opened, hold_s, typer.echo, interrupts.sleep)
+            instruments = [
+                Instrument(
+                    InstrumentRecord.of(each, device, records.writer), wiring.scpi_lines[each["address"]], records
+                )
+                for each in channels
+            ]
+            test = Commissioning(opened, hold_s, say, interrupts.sleep, instruments)
             for warning in opened.warnings():
-                typer.echo(f"Warning: {warning}")
-            findings = test.run()
+                say(f"Warning: {warning}")
+            try:
+                findings = test.run()
+            except BenchError:
+                if test.findings:
+                    _show_verdicts(test.findings, device, meter and meter.value)
+                raise
         if findings is None:
             for obstacle in test.obstacles:
                 typer.echo(f"--arm would be refused: {obstacle}")
@@ -122,12 +141,46 @@ def commission(
             return
         unsettled = "Q" in findings.responses and not findings.metered_gains
         answer = meter.value if meter else _ask_meter() if unsettled else None
-        verdicts = judge(findings, device, None if answer is None else answer == Meter.injects)
+    if not _show_verdicts(findings, device, answer):
+        raise typer.Exit(1)
+
+
+def _to_commission(
+    target: str, inverter: str | None, options: dict[str, Any]
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The device and its instruments. No curve is downloaded, so the device's own counts as a conflict."""
+    from cosim.scenario.hil import EMULATED
+    from cosim.simulation import drafts
+
+    if target == EMULATED or not Path(target).is_file():
+        if inverter:
+            raise BenchRefusal(f"--inverter needs a scenario, and there is no file {target}")
+        return _device(_options(None, address=target) | options) | {"curves": "bridge"}, []
+    if options:
+        raise BenchRefusal("With a scenario, the device's keys come from there; leave out --serial, --unit and --set")
+    try:
+        hil = drafts.read(target).scenario.hil
+    except ScenarioError as error:
+        raise BenchRefusal("\n".join(map(str, error.problems))) from None
+    real = {device.inverter: device for device in hil.devices if device.address != EMULATED}
+    name = inverter or (next(iter(real)) if len(real) == 1 else None)
+    if name not in real:
+        raise BenchRefusal(
+            f"Choose one of the scenario's real devices with --inverter; it has {', '.join(real) or 'none'}"
+        )
+    channels = [each.model_dump() for each in hil.instruments if each.inverter == name]
+    return real[name].model_dump() | {"curves": "bridge"}, channels
+
+
+def _show_verdicts(findings: "Findings", device: dict[str, Any], answer: str | None) -> bool:
+    """Whether no test failed."""
+    from hil.tools.commission import judge
+
+    verdicts = judge(findings, device, None if answer is None else answer == Meter.injects)
     for verdict in verdicts:
         outcome = {True: "passed", False: "FAILED", None: "unconfirmed"}[verdict.passed]
-        typer.echo(f"{verdict.test:<9}{outcome:<13}{verdict.detail}")
-    if any(verdict.passed is False for verdict in verdicts):
-        raise typer.Exit(1)
+        say(f"{verdict.test:<9}{outcome:<13}{verdict.detail}")
+    return all(verdict.passed is not False for verdict in verdicts)
 
 
 @app.command()
@@ -136,37 +189,39 @@ def restore(
         str | None, typer.Argument(help="A device's address, or a run's folder. By default, all that is unreleased.")
     ] = None,
     arm: Arm = False,
+    as_found: Annotated[
+        bool, typer.Option("--as-found", help="Go back to what was found, not to safe values.")
+    ] = False,
     serial: Annotated[str | None, typer.Option(help="Only the device with this serial number.")] = None,
     unit: Unit = None,
     settings: Settings = None,
     log: Log = None,
 ) -> None:
-    """Put back what a run or a commissioning found, after a crash. It runs on the host that drove the device."""
-    import hil.tools.restore
-
+    """Finish the release of a run or a commissioning that crashed. It runs on the host that drove the device."""
     with _exit_codes(), interrupts.held(), _traffic(log) as traffic:
-        records, failures = _records("hil restore"), []
+        import hil.tools.restore
+
+        records = _records("hil restore")
+        instruments = [each for each in records.instruments() if serial in (None, each.device["serial"])]
         if target and "://" in target:
             devices = [_device(_options(settings, address=target, unit=unit, serial=serial))]
+            route = devices[0]["address"], devices[0]["unit"]
+            instruments = [each for each in instruments if (each.device["address"], each.device["unit"]) == route]
         elif unit or settings or (target and not Path(target).is_dir()):
             raise BenchRefusal(
                 "Give a device's address, as in tcp://HOST:PORT; or a run's folder, with no --unit or --set"
             )
         else:
             writer = target and str(Path(target).resolve())
-            chosen = [record for record in records.all() if (record.writer == writer if target else record.found)]
+            chosen = [each for each in records.all() if (each.writer == writer if target else each.found or as_found)]
             devices = [record.settings for record in chosen if serial in (None, record.identity["serial"])]
-        if not devices:
-            typer.echo(f"Nothing to restore: {records.folder} has no such record.")
-        for device in devices:
-            try:
-                hil.tools.restore.restore(device, records, typer.echo, armed=arm, traffic=traffic)
-            except BenchError as error:  # the others must still be put back
-                failures.append(error)
-        if failures:
-            raise type(failures[0])("\n".join(map(str, failures)))
-        if devices and not arm:
-            typer.echo("This was a dry run: nothing was written. Add --arm to restore.")
+            instruments = [each for each in instruments if not target or each.writer == writer]
+        if not devices and not instruments:
+            say(f"Nothing to restore: {records.folder} has no such record.")
+            return
+        hil.tools.restore.restore(devices, instruments, records, say, armed=arm, as_found=as_found, traffic=traffic)
+        if not arm:
+            say("This was a dry run: nothing was written. Add --arm to restore.")
 
 
 @app.command()
@@ -230,6 +285,8 @@ def _traffic(path: Path | None) -> Iterator[TrafficLog]:
     def show_rehearsal(entry: dict[str, Any]) -> None:
         if entry["event"] == "would_write":
             typer.echo(f"Would write {entry['raw']} to {entry['point']} at register {entry['address']}")
+        elif entry["event"] == "would_send":
+            typer.echo(f"Would send {entry['command']!r} to {entry['device']}")
 
     with closing(TrafficLog(path, show_rehearsal)) as traffic:
         traffic.open()
@@ -292,7 +349,7 @@ def _exit_codes() -> Iterator[None]:
             typer.echo(f"Error: {where}: {problem['msg'].removeprefix('Value error, ')}", err=True)
         raise typer.Exit(2) from None
     except BenchError as error:
-        typer.echo(f"Error: {error}", err=True)
+        say(f"Error: {error}", error=True)
         raise typer.Exit(2 if isinstance(error, BenchRefusal) else 3) from None
     except (KeyboardInterrupt, typer.Abort):
         raise typer.Exit(130) from None

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from cosim.cli.console import closing_summary, progress_bar, say
+from cosim.cli.guard import RUN_FAILED
 from cosim.cli.options import Arm, Out, Overrides, Overwrite, ScenarioArgument
 from cosim.errors import RunFailed, RunFolderError
 from cosim.scenario.errors import Problem, ScenarioError
@@ -98,6 +99,8 @@ def _run_process(name: str, draft: drafts.Draft, endpoint: Endpoint, out: Path |
                 say(f"Note: {note}")
             for message in outcome.unreleased:
                 say(f"WARNING: {message}", error=True)
+    if outcome.unreleased and name == "bridge" and outcome.status != "failed":
+        raise SystemExit(RUN_FAILED)  # which a pending interrupt cannot replace
     if outcome.bad_input:
         raise ScenarioError([Problem(name, outcome.cause or "")])
     if outcome.status == "interrupted":

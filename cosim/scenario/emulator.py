@@ -43,6 +43,16 @@ FaultKind = Literal[
     "slow_line",
     "echo",
     "over_reports",
+    "meter_frozen",
+    "meter_zero",
+    "meter_reversed",
+    "meter_silent",
+    "keeps_timer",
+    "hidden_timer",
+    "hidden_ramp",
+    "off_at_low_limit",
+    "idle_q",
+    "own_volt_var",
 ]
 
 
@@ -50,9 +60,7 @@ class FaultSettings(Section):
     kind: FaultKind
     at_s: float = Field(default=0, ge=0, description="When it strikes, in simulated seconds from the start")
     for_s: float | None = Field(default=None, gt=0, description="How long it lasts; for ever by default")
-    delay_s: float = Field(
-        default=1.5, gt=0, le=60, description="The time in late_reply, deaf_after_write, needs_gap and lagging_readback"
-    )
+    delay_s: float = Field(default=1.5, gt=0, le=60, description="The time in a fault that has one, such as late_reply")
 
 
 class EmulatorSettings(Section):

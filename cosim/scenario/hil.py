@@ -14,7 +14,7 @@ _TCP = re.compile(r"tcp://(?P<host>[\w.-]+|\[[0-9A-Fa-f:.]+\])(:(?P<port>[0-9]{1
 _RTU_OPTION = r"(baud=[1-9][0-9]{2,6}|parity=[NEO]|stopbits=[12])"
 _RTU = re.compile(rf"rtu://(?!.*://)(?P<port>[\w/.:+-]+)(\?{_RTU_OPTION}(&{_RTU_OPTION})*)?", re.ASCII)
 _SCPI_TEXT = re.compile(r"[ -~]+")
-_SCPI_TEMPLATE = re.compile(r"[^{}]*(\{value(:\.[0-9]f)?\}[^{}]*)+")
+_SCPI_TEMPLATE = re.compile(r"[^{}]*(\{(value|a|b|c)(:\.[0-9]f)?\}[^{}]*)+")
 
 
 def _tcp_endpoint(address: str) -> str | None:
@@ -33,6 +33,10 @@ def _endpoint(address: str) -> str | None:
     """The socket or serial port that a Modbus address names, spelt one way."""
     serial = _RTU.fullmatch(address)
     return serial["port"] if serial else _tcp_endpoint(address.removeprefix("rtu+"))
+
+
+def is_per_phase(command: str) -> bool:
+    return "{a" in command
 
 
 def _is_instrument_address(address: str) -> bool:
@@ -62,6 +66,10 @@ class ProfileOverrides(Section):
         default=None, gt=0, description="Longest time from a command until the measured output starts to follow"
     )
     request_gap_s: float | None = Field(default=None, ge=0, le=10, description="Pause between two Modbus requests")
+    timer_check_s: int | None = Field(
+        default=None, ge=0, le=600, description="How long a release watches a cleared revert timer; 0 trusts it"
+    )
+    keeps_timer: bool | None = Field(default=None, description="Whether its revert timer cannot be cleared")
     rated_kw: float | None = Field(default=None, gt=0, description="Rated P, for a device that reports none")
     rated_kvar: float | None = Field(default=None, gt=0, description="Rated Q, for a device that reports none")
 
@@ -118,7 +126,7 @@ class DeviceSettings(Section):
     )
     unit: int = Field(default=1, ge=1, le=255, description="Modbus unit id")
     serial: str | None = Field(default=None, min_length=1, description="Serial number; --arm writes only if it matches")
-    profile: Literal["auto", "generic", "sma", "fronius", "fimer", "kostal", "outback"] = Field(
+    profile: Literal["auto", "generic", "sma", "fronius", "fimer", "kaco", "kostal", "outback"] = Field(
         default="auto", description="Vendor profile; auto chooses it by the manufacturer"
     )
     overrides: ProfileOverrides = ProfileOverrides()
@@ -183,15 +191,23 @@ class InstrumentSettings(Section):
     inverter: str = Field(min_length=1, description="The inverter, listed under devices, that it follows")
     address: str = Field(description="tcp://HOST:PORT for a plain socket, or visa://RESOURCE")
     quantity: Literal["voltage", "sun"] = Field(description="Feeder voltage in pu, or available power over rated kW")
-    command: str = Field(description="SCPI text with {value} or {value:.1f} in it, such as VOLT {value:.1f}")
+    command: str = Field(
+        description="SCPI text such as VOLT {value:.1f}, or with {a}, {b} and {c} for the voltage of each phase"
+    )
     scale: float = Field(gt=0, description="The value for 1 pu or for full sun, such as 230 or 1000")
     minimum: float = Field(description="Lowest value ever sent")
     maximum: float = Field(description="Highest value ever sent")
     safe: float = Field(description="The value sent when a run ends in any way")
     release_commands: tuple[str, ...] = Field(default=(), description="Sent after the safe value, such as OUTP OFF")
     identity: str | None = Field(default=None, min_length=1, description="Text that the reply to *IDN? must contain")
-    confirm: bool = Field(default=False, description="Follow each command with *OPC? and wait for the reply")
+    confirm: bool = Field(default=False, description="Follow each command with *OPC? and SYST:ERR?")
     timeout_s: float = Field(default=1, gt=0, le=30, description="How long to wait for a connection or a reply")
+    device_v: float | None = Field(
+        default=None, gt=0, description="The voltage that the device reports at 1 pu; inferred from scale by default"
+    )
+    tolerance_pct: float = Field(
+        default=1, gt=0, description="The device's voltage error that marks a step, in % of its voltage at 1 pu"
+    )
 
     @field_validator("address")
     @classmethod
@@ -205,10 +221,15 @@ class InstrumentSettings(Section):
         if not all(_SCPI_TEXT.fullmatch(text) for text in (self.command, *self.release_commands)):
             raise ValueError("each SCPI command must be one line of ASCII text")
         if not _SCPI_TEMPLATE.fullmatch(self.command):
-            raise ValueError("command must hold {value} or {value:.1f}, and no other braces")
+            raise ValueError(
+                "command must hold {value} or {value:.1f}, or {a}, {b} and {c} likewise, and no other braces"
+            )
+        phases = set(re.findall(r"\{([abc])", self.command))
+        if phases and (len(phases) < 3 or self.quantity != "voltage"):
+            raise ValueError("a command for each phase needs all of {a}, {b} and {c}, and quantity: voltage")
         if not self.minimum <= self.safe <= self.maximum:
             raise ValueError("safe must lie between minimum and maximum")
-        digits = min((int(digit) for digit in re.findall(r"\{value:\.([0-9])f", self.command)), default=6)
+        digits = min((int(digit) for digit in re.findall(r":\.([0-9])f\}", self.command)), default=6)
         if any(round(bound, digits) != bound for bound in (self.minimum, self.maximum)):
             raise ValueError(f"command rounds to {digits} decimals, so minimum and maximum must have no more")
         return self

@@ -4,9 +4,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
-from math import isnan, nan
+from functools import cached_property
+from math import isnan
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,15 +16,17 @@ from cosim.results.journal import JOURNAL, JournalReader
 from cosim.simulation.case import DEVICE_LIMITS, Case
 from cosim.simulation.failures import BadInput, Failure
 from cosim.simulation.lab_readings import LabReadings
+from cosim.simulation.lab_voltages import phase_columns
 from cosim.simulation.pacing import Mark, Pacer
+from cosim.simulation.sampled_curves import SampledCurves
+from eem.devices.curves import VoltVarCurves
 from eem.devices.device import Command
+from eem.policies.registry import POLICIES
 from eem.types import Floats
+from feeders.layout import Inverter
 from hil.bench import Bench, BenchError, BenchRefusal, DeviceInfo, DeviceReading, PlantRating, StepCommand
 from hil.readings import READING_FIELDS, Quality
 from hil.safety.records import Records
-
-if TYPE_CHECKING:
-    from cosim.simulation.sampled_curves import SampledCurves
 
 
 class BridgeLoop:
@@ -54,39 +57,51 @@ class BridgeLoop:
         self.devices: list[dict[str, Any]] = []  # what is known about each
         self._case, self._folder, self._mark, self._on_armed = case, folder, mark, on_armed
         self.pacer = Pacer(scenario.wall_step_s, mark)
-        self._curves: SampledCurves | None = None
+        fleet = case.fleet()
+        on_device = [case.policy.follows_curves and device.curves == "device" for device in scenario.hil.devices]
+        self._curves = SampledCurves(fleet, self._chosen, on_device, self._known_sensitivity)
+        settings = scenario.controller.curves
+        self._standard_curves = VoltVarCurves(fleet, settings.volt_var, settings.volt_watt)
+        self._shares: Floats | None = None  # of the first curves
         self._tripped_kw = np.zeros(len(self._chosen))
         self._is_armed = False
 
     def start(self) -> None:
-        if self._case.policy.follows_curves:
-            from cosim.simulation.sampled_curves import SampledCurves  # noqa: PLC0415  (it starts OpenDSS)
-
-            self._curves = SampledCurves(self._case)
+        case = self._case
+        phase_columns(case)
+        if case.policy.follows_curves:
+            idle = np.zeros(len(case.layout.inverters))
+            self._shares = self._curves.share(Command(idle, idle, self._standard_curves))
+        elif case.scenario.has_local_control or case.scenario.controller.policy not in POLICIES:
+            _ = self._sensitivity  # now, as the power flows would make a step late
         with _as_failures():
             self._describe(self.bench.start())
 
     def step(
-        self, step: int, command: Command, available_kw: Floats, v_pu: Floats | None, *, stands: bool = False
+        self, step: int, command: Command, available_kw: Floats, voltages_pu: Floats, *, stands: bool = False
     ) -> tuple[Floats, dict[str, float]]:
-        """Waits until the step is due. ``v_pu`` is at the devices, in the step before. Gives readings and timing.
+        """Waits until the step is due. ``voltages_pu`` are the last step's ``lab_voltages``. Gives readings and timing.
 
         A command that ``stands`` for one that is late is written as any other, but does not feed the watchdog.
         """
         arrived = time.perf_counter()
         if not self._is_armed:
             self._arm(step)
-        chosen, timing = self._chosen, self.pacer.wait(step, arrived)
-        began, v_pu = time.perf_counter(), np.full(len(chosen), nan) if v_pu is None else v_pu
-        if self._curves:
-            v_pu = self._curves.step(v_pu, self._tripped_kw)
-            p_set_kw, q_set_kvar = self._curves.setpoints
-        else:
-            terminal_pu = np.full(len(available_kw), nan)
-            terminal_pu[chosen] = v_pu
-            p_set_kw, q_set_kvar = (values[chosen] for values in command.setpoints(terminal_pu))
+        timing = self.pacer.wait(step, arrived)
+        began = time.perf_counter()
+        if self._case.policy.follows_curves:
+            command = replace(command, curves=self._standard_curves)
+        p_set_kw, q_set_kvar, v_pu = self._curves.step(command, voltages_pu[:, 0], self._tripped_kw)
+        if command.curves and self._shares is None:
+            self._shares = self._curves.share(command)
+            self.devices = [self._with_curve_warning(index, device) for index, device in enumerate(self.devices)]
+            self._on_armed(self.devices)
+        phases_pu = v_pu[:, None] + np.nan_to_num(voltages_pu[:, 1:] - voltages_pu[:, :1])
+        late_s = self.pacer.late_s
         with _as_failures():
-            order = StepCommand(step, p_set_kw, q_set_kvar, available_kw[chosen], v_pu, self.pacer.late_s, stands)
+            order = StepCommand(
+                step, p_set_kw, q_set_kvar, available_kw[self._chosen], v_pu, late_s, stands, phases_pu.tolist()
+            )
             readings = self.bench.exchange(order)
         self._tripped_kw = np.array([reading.tripped_kw for reading in readings])
         rows = [_row(reading, device["mode"]) for reading, device in zip(readings, self.devices, strict=True)]
@@ -98,7 +113,7 @@ class BridgeLoop:
             self._describe(self.bench.arm(step, lambda: self._mark("working", step)))
         self._on_armed(self.devices)
         self._is_armed = True
-        if self._curves and step > 0 and (self._folder / JOURNAL).exists():  # a resumed run takes up where it was
+        if step > 0 and (self._folder / JOURNAL).exists():  # a resumed run takes up where it was
             (row,) = JournalReader(self._folder / JOURNAL).rows(step - 1, step)
             last = LabReadings(self._chosen, row["devices"])
             self._curves.setpoints = np.array([last["p_requested_kw"], last["q_requested_kvar"]])
@@ -107,26 +122,53 @@ class BridgeLoop:
     def _describe(self, infos: list[DeviceInfo]) -> None:
         """The limits stay those that the controller was told."""
         told = [{name: device[name] for name in DEVICE_LIMITS} for device in self.devices] or [{}] * len(infos)
-        self.devices = [asdict(info) | limits for info, limits in zip(infos, told, strict=True)]
-        for index, (device, settings) in enumerate(zip(self.devices, self._case.scenario.hil.devices, strict=True)):
-            if self._curves:
-                what = (
-                    "its grid simulator follows the voltage" if settings.curves == "device" else "it follows its curve"
-                )
-                share = self._curves.share[index]
-                device["warnings"].append(f"{what} a step late, and by {share:.0%} of the way in each, to stay stable")
-            elif settings.curves == "device":
+        devices = [asdict(info) | limits for info, limits in zip(infos, told, strict=True)]
+        for device, settings in zip(devices, self._case.scenario.hil.devices, strict=True):
+            if settings.curves == "device" and not self._case.policy.follows_curves:
                 device["warnings"].append("curves: device has no effect, as the policy is not volt_var")
+        self.devices = [self._with_curve_warning(index, device) for index, device in enumerate(devices)]
+
+    def _with_curve_warning(self, index: int, device: dict[str, Any]) -> dict[str, Any]:
+        if self._shares is None:
+            return device
+        is_on_device = self._case.policy.follows_curves and self._case.scenario.hil.devices[index].curves == "device"
+        what = "its grid simulator follows the voltage" if is_on_device else "it follows its curve"
+        warning = f"{what} a step late, and by {self._shares[index]:.0%} of the way in each, to stay stable"
+        return device | {"warnings": [*device["warnings"], warning]}
+
+    @cached_property
+    def _sensitivity(self) -> Floats:
+        from cosim.simulation.lab_sensitivity import voltage_sensitivity  # noqa: PLC0415  (it starts OpenDSS)
+
+        return voltage_sensitivity(self._case)
+
+    def _known_sensitivity(self) -> Floats:
+        if not np.isfinite(self._sensitivity).all():
+            raise BadInput("cannot damp the lab devices' curves, as the feeder does not solve without its PV")
+        return self._sensitivity
+
+
+def plant_rating(unit: Inverter) -> PlantRating:
+    return PlantRating(
+        unit.kw,
+        unit.kva,
+        unit.overload,
+        q_min_kvar=-np.inf if unit.q_min_kvar is None else unit.q_min_kvar,
+        q_max_kvar=np.inf if unit.q_max_kvar is None else unit.q_max_kvar,
+        q_from_kw=unit.q_from_kw,
+        q_full_kw=unit.q_full_kw,
+        q_needs_sun=unit.q_needs_sun,
+    )
 
 
 def _plants(case: Case) -> dict[str, PlantRating]:
-    plants, curves = {}, case.scenario.controller.curves
+    curves = case.scenario.controller.curves
+    plants = {}
     for device, number in zip(case.scenario.hil.devices, case.device_inverters, strict=True):
-        unit, downloads = case.layout.inverters[number], case.policy.follows_curves and device.curves == "device"
-        plant = PlantRating(unit.kw, unit.kva, unit.overload)
-        plants[device.inverter] = (
-            replace(plant, volt_var=curves.volt_var, volt_watt=curves.volt_watt) if downloads else plant
-        )
+        plant = plant_rating(case.layout.inverters[number])
+        if case.policy.follows_curves and device.curves == "device":
+            plant = replace(plant, volt_var=curves.volt_var, volt_watt=curves.volt_watt)
+        plants[device.inverter] = plant
     return plants
 
 

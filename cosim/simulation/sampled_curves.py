@@ -1,65 +1,74 @@
-"""Volt-var and volt-watt for lab devices, which learn each voltage a step late.
+"""Volt-var and volt-watt for lab devices, which learn each voltage a step late. Arrays have a value for each device."""
 
-A simulated inverter settles within the step. Taken straight from the last voltage, a device's Q would swing ever wider
-once the loop gain, the feeder's sensitivity times the curve's slope, passes 1. So each step goes only part of the way.
-"""
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from cosim.simulation.case import Case
-from cosim.simulation.failures import BadInput
-from eem.devices.curves import VoltVarCurves
+from eem.devices.curves import LocalCurves
+from eem.devices.device import Command
+from eem.devices.fleet import Fleet
 from eem.types import Floats
-from feeders.opendss.engine import one_at_a_time
-from feeders.reader.master import open_feeder
-from feeders.simulator import FeederSimulator
+from hil.safety.damping import step_share
 
-_PROBE = 0.05  # of an inverter's kVA: far above the power flow's rounding, and still linear
+_BESIDE_CORNER_PU = 0.001  # so that a vertical step in a curve counts as a slope over 0.002 pu
 
 
 class SampledCurves:
-    """Arrays have one value for each lab device."""
+    """Damps whatever curves a command holds, by the law of hil/safety/damping.py.
 
-    def __init__(self, case: Case) -> None:
-        settings, self._chosen = case.scenario.controller.curves, case.device_inverters
-        self._curves = VoltVarCurves(case.fleet(), settings.volt_var, settings.volt_watt)
-        self._on_device = np.array([device.curves == "device" for device in case.scenario.hil.devices])
-        # 1 / (1 + gain) would land at once. The factor of 2 keeps it calm with a device that answers two steps late.
-        self.share = 1 / (1 + 2 * self._loop_gain(case))
-        self._v_pu = np.ones(len(self._chosen))
-        self.setpoints = self._at(self._v_pu)  # the ceilings, and Q
+    ``chosen`` are the devices' inverters in the fleet. ``on_device`` marks those that hold the curves themselves: their
+    voltage is damped instead. ``sensitivity`` gives that law's array, and is called only for a command with curves.
+    """
 
-    def step(self, v_pu: Floats, unavailable: Floats) -> Floats:
-        """Move ``setpoints`` on. Gives the grid simulators' voltages, smoothed where a device has the curves."""
-        known_pu = np.where(np.isfinite(v_pu), v_pu, self._v_pu)
-        self._v_pu = self._v_pu + self.share * (known_pu - self._v_pu)
-        moved = self.setpoints + np.isfinite(v_pu) * self.share * (self._at(known_pu) - self.setpoints)
-        moved[1, unavailable > 0] = 0  # what a tripped device does not give must not build up
-        self.setpoints = np.where(self._on_device, self._at(self._v_pu), moved)
-        return np.where(self._on_device, self._v_pu, v_pu)
+    def __init__(
+        self, fleet: Fleet, chosen: Sequence[int], on_device: Sequence[bool], sensitivity: Callable[[], Floats]
+    ) -> None:
+        self._fleet = fleet
+        self._chosen = list(chosen)
+        self._on_device = np.array(on_device)
+        self._sensitivity = sensitivity
+        self._v_pu = np.ones(len(chosen))
+        self.setpoints: Floats | None = None  # the last ceilings and Q, before a ceiling that came with the curves
 
-    def _at(self, v_pu: Floats) -> Floats:
-        terminal_pu = np.ones(len(self._curves.fleet.names))
+    def share(self, command: Command) -> Floats:
+        return step_share(self._sensitivity(), self._slopes(command))
+
+    def step(self, command: Command, v_pu: Floats, unavailable: Floats) -> tuple[Floats, Floats, Floats]:
+        """The ceilings, Q, and the grid simulators' voltages. ``v_pu`` is of the last step, and NaN in the first."""
+        if command.curves is None:
+            self.setpoints = np.array([self._fleet.s_max_kva, command.q_set_kvar])[:, self._chosen]
+            return command.p_set_kw[self._chosen], command.q_set_kvar[self._chosen], v_pu
+        slopes = self._slopes(command)
+        share = step_share(self._sensitivity(), slopes)
+        is_known = np.isfinite(v_pu)
+        known_pu = np.where(is_known, v_pu, self._v_pu)
+        self._v_pu = self._v_pu + share * (known_pu - self._v_pu)
+        target = self._at(command, known_pu)
+        last = target if self.setpoints is None else self.setpoints
+        if self.setpoints is None and isinstance(command.curves, LocalCurves):
+            last = np.array([target[0], command.q_set_kvar[self._chosen]])  # such a curve may be centred far from 1 pu
+        moved = np.where(slopes > 0, last + is_known * share * (target - last), target)
+        moved[1, (unavailable > 0) & (slopes[1] > 0)] = 0  # what a tripped device does not give must not build up
+        self.setpoints = setpoints = np.where(self._on_device, self._at(command, self._v_pu), moved)
+        sent_kw = command.p_set_kw[self._chosen] if isinstance(command.curves, LocalCurves) else np.inf
+        return np.minimum(setpoints[0], sent_kw), setpoints[1], np.where(self._on_device, self._v_pu, v_pu)
+
+    def _at(self, command: Command, v_pu: Floats) -> Floats:
+        """What the curves alone ask for: (2, devices), in kW and kvar."""
+        terminal_pu = np.ones(len(self._fleet.names))
         terminal_pu[self._chosen] = v_pu
-        return np.array(self._curves.setpoints(terminal_pu))[:, self._chosen]
+        return np.array(replace(command, p_set_kw=self._fleet.s_max_kva).setpoints(terminal_pu))[:, self._chosen]
 
-    @one_at_a_time
-    def _loop_gain(self, case: Case) -> Floats:
-        """At each device, from all the devices together on the steepest parts of their curves."""
-        curves, feeder = self._curves, case.scenario.feeder
-        corners = np.unique([v_pu for v_pu, _ in (*curves.volt_var, *(curves.volt_watt or ()))])
-        values = np.array([self._at(np.full(len(self._chosen), v_pu)) for v_pu in corners])
-        slopes = np.abs(np.diff(values, axis=0) / np.diff(corners)[:, None, None]).max(axis=0, initial=0)
-
-        simulator = FeederSimulator(open_feeder(feeder.model, feeder.commands).dss, case.layout)
-        simulator.set_loads(case.inputs.at(0).load_kw)
-        idle, gain = np.zeros((2, len(curves.fleet.names))), np.zeros(len(self._chosen))
-        idle_pu = simulator.solve(*idle).inverter_v_pu[self._chosen]
-        for quantity, device in np.argwhere(slopes):
-            powers, inverter = idle.copy(), self._chosen[device]
-            powers[quantity, inverter] = probe = _PROBE * curves.fleet.kva[inverter]
-            moved_pu = simulator.solve(powers[0], powers[1]).inverter_v_pu[self._chosen] - idle_pu
-            gain += np.abs(moved_pu) / probe * slopes[quantity, device]
-        if not np.isfinite(gain).all():
-            raise BadInput("cannot tune volt_var for the lab devices, as the feeder does not solve without its PV")
-        return gain
+    def _slopes(self, command: Command) -> Floats:
+        """The steepest: (2, devices), in kW and kvar for each pu."""
+        curves = command.curves
+        if isinstance(curves, LocalCurves):
+            lines = [line for line in (curves.volt_var, curves.volt_watt) if line is not None]
+            corners_pu = np.nan_to_num(np.hstack([line[self._chosen, :, 0] for line in lines]).T, nan=1.0)
+        else:
+            points = (*curves.volt_var, *(curves.volt_watt or ())) if curves else ()
+            corners_pu = np.outer([v_pu for v_pu, _ in points], np.ones(len(self._chosen)))
+        at_pu = np.sort(np.vstack([corners_pu - _BESIDE_CORNER_PU, corners_pu + _BESIDE_CORNER_PU]), axis=0)
+        rises = np.diff([self._at(command, v_pu) for v_pu in at_pu], axis=0)
+        return np.abs(rises / np.maximum(np.diff(at_pu, axis=0), 1e-9)[:, None]).max(axis=0, initial=0)

@@ -14,6 +14,7 @@ from cosim.simulation import drafts
 from cosim.simulation.case import Case
 from cosim.simulation.control_loop import ControlLoop
 from cosim.simulation.grid_loop import GridLoop
+from cosim.simulation.lab_voltages import lab_voltages
 from cosim.simulation.pacing import Pacer
 from cosim.simulation.step_result import StepResult
 from eem.policies.base import Setup
@@ -57,7 +58,8 @@ class ClosedLoop:
         timing = {"player_ms": 1000 * (played - began), "controller_ms": 1000 * (time.perf_counter() - played)}
         readings, waited = None, self.pacer.wait(step)
         if self._bridge:
-            self.stage, v_pu = "bridge", self.last.inverter_v_pu[self.case.device_inverters] if self.last else None
+            self.stage = "bridge"
+            v_pu = lab_voltages(self.case, vars(self.last) if self.last else None)
             stands = control.solver_status is Status.LATE
             readings, waited = self._bridge.step(step, command, actual.available_kw, v_pu, stands=stands)
         self.stage, began = "grid", time.perf_counter()

@@ -52,6 +52,9 @@ class LocalEngine:
                 self._outcome.status, self._outcome.cause = "interrupted", "the run was interrupted"
             except BaseException as error:
                 self._fail(error)
+        if self._outcome.unreleased and self._outcome.status == "complete":
+            self._outcome.status = "failed"
+            self._outcome.cause = "every step ran, but the bridge could not release all devices"
         return self._outcome
 
     def _run_steps(self, cleanups: ExitStack) -> None:

@@ -207,9 +207,7 @@ class Federation:
 
 
 def _left_to_timer(device: dict[str, Any]) -> str:
-    timer_s = device["revert_s"]
-    then = f"its revert timer ends that within {timer_s} s" if timer_s else "no revert timer ends that"
     return (
-        f"{device['inverter']} was not released and holds its last setpoint; {then}. "
-        "To put it back as it was found: eem-cosim hil restore --arm"
+        f"{device['inverter']} was not released and holds its last setpoint. {device['if_abandoned']} "
+        "To finish the release: eem-cosim hil restore --arm"
     )

@@ -23,7 +23,15 @@ _LABELS = {
 }
 _DISOBEDIENT = ("tracking_error", "over_ceiling", "other_writer")
 _OFFLINE = ("tripped", "asleep", "standby")
-_DRIVEN = ("good", "tracking_error", "over_ceiling", "instrument_fault", "meter_fault", "meter_disagrees")
+_DRIVEN = (
+    "good",
+    "tracking_error",
+    "over_ceiling",
+    "instrument_fault",
+    "voltage_mismatch",
+    "meter_fault",
+    "meter_disagrees",
+)
 _ANSWERED = ("good", "dry_run", "meter_disagrees", *_DISOBEDIENT, *_OFFLINE)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hil.emulator.registers import RegisterMap
+from hil.server.registers import RegisterMap
 
 _COMPLETED, _FAILED = 1, 2
 _ORDINATES = {705: "Var", 706: "W", 126: "VAr"}

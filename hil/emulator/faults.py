@@ -43,6 +43,16 @@ FAULTS = {
     "slow_line": "takes as long over each request as 9600 baud would",
     "echo": "sends each RTU request back before its reply, as some adapters do",
     "over_reports": "reports 10 % more P and Q than it gives",
+    "meter_frozen": "has a meter that repeats its last reading",
+    "meter_zero": "has a meter that reads 0",
+    "meter_reversed": "has a meter that reads P and Q with the wrong sign",
+    "meter_silent": "ignores reads of its meter",
+    "keeps_timer": "shows a revert time of 0 for delay_s, and goes on with the time before",
+    "hidden_timer": "shows a revert time of 0, and goes on with the time before",
+    "hidden_ramp": "shows its ramp time in no point",
+    "off_at_low_limit": "reports itself off under a limit below 2 %",
+    "idle_q": "gives 3.6 % of its rating as Q, besides what is asked",
+    "own_volt_var": "switches its own volt-var curve on, once; a curve that is on overrides the Q setpoint",
 }
 
 
@@ -58,18 +68,22 @@ class Faults:
     def __init__(self, faults: Iterable[Mapping[str, Any]], clock: Callable[[], float]) -> None:
         self._clock = clock
         self._faults: list[Fault] = []
+        self._kinds: set[str] = set()  # of all that were ever added: most questions are about others
         for fault in faults:
             self.add(**fault)
 
     def add(self, kind: str, **timing: Any) -> None:
         if kind not in FAULTS:
             raise BenchRefusal(f"{kind!r} is not a fault; use one of {', '.join(FAULTS)}")
+        self._kinds.add(kind)
         self._faults = [*self._faults, Fault(kind, **timing)]
 
     def clear(self, kind: str) -> None:
         self._faults = [fault for fault in self._faults if fault.kind != kind]
 
     def active(self, kind: str) -> Fault | None:
+        if kind not in self._kinds:
+            return None
         now_s = self._clock()
         return next((f for f in self._faults if f.kind == kind and f.at_s <= now_s < f.at_s + (f.for_s or inf)), None)
 
@@ -81,4 +95,4 @@ class Faults:
         return bool(due)
 
     def __contains__(self, kind: str) -> bool:
-        return self.active(kind) is not None
+        return kind in self._kinds and self.active(kind) is not None

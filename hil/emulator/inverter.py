@@ -13,10 +13,16 @@ from pathlib import Path
 from typing import Any
 
 from hil.emulator import curves, readings
+from hil.emulator.dumps import load_dump
 from hil.emulator.faults import Faults
-from hil.emulator.registers import RegisterMap, build_map, load_dump
+from hil.server.line import DEVICE_FAILURE, ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE, ModbusFault, Unheard
+from hil.server.models import build_map
+from hil.server.registers import RegisterMap
+from hil.sunspec.points import Model
 
-ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = 1, 2, 3, 4
+_MAINS_REACTANCE_PU = 0.02  # injecting Q raises the terminal voltage
+_IDLE_Q = 0.036  # of the rating
+_RAMP_POINTS = {123: ("WMaxLimPct_RmpTms", "VArPct_RmpTms"), 704: ("WRmp", "VarRmp")}
 _UNUSED_POINTS = {123: "WMaxLimPct_WinTms", 704: "WSetRvrt"}
 _BROKEN_MODEL = [714, 40]
 _WRITES_KEPT = 10_000
@@ -34,6 +40,8 @@ class _Function:
     mode: str = ""
     target: float | None = None  # in W or var, while it is in force
     expires_s: float = inf
+    period_s: float = 0.0  # the revert time in force, which a faulty device's register may not show
+    cleared_s: float = inf  # when that register was set to 0
 
 
 def _functions() -> list[_Function]:
@@ -43,14 +51,6 @@ def _functions() -> list[_Function]:
         _Function(704, "p", ("WMaxLimPct",), "WMaxLimPctEna", "WMaxLimPctRvrtTms"),
         _Function(704, "q", ("VarSetPct", "VarSet"), "VarSetEna", "VarSetRvrtTms", "VarSetMod"),
     ]
-
-
-class ModbusFault(Exception):
-    """To be answered with this Modbus exception code."""
-
-    def __init__(self, code: int) -> None:
-        super().__init__(code)
-        self.code = code
 
 
 class EmulatedInverter:
@@ -72,11 +72,16 @@ class EmulatedInverter:
         self._lag_s, self._gain = options["lag_s"], options["gain"]
         self._lock = threading.RLock()
         self._ramp_s = 100 / ceil(100 / ramp_s) if (ramp_s := options["ramp_s"]) and 704 in self.map.models else ramp_s
-        self._site_limit_pct, self._grid_pu, self._state = options["site_limit_pct"], 1.0, readings.RUNNING
+        self._site_limit_pct = options["site_limit_pct"]
+        self._source_pu: tuple[float, ...] | None = None  # of a grid simulator, by phase; None on the lab's mains
+        self._state = readings.RUNNING
+        self._last_metered: readings.Terminals | None = None
         self._unshown: deque[tuple[float, list[int]]] = deque()  # when a write will show, and the registers before it
         self._functions = [function for function in _functions() if function.model in self.map.models]
         self._replaying = bool(options["dump"])
         self._reads = 0
+        self._encoded: tuple[object, list[int]] | None = None
+        self._curve_overrides = False
         self._updated_s = self.clock()
         self._w = self._rating((702, "WMax"), (702, "WMaxRtg"), (121, "WMax"), (120, "WRtg")) or 1e3 * options["kw"]
         self._va = self._rating((702, "VAMax"), (702, "VAMaxRtg"), (121, "VAMax"), (120, "VARtg")) or self._w
@@ -87,11 +92,31 @@ class EmulatedInverter:
         self._power_up()
         self._p_w, self._q_var = self._steady()
 
-    def set_grid(self, v_pu: float) -> None:
-        """What a grid simulator would do. NaN changes nothing."""
+    def set_grid(self, *v_pu: float) -> None:
+        """What a grid simulator would do, with one voltage or one for each phase. NaN changes nothing."""
         with self._lock:
             self._advance()
-            self._grid_pu = v_pu if isfinite(v_pu) else self._grid_pu
+            if all(map(isfinite, v_pu)):
+                self._source_pu = (v_pu * 3)[:3]
+
+    def set_sun(self, sun: float) -> None:
+        """What a PV simulator would do."""
+        with self._lock:
+            self._advance()
+            self.sun = sun
+
+    @property
+    def setpoints(self) -> tuple[float | None, float | None]:
+        """The ceiling in W and the Q in var that are in force."""
+        with self._lock:
+            self._advance()
+            targets = {f.quantity: f.target for f in self._functions if f.target is not None}
+            return targets.get("p"), targets.get("q")
+
+    @property
+    def phases_pu(self) -> tuple[float, ...]:
+        """The true voltages at its terminals."""
+        return self._source_pu or (1 + _MAINS_REACTANCE_PU * self._q_var / self._va,) * 3
 
     @property
     def output(self) -> tuple[float, float]:
@@ -103,6 +128,9 @@ class EmulatedInverter:
     def read(self, address: int, count: int) -> list[int]:
         with self._lock:
             self._advance()
+            meter = self.map.models.get(readings.METER_MODEL)
+            if meter and "meter_silent" in self.faults and meter.address <= address < self.map.end and count > 2:
+                raise Unheard
             self._hear()
             shown = self._shown(address, address + count)
             if any(address < span.stop and span.start < address + count for span in self._unreadable()):
@@ -146,6 +174,7 @@ class EmulatedInverter:
         self.map.registers[:] = self._factory
         for function in self._functions:
             function.target, function.expires_s = None, inf
+            function.period_s = 0.0
             if (pct := self._standing[function.quantity]) is not None:
                 self._set(function, pct)
 
@@ -160,7 +189,7 @@ class EmulatedInverter:
     def _hear(self) -> None:
         for function in self._functions if "reads_feed_timer" in self.faults else ():
             if function.expires_s < inf:
-                function.expires_s = self._updated_s + (self.map.get(function.model, function.timer) or inf)
+                function.expires_s = self._updated_s + (function.period_s or inf)
 
     def _unreadable(self) -> list[range]:
         points = [(f.model, name) for f in self._functions for name in f.values if "write_only" in self.faults]
@@ -195,11 +224,15 @@ class EmulatedInverter:
     def _obey(self, function: _Function, written: set[str]) -> None:
         if not written & {*function.values, function.enable, function.mode, function.timer}:
             return
+        timer_s = self.map.get(function.model, function.timer) or 0.0
+        if timer_s or not ("keeps_timer" in self.faults or "hidden_timer" in self.faults):
+            function.period_s = timer_s
+        if function.timer in written:
+            function.cleared_s = inf if timer_s else self._updated_s
         if not self.map.get(function.model, function.enable):
             function.target, function.expires_s = None, inf
             return
-        timeout_s = self.map.get(function.model, function.timer)
-        function.expires_s = self._updated_s + timeout_s if timeout_s else inf
+        function.expires_s = self._updated_s + (function.period_s or inf)
         waits_for_enable = "needs_enable" in self.faults and function.enable not in written
         latched = "latched_limit" in self.faults and function.quantity == "p" and function.target is not None
         if not (waits_for_enable or latched or written == {function.timer}):
@@ -225,6 +258,14 @@ class EmulatedInverter:
             self._power_up()
         if self.faults.take("other_writer"):
             self._set(self._functions[0], 30)
+        if self.faults.take("own_volt_var"):
+            self.map.update(705, "Ena", 1)
+            self.map.update(126, "ModEna", 1)
+            self._curve_overrides = True
+        for function in self._functions if (kept := self.faults.active("keeps_timer")) else ():
+            if kept and now_s >= function.cleared_s + kept.delay_s:
+                self.map.update(function.model, function.timer, function.period_s)
+                function.cleared_s = inf
         for function in sorted(self._functions, key=lambda function: function.expires_s):
             if function.expires_s <= now_s and "stuck_timer" not in self.faults:
                 self._respond(max(function.expires_s, self._updated_s))
@@ -247,18 +288,24 @@ class EmulatedInverter:
         limit_w = asked.get("p", inf if self._site_limit_pct is None else self._site_limit_pct / 100 * self._w)
         limit_w, q_var = inf if "ignore_limit" in self.faults else limit_w, asked.get("q")
         bases = {0: self._w, 1: self._var, 3: self._va}
-        if (watt_w := curves.follow(self.map, 706, self._grid_pu, bases)) is not None:
+        grid_pu = sum(self._source_pu) / 3 if self._source_pu else 1.0
+        if (watt_w := curves.follow(self.map, 706, grid_pu, bases)) is not None:
             limit_w = min(limit_w, watt_w)
         for model_id in (705, 126):
-            q_var = curves.follow(self.map, model_id, self._grid_pu, bases) if q_var is None else q_var
+            curve_var = curves.follow(self.map, model_id, grid_pu, bases)
+            if curve_var is not None and (q_var is None or self._curve_overrides):
+                q_var = curve_var
         self._state = readings.THROTTLED if limit_w < self.sun * self._w else readings.RUNNING
         if "trip" in self.faults:
             self._state = readings.FAULT
         elif "no_measurement" in self.faults or ("standby_at_zero" in self.faults and limit_w <= 0.01 * self._w):
             self._state = readings.STANDBY
+        elif "off_at_low_limit" in self.faults and limit_w < 0.02 * self._w:
+            self._state = readings.OFF
         q_var = (q_var or 0.0) * (-1 if "reversed_q_command" in self.faults else 1)
         q_var = min(max(q_var, -self._var_absorb, -self._va), self._var, self._va)
-        return min(limit_w, self.sun * self._w, sqrt(self._va**2 - q_var**2)), q_var
+        p_w = min(limit_w, self.sun * self._w, sqrt(self._va**2 - q_var**2))
+        return p_w, q_var + _IDLE_Q * self._w * ("idle_q" in self.faults)
 
     def _respond(self, until_s: float) -> None:
         elapsed_s, self._updated_s = until_s - self._updated_s, until_s
@@ -268,27 +315,41 @@ class EmulatedInverter:
             min(max(steady + left * (now - steady), now - reach), now + reach)
             for now, steady in zip((self._p_w, self._q_var), self._steady(), strict=True)
         )
-        if self._state > readings.THROTTLED:
+        if self._state not in (readings.RUNNING, readings.THROTTLED):
             self._p_w = self._q_var = 0.0
+
+    def _show_inverter(self, shown: RegisterMap, model: Model, true: readings.Terminals | None) -> None:
+        """Encoding is most of a read's cost, and a steady output encodes as it did before."""
+        span = slice(model.address - shown.base, model.address - shown.base + 2 + model.length)
+        faults = [kind for kind in readings.FAULTS if kind in self.faults]
+        state = (true, faults, "shifting_scale" in faults and self._reads, shown.registers[span])
+        if self._encoded is None or self._encoded[0] != state:
+            readings.show_inverter(shown, model.id, true, self.faults, self._reads)
+            self._encoded = (state, shown.registers[span])
+        shown.registers[span] = self._encoded[1]
 
     def _shown(self, address: int, until_address: int) -> RegisterMap:
         """The map as a client sees it: with the measurements, and through the faults."""
         while self._unshown and self._unshown[0][0] <= self._updated_s:
             self._unshown.popleft()
-        shown = RegisterMap(self.map.base, list(self._unshown[0][1] if self._unshown else self.map.registers))
+        shown = self.map.holding(self._unshown[0][1] if self._unshown else self.map.registers)
         self._reads += 1
-        true = readings.Terminals(self._p_w, self._q_var, self._va, self._grid_pu, self._state)
+        true = readings.Terminals(self._p_w, self._q_var, self._va, self.phases_pu, self._state)
         for model in shown.models.values():
             if model.address + 2 < until_address and address < model.address + 2 + model.length:
                 if model.id in readings.INVERTER_MODELS:
-                    readings.show_inverter(shown, model.id, None if self._replaying else true, self.faults, self._reads)
+                    self._show_inverter(shown, model, None if self._replaying else true)
                 elif model.id == readings.METER_MODEL and not self._replaying:
-                    readings.show_meter(shown, true)
+                    if self._last_metered is None or "meter_frozen" not in self.faults:
+                        self._last_metered = true
+                    readings.show_meter(shown, self._last_metered, self.faults)
         for function in self._functions:
             if function.model == 704 and not self._replaying:
                 left_s = max(function.expires_s - self._updated_s, 0)
                 shown.update(704, function.timer.replace("Tms", "Rem"), 0 if left_s == inf else ceil(left_s))
             for name in function.values if "hidden_setpoints" in self.faults else ():
+                shown.put_raw(function.model, name, None)
+            for name in _RAMP_POINTS[function.model] if "hidden_ramp" in self.faults else ():
                 shown.put_raw(function.model, name, None)
             if "enable_reads_0" in self.faults:
                 shown.put_raw(function.model, function.enable, 0)

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 from math import ceil, hypot, log10
 
 from hil.emulator.faults import Faults
-from hil.emulator.registers import NOMINAL_V, RegisterMap
+from hil.server.models import NOMINAL_V
+from hil.server.registers import RegisterMap
 from hil.sunspec.points import layout
 
 INVERTER_MODELS = (101, 102, 103, 111, 112, 113, 701)
 METER_MODEL = 203
-RUNNING, THROTTLED, FAULT, STANDBY = 4, 5, 7, 8  # of St in the legacy models; model 701 has one less
+FAULTS = ("over_reports", "reversed_q_reading", "shifting_scale", "zero_frames", "no_measurement")  # of show_inverter
+OFF, RUNNING, THROTTLED, FAULT, STANDBY = 1, 4, 5, 7, 8  # of St in the legacy models; model 701 has one less
 _AC_OVERVOLTAGE = 1 << 10
-_REACTANCE_PU = 0.02  # of the lab's supply: injecting Q raises the terminal voltage
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Terminals:
     p_w: float
     q_var: float
     rated_va: float
-    grid_pu: float
+    phases_pu: tuple[float, ...]  # A, B and C
     state: int
 
 
@@ -35,8 +36,8 @@ def show_inverter(shown: RegisterMap, model_id: int, true: Terminals | None, fau
             if scale_factor and "shifting_scale" in faults:
                 shown.put_raw(model_id, scale_factor, ceil(log10(true.rated_va / 30000)) + reads % 3 // 2)
             shown.update(model_id, name, value)
-        v_pu = true.grid_pu + _REACTANCE_PU * true.q_var / true.rated_va
-        for name in ("LNV", "PhVphA", "PhVphB", "PhVphC"):
+        names = ("VL1", "VL2", "VL3") if model_id == 701 else ("PhVphA", "PhVphB", "PhVphC")
+        for name, v_pu in (("LNV", sum(true.phases_pu) / 3), *zip(names, true.phases_pu, strict=True)):
             shown.update(model_id, name, (shown.get(model_id, name) or NOMINAL_V) * v_pu)
         for name, phases in (("A", 1), ("AphA", 3), ("AphB", 3), ("AphC", 3)):
             shown.update(model_id, name, va / NOMINAL_V / phases)
@@ -53,6 +54,8 @@ def show_inverter(shown: RegisterMap, model_id: int, true: Terminals | None, fau
         shown.put_raw(model_id, name, None)
 
 
-def show_meter(shown: RegisterMap, true: Terminals) -> None:
-    for name, value in (("W", true.p_w), ("VAR", true.q_var), ("PhV", NOMINAL_V * true.grid_pu)):
+def show_meter(shown: RegisterMap, true: Terminals, faults: Faults) -> None:
+    gain = 0 if "meter_zero" in faults else -1 if "meter_reversed" in faults else 1
+    values = {"W": gain * true.p_w, "VAR": gain * true.q_var, "PhV": NOMINAL_V * sum(true.phases_pu) / 3}
+    for name, value in values.items():
         shown.update(METER_MODEL, name, value)

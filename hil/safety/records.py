@@ -1,15 +1,22 @@
-"""What each device was found like, kept on the disk from before the first write until it has been put back."""
+"""Rule 5: nothing that follows a failure takes the output above the run's safe values, unless that is asked for.
+
+So from before the first write until the release, the disk holds how each device was found, with the run's safe
+values, and each instrument that is owed a release.
+"""
 
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import TypeAdapter
 
 from hil.errors import BenchRefusal
 from hil.safety.lock import device_key
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -43,6 +50,28 @@ class Record:
     parked: dict[str, FoundFunction] = field(default_factory=dict)  # released, but to a safe value
     curves: dict[int, FoundCurves] = field(default_factory=dict)
 
+    def settings_to_restore(self, *, as_found: bool) -> dict[str, Any]:
+        return self.settings | {"safe": {"p_pct": None, "q_pct": None}} if as_found else self.settings
+
+
+@dataclass
+class InstrumentRecord:
+    settings: dict[str, Any]  # its entry in the scenario
+    device: dict[str, Any]  # the address, unit and serial of the device that it follows
+    writer: str
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], device: Mapping[str, Any], writer: str) -> "InstrumentRecord":
+        return cls(dict(settings), {key: device[key] for key in ("address", "unit", "serial")}, writer)
+
+    @property
+    def identity(self) -> dict[str, str]:
+        return {
+            "model": self.settings["address"],
+            "serial": self.settings["command"],
+            "instance": self.settings["inverter"],
+        }
+
 
 def default_folder() -> Path:
     if chosen := os.environ.get("EEM_COSIM_STATE"):
@@ -60,17 +89,29 @@ class Records:
         self._write_json = write_json
 
     def load(self, identity: Mapping[str, str]) -> Record | None:
-        return _read(self._path(identity))
+        return _read(self._path(identity), Record)
 
     def all(self) -> list[Record]:
-        return [record for path in sorted(self.folder.glob("*.json")) if (record := _read(path))]
+        return [record for path in sorted(self.folder.glob("*.json")) if (record := _read(path, Record))]
+
+    def instruments(self) -> list[InstrumentRecord]:
+        paths = sorted(self.folder.glob("instruments/*.json"))
+        return [record for path in paths if (record := _read(path, InstrumentRecord))]
 
     def save(self, record: Record) -> None:
-        path = self._path(record.identity)
+        self._put(self._path(record.identity), asdict(record) if record.found or record.parked else None)
+
+    def save_instrument(self, record: InstrumentRecord) -> None:
+        self._put(self._path(record.identity, "instruments"), asdict(record))
+
+    def drop_instrument(self, record: InstrumentRecord) -> None:
+        self._put(self._path(record.identity, "instruments"), None)
+
+    def _put(self, path: Path, content: dict[str, Any] | None) -> None:
         try:
-            if record.found or record.parked:
-                self.folder.mkdir(parents=True, exist_ok=True)
-                self._write_json(path, asdict(record))
+            if content:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                self._write_json(path, content)
             else:
                 path.unlink(missing_ok=True)
         except OSError as error:
@@ -78,14 +119,17 @@ class Records:
                 f"what was found cannot be kept in {path}: {error.strerror}; set EEM_COSIM_STATE to another folder"
             ) from error
 
-    def _path(self, identity: Mapping[str, str]) -> Path:
-        return self.folder / f"{device_key(identity)}.json"
+    def _path(self, identity: Mapping[str, str], room: str = "") -> Path:
+        return self.folder / room / f"{device_key(identity)}.json"
 
 
-def _read(path: Path) -> Record | None:
+_adapter: Callable[[type], TypeAdapter[Any]] = cache(TypeAdapter)
+
+
+def _read(path: Path, kind: type[T]) -> T | None:
     try:
         content = path.read_bytes()
-        return TypeAdapter(Record).validate_json(content)
+        return _adapter(kind).validate_json(content)
     except (FileNotFoundError, NotADirectoryError):
         return None
     except (OSError, ValueError) as error:

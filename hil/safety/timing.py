@@ -6,6 +6,9 @@ from math import ceil
 SETTLE_SHARE = 0.5  # of a wall step, from its start to the measurement, unless the profile says otherwise
 BUSY_SHARE = 0.7  # the most that a device's profile may claim
 DEADLINE_SHARE = 0.75  # when an exchange returns at the latest
+METER_SHARE = 0.725  # when a meter is given up for the step
+LONGEST_WAIT_S = 600.0  # for work that has no deadline of its own, such as arming
+LONGEST_RELEASE_S = 1200.0  # for a device's output to arrive, besides the ramp time that it shows
 LONGEST_REVERT_S = 28800  # the most that every known device accepts
 READBACK_LAG_S = 1.5  # SunSpec gives a write 1 s to show; half as much again for a busy device
 POLL_S = 0.25  # while waiting for a register or the output to follow

@@ -72,10 +72,8 @@ class Bounds:
         if p is None or control is None or self.certain.kept_limit_w is None:
             return False
         f, points = p.function, self.standing[P].points
-        falls_back = all(name and control.raw(name) is not None for name in (f.fallback, f.fallback_enable))
-        return (
-            bool(p.has_timer and points[f.enable] and points[f.value] < 100 and not points[f.timer]) and not falls_back
-        )
+        is_standing = points[f.enable] and points[f.value] < 100 and not points.get(f.timer)
+        return bool(p.has_timer and is_standing) and not p.has_fallback(control)
 
     def obstacles(self) -> list[str]:
         survey, settings = self.survey, self.settings
@@ -113,7 +111,10 @@ class Bounds:
                 after = "puts it back" if safe is None else f"leaves {self._pct(safe)}"
                 what = f"a standing {'Q' if index else 'limit'} of {self._pct(standing.amount)}"
                 found.append(f"it has {what}{source}; the run {during}, and {after}")
-            if safe not in (None, self.neutral(index)) and (timer_s := standing.points.get(channel.function.timer)):
+            must_last = safe not in (None, self.neutral(index))
+            if must_last and channel.has_timer and self.survey.profile.keeps_timer:
+                found.append(f"{channel.function.timer} cannot be cleared, so its safe value may not last")
+            elif must_last and (timer_s := standing.points.get(channel.function.timer)):
                 found.append(f"{channel.function.timer} is left at 0, as its {timer_s:g} s would end the safe value")
             if channel.ramp_s > 1:
                 found.append(f"it ramps {'PQ'[index]} over {channel.ramp_s:.3g} s, which a release waits for")

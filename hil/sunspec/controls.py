@@ -111,6 +111,11 @@ class ControlChannel:
         raw = block.raw(self.function.value)
         return None if raw is None else self.decode(block, raw)
 
+    def has_fallback(self, block: ModelBlock) -> bool:
+        """Whether its timer can end in a value of our choice."""
+        names = self.function.fallback, self.function.fallback_enable
+        return all(name and block.raw(name) is not None for name in names)
+
     def mode_writes(self, block: ModelBlock) -> list[Write]:
         f = self.function
         if not f.mode or (block.raw(f.mode[0]) in (None, f.mode[1]) and f.mode[0] not in block.unreadable):

@@ -9,7 +9,8 @@ from hil.clock import Clock, WallClock
 from hil.errors import BenchRefusal, DeviceError, Rejected
 from hil.meters import Meter
 from hil.readings import Curve
-from hil.safety.approach import RAMP_SHARE
+from hil.safety.healthy import RAMP_SHARE
+from hil.safety.limits import DeviceLimits
 from hil.safety.records import Records
 from hil.safety.timing import POLL_S, READBACK_LAG_S
 from hil.sunspec.bounds import Bounds, P, Q
@@ -20,11 +21,12 @@ from hil.sunspec.found import standing_limit, standing_q
 from hil.sunspec.measurement import DeviceMeasurement
 from hil.sunspec.port import Port
 from hil.sunspec.readback import ReadBack
-from hil.sunspec.survey import conflicts_in
+from hil.sunspec.survey import conflicting_modes, conflicts_in
 from hil.sunspec.timers import RevertTimer
 from hil.transport.modbus import Session
 
 _ILLEGAL_VALUE = 3
+WRITE_ACCESS = "check that Modbus write access is switched on in the device's own menu"
 _DRIFT = 0.8  # of a revert time: a device that counts whole seconds ends 5 s after as little as 4
 
 
@@ -47,6 +49,7 @@ class Device(Port):
         self.written = [nan, nan]
         self.available_w = inf  # the most that it is known to be able to give
         self.intrusion: str | None = None  # what shows another writer, until it is accepted or excused
+        self.is_over_limit = False  # when it was last measured
         self._foreign: dict[int, float] = {}
         self._last_raw: dict[int, int] = {}
         self._commanded_at = self._disabled_at = -inf
@@ -81,6 +84,19 @@ class Device(Port):
         profile = self.survey.profile
         return max(profile.response_s, profile.settle_s or 0) + channel.window_s + RAMP_SHARE * channel.ramp_s
 
+    @property
+    def drops_writes(self) -> bool:
+        """It has acknowledged a ceiling, and its registers have never shown one."""
+        readback = self.readbacks[P]
+        return self.survey.profile.trust_readback and readback.shown is not None and not readback.value_reads
+
+    def why_it_may_not_follow(self) -> str:
+        if self.drops_writes:
+            return f"it acknowledges writes and does not take them, so {WRITE_ACCESS}"
+        advice = "if it is only slow to respond, raise overrides.response_s"
+        shows_writes = self.survey.profile.trust_readback and self.readbacks[P].has_moved
+        return advice if shows_writes else f"{WRITE_ACCESS}, and {advice}"
+
     def serial_obstacles(self) -> list[str]:
         wanted, found = self.settings["serial"], self.identity["serial"]
         if not found:
@@ -91,7 +107,8 @@ class Device(Port):
 
     def obstacles(self) -> list[str]:
         """Why the device, as last surveyed, must not be driven."""
-        hint = "; an earlier run may have left it so, which `hil restore` undoes" * self.custody.was_abandoned
+        was_left = self.custody.was_abandoned or bool(self.custody.record.parked)
+        hint = "; an earlier run may have left it so, which `hil restore --as-found` undoes" * was_left
         return [obstacle + hint for obstacle in self.bounds.obstacles()]
 
     def warnings(self) -> list[str]:
@@ -100,12 +117,18 @@ class Device(Port):
             found.append(f"{self.custody.earlier.writer} has not released it; what that found is what will be put back")
         return found
 
-    def want_curves(self, volt_var: Curve, volt_watt: Curve | None) -> None:
+    def want_curves(self, volt_var: Curve, volt_watt: Curve | None, limits: DeviceLimits) -> None:
         """In var and W. Raises BenchRefusal if it cannot take them."""
-        self.downloads.plan(volt_var, volt_watt, self.bounds.limits)
+        self.downloads.plan(volt_var, volt_watt, limits)
 
-    def metered(self) -> DeviceMeasurement | None:
-        return self.meter.read(max(self.survey.ratings.va, self.survey.ratings.w)) if self.meter else None
+    def metered(self, deadline: float = inf) -> DeviceMeasurement | None:
+        return self.meter.read(max(self.survey.ratings.va, self.survey.ratings.w), deadline) if self.meter else None
+
+    def look_for_conflicts(self) -> None:
+        """A read-back shows only the modes of the control model. This reads the others too."""
+        blocks = {self.control.model.id: self.control}
+        if modes := conflicting_modes(self.session, self.settings, self.survey.chain, blocks, []):
+            self.intrusion = f"{modes[0]} has been switched on"
 
     def check(self) -> None:
         """Look again, writing nothing. Until the first write, this is what counts as found."""
@@ -250,6 +273,7 @@ class Device(Port):
                 self.intrusion = f"{f.value} reads {block.value(f.value):g}, which was not written here"
             if lost or (timer and timer.held_s == 0 and not self.settings["allow_no_revert_timer"]):
                 self.needs_arming, problem = True, f"the device did not keep its revert timer, {f.timer}"
+                problem += f"; {WRITE_ACCESS}" * (not self.readbacks[P].has_moved)
             elif disabled:
                 self.needs_arming, problem = True, problem if expired else f"{f.enable} has gone off"
             elif expired:

@@ -75,6 +75,8 @@ def standing_limit(
     held_w = max(output, 0) if found.throttled and output is not None and output < rated_w - tolerance else None
     if pct is None or (pct == 0 and not value_reads):
         points[f.value] = highest_pct if held_w is None else min(100 * held_w / rated_w, highest_pct)
+        if held_w is not None and not found.enable_reads:  # the enable's 0 may be no truer than the value
+            points[f.enable] = 1
     return Standing(held_w, points, is_inferred=held_w is not None)
 
 
@@ -87,7 +89,7 @@ def standing_q(found: FoundFunction, survey: Survey, tolerance: float) -> Standi
         in_force = enabled == 1 or (enabled is None and abs(output) > tolerance)
         return Standing(output if in_force and output else None, {f.value: 0} | points | {f.enable: int(in_force)})
     if value is None:
-        if enabled == 0 or abs(output) <= tolerance:
+        if (enabled == 0 and found.enable_reads) or abs(output) <= tolerance:
             return Standing(None, {f.enable: 0} | points | {f.value: 0})
         full = survey.q.full_positive if output > 0 else survey.q.full_negative
         return Standing(output, points | {f.value: 100 * survey.q.sign * output / full, f.enable: 1}, is_inferred=True)

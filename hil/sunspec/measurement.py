@@ -10,6 +10,7 @@ from hil.sunspec.ratings import Ratings
 LEGACY_MODELS = (101, 102, 103, 111, 112, 113)
 PLAUSIBLE_OVERLOAD = 1.5
 _AT_REST = 0.01  # of the rating: more than an idle inverter draws, or its filter gives
+_PHASE_VOLTAGES = (("PhVphA", "PhVphB", "PhVphC"), ("VL1", "VL2", "VL3"))  # legacy, and 701
 _PRODUCING = (State.RUNNING, State.THROTTLED)
 
 
@@ -24,6 +25,7 @@ class DeviceMeasurement:
     problem: str | None = None  # why P and Q must not be used
     alarms: int | None = None
     offline: bool = False  # it has tripped or sleeps, and gives nothing, whether or not P and Q are blank
+    phases_v: tuple[float, ...] = ()  # of phases A, B and C to neutral; NaN for one that it does not report
 
     @property
     def output(self) -> tuple[float, float]:
@@ -64,6 +66,7 @@ def interpret(block: ModelBlock, ratings: Ratings, q_sign: int) -> DeviceMeasure
         problem,
         None if alarms is None else int(alarms),
         offline,
+        tuple(block.value(name) or nan for name in _PHASE_VOLTAGES[is_701]),
     )
 
 

@@ -4,7 +4,7 @@ import json
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from importlib.resources import files
 from math import isfinite
 
@@ -98,7 +98,7 @@ class Model:
     curves: int = 0  # NCrv and NPt, once they have been read
     curve_points: int = 0
 
-    @property
+    @cached_property
     def points(self) -> dict[str, Point]:
         return layout(self.id, self.curves, self.curve_points)
 
@@ -118,6 +118,9 @@ class ModelBlock:
         form, sentinel = _TYPES[point.type]
         if form == ">H":  # most points, and read many times in each step
             return None if self.registers[point.offset] == sentinel else self.registers[point.offset]
+        if form == ">h":
+            raw = (self.registers[point.offset] ^ 0x8000) - 0x8000
+            return None if raw == sentinel else raw
         (raw,) = struct.unpack(form, to_bytes(self.registers[point.offset : point.end]))
         return raw if raw != sentinel and isfinite(raw) else None
 

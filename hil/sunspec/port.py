@@ -24,6 +24,7 @@ class Port:
         self.survey: Survey = take_survey(session, settings)
         self.identity = self.survey.identity
         self.touched: set[tuple[int, str]] = set()  # the points that a write may have changed, with their models
+        self.sent: dict[str, int] = {}  # the last write to each point that the device has acknowledged
         self._control = self.survey.control
 
     @property
@@ -80,6 +81,7 @@ class Port:
             self.touched.add((model.id, name))
             try:
                 self.session.write(model, name, raw, self.survey.profile.write_function)
+                self.sent[name] = raw
             except Rejected as error:
                 self.touched = before
                 if not (error.code == _ILLEGAL_ADDRESS and self._may_be_absent(model, name)):

@@ -27,6 +27,8 @@ class VendorProfile:
     settle_s: float | None = None
     response_s: float = 5.0  # the response time that IEEE 1547 sets for volt-var by default
     request_gap_s: float = 0.0
+    timer_check_s: int = 12  # a device that refuses a revert time of 0 has been seen to show that within 10 s
+    keeps_timer: bool = False
     rated_kw: float | None = None
     rated_kvar: float | None = None
 

@@ -2,16 +2,19 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from math import hypot, inf, isnan
 from typing import TypeVar
 
 from hil.errors import CurveNotTaken, DeviceError, MapChanged, NoReply, Rejected, WrongDevice
-from hil.safety.approach import Approach
-from hil.safety.timing import POLL_S, READBACK_LAG_S
+from hil.safety import lasting, witnesses
+from hil.safety.healthy import Approach
+from hil.safety.order import Releasable
+from hil.safety.timing import LONGEST_RELEASE_S, LONGEST_REVERT_S, LONGEST_WAIT_S, POLL_S, READBACK_LAG_S
 from hil.sunspec.bounds import P, Q
 from hil.sunspec.controls import Write
-from hil.sunspec.device import Device
+from hil.sunspec.device import WRITE_ACCESS, Device
 from hil.sunspec.measurement import DeviceMeasurement
 
 log = logging.getLogger(__name__)
@@ -21,6 +24,17 @@ _SILENCES = 4  # in a row, after which a device is given up
 _TRIES = 30  # of one request, to a device that does answer something: half a minute of "busy"
 _AT_REST = 0.001  # of the rating in a poll, which is half the pace of a ramp of two minutes
 _LITTLE_POWER = 0.05  # of the rating: below it IEEE 1547 asks for no Q
+_LONG_TIMERS_S = (LONGEST_REVERT_S, 3600, 600, 300, 60)  # for a timer that cannot be cleared: the first that is taken
+
+
+def releasable(device: Device, label: str, act: Callable[[], str | None]) -> Releasable:
+    """``act`` calls ``release``."""
+    outlook = partial(lasting.after_failed_release, device)
+    return Releasable(label, act, outlook, _longest_s(device) + LONGEST_WAIT_S, lambda: _Release(device).look_again())
+
+
+def _longest_s(device: Device) -> float:
+    return LONGEST_RELEASE_S + 2 * max((channel.ramp_s for channel in device.survey.channels), default=0.0)
 
 
 def release(device: Device) -> str | None:
@@ -28,18 +42,20 @@ def release(device: Device) -> str | None:
     if not device.touched:
         device.custody.withdraw()
         return None
-    for session in (device.session, device.meter and device.meter.session):
-        if session:
-            session.begin_release()
+    device.session.begin_release()
     try:
         _Release(device).run()
     except DeviceError as error:
-        return str(error)
+        return str(error) + f"; {WRITE_ACCESS}" * device.drops_writes
     return None
 
 
 def plan(device: Device, index: int) -> list[Write]:
     """The writes that release one channel, the one that matters most first."""
+    return lasting.with_known_timer(device, index, _final_writes(device, index))
+
+
+def _final_writes(device: Device, index: int) -> list[Write]:
     channel, bounds, block = device.survey.channels[index], device.bounds, device.control
     f, safe, standing = channel.function, bounds.safe(index), bounds.standing[index]
     touched = {name for model_id, name in device.touched if model_id == block.model.id}
@@ -72,16 +88,77 @@ def plan(device: Device, index: int) -> list[Write]:
 
 class _Release:
     def __init__(self, device: Device) -> None:
-        self._device, self._clock = device, device.clock
+        self._device = device
+        self._clock = device.clock
+        self._deadline = device.clock() + _longest_s(device)
+        self._lasting: list[int] = []  # the channels whose timers must stay cleared
+        self._meter_answers = True
 
     def run(self) -> None:
         device = self._device
         # A safe ceiling goes out before anything is read. To put back what was found, look first for another writer.
         if device.bounds.safe(P) is None or device.intrusion:
             self._look()
+        try:
+            try:
+                self._attempt()
+            except lasting.Undone as undone:
+                if undone.by_timer:
+                    raise
+                self._attempt()
+        except lasting.Undone as undone:
+            self._hold_for_long(undone)
+        safe = {index: device.bounds.safe(index) for index in range(len(device.survey.channels))}
+        standing = device.bounds.standing
+        device.custody.close({i: x for i, x in safe.items() if x is not None and x != standing[i].amount})
+
+    def look_again(self) -> str | None:
+        """At a device that has been released. Its source may be off by now, and its Modbus card with it."""
+        device = self._device
+        if not device.touched or device.bounds.final(P) >= device.survey.ratings.w:
+            return None
+        device.session.begin_release()
+        self._clock.sleep(device.patience_s(device.survey.channels[P]))
+        try:
+            excesses = self._excesses(self._patiently(device.measure), self._metered())
+        except DeviceError:
+            return None
+        device.is_over_limit = bool(excesses)
+        return " and ".join(excesses) or None
+
+    def _attempt(self) -> None:
         if self._write_all() and (problems := self._write_all()):  # twice, as it may have restarted half way
             raise DeviceError("; ".join(problems))
-        self._confirm()
+        if self._lasting and self._device.survey.profile.keeps_timer:
+            raise lasting.Undone("its revert timer cannot be cleared", by_timer=True)
+        self._confirm(lasting.TimerWatch(self._device, self._lasting))
+
+    def _hold_for_long(self, undone: lasting.Undone) -> None:
+        """Give each timer its longest time, and the safe value to end in. Without such a fallback it is no release."""
+        device = self._device
+        channels = [device.survey.channels[index] for index in self._lasting]
+        block = self._patiently(device.read_control)
+        for index, channel in zip(self._lasting, channels, strict=True):
+            function = channel.function
+            raw = channel.encode(block, device.bounds.final(index))
+            for timer_s in _LONG_TIMERS_S:
+                with suppress(Rejected):
+                    self._patiently(partial(self._send, function.timer, timer_s))
+                    device.custody.found[index].own_timers_s.append(timer_s)
+                    break
+            fallback = [(function.fallback, raw), (function.fallback_enable, 1)] * channel.has_fallback(block)
+            for name, value in [*fallback, *channel.mode_writes(block), *channel.command(raw, None)]:
+                self._patiently(partial(self._send, name or "", value))
+        device.custody.keep()
+        self._clock.sleep(READBACK_LAG_S)
+        block = self._patiently(device.read_control)
+        self._confirm(lasting.TimerWatch(device, []))
+        for channel in channels:
+            function = channel.function
+            names = (function.fallback or "", function.fallback_enable or "")
+            if not (channel.has_fallback(block) and all(block.raw(name) == device.sent[name] for name in names)):
+                raise DeviceError(f"{undone}, so {function.value} will not last")
+        log.warning("%s: %s, so its timer is left to end in the same value", device.session.name, undone)
 
     def _look(self) -> None:
         self._patiently(self._device.read_back)
@@ -92,15 +169,20 @@ class _Release:
     def _write_all(self) -> list[str]:
         """Returns what the device refused, or does not show."""
         device, problems, sent = self._device, [], []
+        self._lasting = []
         for index, channel in enumerate(device.survey.channels):
             if index == Q:
                 self._patiently(device.read_control)
                 problems += self._restore_curves()
             f, writes = channel.function, plan(device, index)
+            if must_last := lasting.must_last(device, index, writes):
+                self._lasting.append(index)
             for name, raw in writes:
                 try:
                     self._patiently(partial(self._send, name, raw))
                 except Rejected as error:  # the other quantity must still be released
+                    if must_last and name == f.timer:  # the watch on that timer shows what came of it
+                        continue
                     if f.mode and name == f.mode[0] and dict(writes).get(f.enable) != 1:
                         log.warning("%s: %s, so it keeps the run's mode, with Q off", device.session.name, error)
                         writes = [write for write in writes if write[0] != name]
@@ -108,7 +190,7 @@ class _Release:
                     problems.append(str(error))
                     if name not in (f.timer, f.fallback, f.fallback_enable) and (name, raw) != (f.enable, 1):
                         break  # what follows would act on a value that is not the right one
-            sent.append(dict(writes))
+            sent.append({name: raw for name, raw in writes if not (must_last and name == f.timer)})
         if device.survey.q is None:
             problems += self._restore_curves()
         device.settle()
@@ -146,45 +228,73 @@ class _Release:
                     return f"{name} reads {block.raw(name)} after {raw} was written"
         return None
 
-    def _confirm(self) -> None:
-        device, bounds, approach, before_w = self._device, self._device.bounds, Approach(), None
-        profile = device.survey.profile
+    def _confirm(self, timers: lasting.TimerWatch) -> None:
+        device = self._device
+        approach = Approach(device.survey.ratings.w)
         patience_s = 2 * max(map(device.patience_s, device.survey.channels))  # nothing is lost by waiting here
+        before_w = None
         while True:
-            own, metered = self._patiently(device.measure), device.metered()
-            measured = metered if metered and not metered.problem else own
-            complaints = self._complaints(measured, own.offline)
-            if not complaints and not self._is_moving(measured.output[P], before_w):
+            own = self._patiently(device.measure)
+            metered = self._metered()
+            excesses = self._excesses(own, metered)
+            device.is_over_limit = bool(excesses)
+            complaints = excesses | self._complaints(own, own.offline)
+            if metered and abs(metered.p_w - own.output[P]) <= device.tolerance:  # or the meter is in doubt
+                complaints |= self._complaints(metered, own.offline)
+            has_lasted = self._patiently(partial(timers.is_over, not excesses))
+            is_overdue = self._clock() > self._deadline
+            if not complaints and has_lasted and (is_overdue or not self._is_moving(own.output[P], before_w)):
                 break
             gap = sum(complaints.values())
-            if complaints and approach.stalled(gap, gap, self._clock(), patience_s):
+            if not complaints:
+                approach.reset()
+            elif (approach.stalled(gap, gap, self._clock(), patience_s) and has_lasted) or is_overdue:
                 raise DeviceError(" and ".join(complaints))
-            if complaints and before_w is None:
-                log.info("%s: waiting for the release to show, as %s", device.session.name, " and ".join(complaints))
-            before_w = measured.output[P]
-            self._clock.sleep(max(POLL_S, profile.min_interval_s / 4))
-        p_w, q_var = measured.output
+            if before_w is None and (complaints or not has_lasted):
+                why = " and ".join(complaints) or "a revert timer could still undo it"
+                log.info("%s: waiting for the release to show, as %s", device.session.name, why)
+            before_w = own.output[P]
+            self._clock.sleep(max(POLL_S * (1 if complaints or has_lasted else 2), self._pause_s))
+        p_w, q_var = (metered or own).output
         device.session.traffic.record(device.session.name, "confirmed", p_w=p_w, q_var=q_var, state=own.condition)
-        safe = {index: bounds.safe(index) for index in range(len(device.survey.channels))}
-        device.custody.close({i: x for i, x in safe.items() if x is not None and x != bounds.standing[i].amount})
+
+    @property
+    def _pause_s(self) -> float:
+        return self._device.survey.profile.min_interval_s / 4
+
+    def _metered(self) -> DeviceMeasurement | None:
+        """A meter that has failed is left alone, as it may hold a line that other devices need."""
+        metered = self._device.metered() if self._meter_answers else None
+        self._meter_answers = metered is not None and not metered.problem
+        return metered if self._meter_answers else None
+
+    def _excesses(self, own: DeviceMeasurement, metered: DeviceMeasurement | None) -> dict[str, float]:
+        """Each reading that is above the limit which is left, and by how many W."""
+        device = self._device
+        limit_w = device.bounds.final(P)
+        return {
+            f"{witness} {reading.p_w:.0f} W under a limit of {limit_w:.0f} W": reading.p_w - limit_w
+            for witness, reading in witnesses.readings(own, metered).items()
+            if limit_w < device.survey.ratings.w and reading.output[P] > limit_w + device.tolerance
+        }
 
     def _is_moving(self, p_w: float, before_w: float | None) -> bool:
-        """Towards a limit, at which it has yet to be seen to stop."""
+        """Upwards or towards a limit, at which it has yet to be seen to stop."""
         limit_w, rated_w = self._device.bounds.final(P), self._device.survey.ratings.w
         if limit_w >= rated_w or abs(p_w - limit_w) <= _AT_REST * rated_w:
             return False
-        return before_w is None or abs(before_w - limit_w) - abs(p_w - limit_w) > _AT_REST * rated_w
+        if before_w is None or p_w - before_w > _AT_REST * rated_w:
+            return True
+        return abs(before_w - limit_w) - abs(p_w - limit_w) > _AT_REST * rated_w
 
     def _complaints(self, measured: DeviceMeasurement, offline: bool) -> dict[str, float]:
-        """What is wrong with the output, and by how many W or var."""
+        """What else is wrong with the output, and by how many W or var."""
         device = self._device
         bounds, tolerance, ratings = device.bounds, device.tolerance, device.survey.ratings
         if measured.problem:
             return {f"{measured.problem}, so nothing confirms it": ratings.w}
         (p_w, q_var), limit_w, found = measured.output, bounds.final(P), device.custody.found
-        complaints = {}
-        if limit_w < ratings.w and p_w > limit_w + tolerance:
-            complaints[f"it gives {p_w:.0f} W under a limit of {limit_w:.0f} W"] = p_w - limit_w
+        complaints: dict[str, float] = {}
         if offline:
             return complaints
         # The sun is unknown, so a lifted limit shows only in that the output leaves the last ceiling, and not for zero.

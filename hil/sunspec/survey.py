@@ -114,9 +114,7 @@ def _survey(session: Session, settings: Mapping[str, Any], chain: Chain) -> Surv
         raise DeviceError(f"it rejects every read of its power in model {inverter.model.id}")
     measurement = interpret(inverter, ratings, settings["q_measurement_sign"]) if inverter else None
 
-    replaced = volt_var_model(chain) if settings["curves"] == "device" else None
-    modes = {key: mode for key, mode in _CONFLICTS.items() if not (replaced and key[0] == replaced.id)}
-    conflicts = _modes_on(session, chain, blocks, modes, warnings)
+    conflicts = conflicting_modes(session, settings, chain, blocks, warnings)
     warnings += [f"{mode} is on, and may lower P" for mode in _modes_on(session, chain, blocks, _CURTAILING, warnings)]
     if measurement and measurement.problem:
         warnings.append(f"{measurement.problem} at present")
@@ -141,6 +139,15 @@ def _survey(session: Session, settings: Mapping[str, Any], chain: Chain) -> Surv
 
 def volt_var_model(chain: Chain) -> Model | None:
     return chain.find(705, 126)
+
+
+def conflicting_modes(
+    session: Session, settings: Mapping[str, Any], chain: Chain, blocks: Mapping[int, ModelBlock], warnings: list[str]
+) -> list[str]:
+    """Those that are on. Models that are not among ``blocks`` are read."""
+    replaced = volt_var_model(chain) if settings["curves"] == "device" else None
+    modes = {key: mode for key, mode in _CONFLICTS.items() if not (replaced and key[0] == replaced.id)}
+    return _modes_on(session, chain, blocks, modes, warnings)
 
 
 def conflicts_in(block: ModelBlock) -> list[str]:

@@ -17,6 +17,12 @@ fronius:
 fimer:
   manufacturer: 'FIMER|ABB\b|Power-One'
   control_model: 123
+kaco:
+  manufacturer: 'KACO'
+  control_model: 123
+  q_mode: wmax
+  response_s: 10
+  keeps_timer: true # a revert time of 0 reads as 0, and then returns to the time before
 kostal:
   manufacturer: 'Kostal'
   enable: once

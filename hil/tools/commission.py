@@ -1,16 +1,20 @@
-"""Step tests that a device should pass before its first closed-loop run: Q sign, gain, delay and timer expiry."""
+"""Step tests that a device should pass before its first closed-loop run: signs, gains, delays and timers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from math import ceil, isfinite
 from typing import Any
 
-from hil.errors import BenchError, BenchRefusal, DeviceError
-from hil.intake import meter_obstacles
-from hil.judge import meter_disagrees
+from hil.errors import BenchError, BenchRefusal, DeviceError, Rejected
+from hil.run.admission import meter_obstacles
+from hil.run.instrument import Instrument
+from hil.safety.timing import READBACK_LAG_S
+from hil.safety.witnesses import meter_slack
 from hil.sunspec.bounds import P, Q
 from hil.sunspec.device import Device
 from hil.sunspec.measurement import DeviceMeasurement
+from hil.tools.commission_instruments import Verdict, check_instrument, prepare
 from hil.tools.connection import release_to_the_end
 
 _P_HIGH, _P_LOW, _Q_STEP = 0.4, 0.2, 0.2  # of rated P
@@ -44,6 +48,8 @@ class Findings:
     voltage_rise_v: float = float("nan")  # from negative Q to positive Q
     metered_gains: dict[str, float] = field(default_factory=dict)
     disagreement: str | None = None  # between the meter and the inverter
+    advice: str = ""  # for an output that does not follow
+    further: list[Verdict] = field(default_factory=list)  # of the instruments, and of a value that is to last
 
 
 @dataclass(frozen=True)
@@ -60,8 +66,15 @@ class Commissioning:
     """With a session that is not armed, ``run`` records the writes of each stage and measures nothing."""
 
     def __init__(
-        self, device: Device, hold_s: float, say: Callable[[str], None], sleep: Callable[[float], None] | None = None
+        self,
+        device: Device,
+        hold_s: float,
+        say: Callable[[str], None],
+        sleep: Callable[[float], None] | None = None,
+        instruments: Sequence[Instrument] = (),
     ) -> None:
+        self.findings: Findings | None = None  # kept, as a release that fails does not make them untrue
+        self._instruments = instruments
         self.device, session, profile = device, device.session, device.survey.profile
         self.obstacles = device.serial_obstacles() + device.obstacles() + meter_obstacles(device)
         self._poll_s = max(hold_s / _POLLS_PER_HOLD, profile.min_interval_s, profile.settle_s or 0.0)
@@ -80,14 +93,18 @@ class Commissioning:
     def run(self) -> Findings | None:
         device = self.device
         try:
-            return self._test()
+            self.findings = self._test()
         finally:
+            if failures := release_to_the_end([device], self._instruments):
+                raise BenchError("\n".join(failures))
             if device.custody.is_kept:
-                release_to_the_end(device, self._say)
                 self._say("Released, as its output confirms")
+        return self.findings
 
     def _test(self) -> Findings | None:
         device = self.device
+        for instrument in self._instruments:
+            instrument.start()
         device.check()
         device.arm()
         limits, rated_w = device.bounds.limits, device.survey.ratings.w
@@ -98,10 +115,18 @@ class Commissioning:
         if not device.session.armed:
             for stage in stages:
                 device.command(*stage)
+            for instrument in self._instruments:
+                prepare(instrument)
             return None
         if (found := device.survey.measurement) and not found.problem:
             self._previous = found.output
 
+        if self._instruments:
+            self._previous = stages[0]
+            device.command(*stages[0])  # before a PV simulator gives it full sun
+        for instrument in self._instruments:
+            with suppress(Rejected):  # its own test shows that
+                prepare(instrument)
         holds = [self._hold(*stage) for stage in stages]
         findings = Findings(self._hold_s, max(channel.ramp_s for channel in device.channels))
         for index, (before, after) in enumerate(zip(holds[::2], holds[1::2], strict=True)):
@@ -113,7 +138,17 @@ class Commissioning:
         if q_var:
             findings.voltage_rise_v = holds[3].samples[-1][1].v_v - holds[2].samples[-1][1].v_v
         findings.disagreement = next(filter(None, map(self._disagreement, holds)), None)
+        findings.advice = device.why_it_may_not_follow()
         self._test_timers(stages[-1], holds[-1], findings)
+        if P in device.timers_s:
+            findings.further.append(self._test_lasting(low_w))
+        for instrument in self._instruments:
+            self._say(f"Testing the {instrument.quantity} instrument")
+            device.check()
+            device.arm()
+            findings.further.append(
+                check_instrument(instrument, lambda: self._hold(high_w, 0.0).samples[-1][1], high_w / rated_w, rated_w)
+            )
         return findings
 
     def _hold(self, p_w: float, q_var: float) -> _Hold:
@@ -149,7 +184,8 @@ class Commissioning:
         if hold.metered is None:
             return None
         own, metered = (replace(m, q_var=abs(m.q_var)) for m in (hold.samples[-1][1], hold.metered))
-        if not any(meter_disagrees(self.device, own, metered, index) for index in (P, Q)):
+        slack = meter_slack(metered, self.device.settings["meter"]["tolerance_pct"], self.device.survey.ratings.w)
+        if all(abs(own.output[index] - metered.output[index]) <= slack for index in (P, Q)):
             return None
         return "the inverter reports {:.0f} W and {:.0f} var, the meter {:.0f} W and {:.0f} var".format(
             *own.output, *metered.output
@@ -194,6 +230,33 @@ class Commissioning:
         for index, expired in has_moved_after(silence_s).items():
             findings.expiries["PQ"[index]] = Expiry(timers_s[index], silence_s, early[index], expired)
 
+    def _test_lasting(self, ceiling_w: float) -> Verdict:
+        """Leave a ceiling as a release leaves a safe one, with its timer cleared, and fall silent for longer."""
+        device = self.device
+        channel = device.channels[P]
+        function = channel.function
+        device.check()
+        device.arm()
+        written_w, _ = device.command(ceiling_w, 0.0)
+        device.custody.note_amount(P, written_w)  # with no timer, a restore knows it by this
+        silence_s = device.timers_s[P] + device.survey.profile.timer_check_s + READBACK_LAG_S
+        self._say(f"Sending nothing for {silence_s:g} s, to see whether a ceiling lasts with its timer cleared")
+        try:
+            device.send(device.control.model, [(function.timer, 0), (function.enable, 1)])
+        except Rejected as error:
+            return Verdict("Safe P", False, f"a safe value would not last: {error}")
+        self._sleep(silence_s)
+        p_w = self._measure_again().output[P]
+        block = device.read_control()
+        is_off = device.readbacks[P].enable_reads and block.raw(function.enable) == 0
+        if timer_s := block.raw(function.timer):
+            return Verdict("Safe P", False, f"a safe value would not last: {function.timer} is back at {timer_s} s")
+        if is_off or p_w > ceiling_w + device.tolerance:
+            if not is_off and channel.ramp_s > self._hold_s:
+                return Verdict("Safe P", None, "its output had yet to come down; repeat with a longer hold")
+            return Verdict("Safe P", False, f"a safe value would not last: it gave {p_w:.0f} W after {silence_s:g} s")
+        return Verdict("Safe P", True, f"with its timer cleared, a ceiling still held after {silence_s:g} s of silence")
+
     def _measure_again(self) -> DeviceMeasurement:
         try:
             return self.device.measure()
@@ -201,13 +264,6 @@ class Commissioning:
             self.device.session.link.close()
             self.device.identify()
             return self.device.measure()
-
-
-@dataclass(frozen=True)
-class Verdict:
-    test: str
-    passed: bool | None  # None: not established
-    detail: str
 
 
 def judge(findings: Findings, settings: Mapping[str, Any], injected: bool | None) -> list[Verdict]:
@@ -228,7 +284,7 @@ def judge(findings: Findings, settings: Mapping[str, Any], injected: bool | None
             continue
         verdicts.append(Verdict(f"{name} gain", good, f"{gain:.2f}{hint}"))
         if response.delay_s is None:
-            verdicts.append(Verdict(f"{name} delay", False, "the output did not follow"))
+            verdicts.append(Verdict(f"{name} delay", False, f"the output did not follow; {findings.advice}"))
         elif response.delay_s > findings.hold_s / 2:
             verdicts.append(Verdict(f"{name} delay", None, "over half the hold; repeat with a longer one"))
         else:
@@ -253,7 +309,7 @@ def judge(findings: Findings, settings: Mapping[str, Any], injected: bool | None
         )
     for name in findings.untested_timers:
         verdicts.append(Verdict(f"{name} timer", None, "not set, or its expiry would not show at the test level"))
-    return verdicts
+    return verdicts + findings.further
 
 
 def _judge_sign(findings: Findings, settings: Mapping[str, Any], injected: bool | None) -> Verdict:

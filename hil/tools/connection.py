@@ -1,35 +1,69 @@
-"""One device, for the length of a command."""
+"""Devices and instruments, for the length of a command."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from hil.clock import Clock
 from hil.errors import BenchError, BenchRefusal, DeviceError
-from hil.rig import Wiring
+from hil.run.instrument import Instrument
+from hil.run.wiring import Wiring
+from hil.safety import waits
+from hil.safety.order import Release
 from hil.safety.records import Records
 from hil.sunspec.device import Device
-from hil.sunspec.release import release
-from hil.threads import in_background
+from hil.sunspec.release import releasable, release
 from hil.transport.modbus import Session
 from hil.transport.traffic import TrafficLog
 
 
 @contextmanager
-def _wired(settings: Mapping[str, Any], armed: bool, traffic: TrafficLog | None) -> Iterator[tuple[Wiring, Session]]:
-    wiring = Wiring([settings], [], armed, traffic or TrafficLog())
+def wired(
+    devices: Sequence[Mapping[str, Any]],
+    instruments: Sequence[Mapping[str, Any]] = (),
+    *,
+    armed: bool,
+    traffic: TrafficLog | None = None,
+) -> Iterator[Wiring]:
+    wiring = Wiring(devices, instruments, armed, traffic or TrafficLog())
     try:
-        yield wiring, wiring.session(settings, settings["address"], armed=armed)
-    except DeviceError as error:
-        raise BenchError(f"{settings['address']}: {error}") from error
+        yield wiring
     finally:
         wiring.disconnect()
 
 
 @contextmanager
+def blamed_on(settings: Mapping[str, Any]) -> Iterator[None]:
+    try:
+        yield
+    except DeviceError as error:
+        raise BenchError(f"{settings['address']}: {error}") from error
+
+
+@contextmanager
 def open_session(settings: Mapping[str, Any], *, armed: bool = False) -> Iterator[Session]:
-    with _wired(settings, armed, None) as (_, session):
-        yield session
+    with wired([settings], armed=armed) as wiring, blamed_on(settings):
+        yield wiring.session(settings, settings["address"], armed=armed)
+
+
+@contextmanager
+def device_on(
+    wiring: Wiring, settings: Mapping[str, Any], records: Records | None, clock: Clock | None = None
+) -> Iterator[Device]:
+    """An armed device is locked against other writers."""
+    with blamed_on(settings):
+        session = wiring.session(settings, settings["address"], armed=wiring.armed)
+        device = Device(session, settings, 0, clock, records, wiring.meter(settings, session.name))
+        try:
+            if wiring.armed:
+                device.custody.lock()
+        except BenchRefusal as error:
+            raise BenchRefusal(f"{session.name} cannot be driven: {error}") from error
+        try:
+            yield device
+        finally:
+            device.custody.unlock()
 
 
 @contextmanager
@@ -41,28 +75,17 @@ def open_device(
     traffic: TrafficLog | None = None,
     clock: Clock | None = None,
 ) -> Iterator[Device]:
-    """An armed device is locked against other writers."""
-    with _wired(settings, armed, traffic) as (wiring, session):
-        device = Device(session, settings, 0, clock, records, wiring.meter(settings, session.name))
-        try:
-            if armed:
-                device.custody.lock()
-        except BenchRefusal as error:
-            raise BenchRefusal(f"{session.name} cannot be driven: {error}") from error
-        try:
-            yield device
-        finally:
-            device.custody.unlock()
+    with (
+        wired([settings], armed=armed, traffic=traffic) as wiring,
+        device_on(wiring, settings, records, clock) as device,
+    ):
+        yield device
 
 
-def release_to_the_end(device: Device, say: Callable[[str], None]) -> None:
-    """In another thread, where Ctrl-C cannot cut it short."""
-    device.session.stopped.set()
-    job = in_background(release, device)
-    while not job.done():
-        try:
-            job.exception()
-        except KeyboardInterrupt:
-            say("Still releasing the device")
-    if problem := job.result():
-        raise BenchError(f"{device.session.name} was not released: {problem}. Make it safe by hand.")
+def release_to_the_end(devices: Sequence[Device], instruments: Sequence[Instrument] = ()) -> list[str]:
+    """No signal can cut it short. Gives a message for each part that was not released."""
+    with waits.signals_deferred():
+        for device in devices:
+            device.session.stopped.set()
+        parts = [releasable(device, device.session.name, partial(release, device)) for device in devices]
+        return Release(parts, [instrument.releasable() for instrument in instruments]).failures()

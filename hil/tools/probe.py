@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from math import isnan
 from typing import Any
 
-from hil.intake import meter_obstacles
 from hil.readings import alarm_names
+from hil.run.admission import meter_obstacles
 from hil.safety.records import Records
 from hil.sunspec.measurement import DeviceMeasurement
 from hil.tools.connection import open_device
@@ -43,6 +43,7 @@ def _plain(measured: DeviceMeasurement | None) -> dict[str, Any]:
     if measured is None:
         return {}
     values = {key: None if isinstance(x, float) and isnan(x) else x for key, x in vars(measured).items()}
+    del values["phases_v"]
     return values | {
         "state": measured.state.name.lower().replace("_", " "),
         "alarms": alarm_names(measured.alarms or 0),

@@ -1,56 +1,156 @@
-"""Putting a device back as it was found, after a run that never released it or that left it at safe values."""
+"""Finishing the release of a run that never did, or going back to what it found."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 from hil.clock import Clock
 from hil.errors import BenchError, BenchRefusal
+from hil.run.instrument import Instrument
+from hil.run.wiring import Wiring
+from hil.safety import waits
 from hil.safety.lock import device_key
-from hil.safety.records import Records
+from hil.safety.records import InstrumentRecord, Record, Records
 from hil.sunspec.bounds import P
 from hil.sunspec.device import Device
 from hil.sunspec.found import is_own, key_of
 from hil.sunspec.release import plan
-from hil.tools.connection import open_device, release_to_the_end
+from hil.tools.connection import device_on, open_device, release_to_the_end, wired
 from hil.transport.traffic import TrafficLog
+
+Settings = Mapping[str, Any]
+Say = Callable[[str], None]
 
 
 def restore(
-    settings: Mapping[str, Any],
+    devices: Sequence[Settings],
+    instruments: Sequence[InstrumentRecord],
     records: Records,
-    say: Callable[[str], None],
+    say: Say,
     *,
     armed: bool,
+    as_found: bool = False,
     traffic: TrafficLog | None = None,
     clock: Clock | None = None,
 ) -> None:
-    """``settings`` need only lead to the device: how it was commanded is in its record."""
+    """``devices`` need only lead to each: how it was commanded is in its record. One that fails stops no other."""
+    errors: list[BenchError] = []
+    owed: list[tuple[Settings, Record]] = []
+    with waits.signals_deferred(), ExitStack() as stack:
+        for settings in devices:
+            try:
+                owed += _owed(settings, records, say, as_found, traffic, clock)
+            except BenchError as error:
+                errors.append(_unreached(error))
+        channels = [record.settings for record in instruments]
+        wiring = stack.enter_context(wired([each for each, _ in owed], channels, armed=armed, traffic=traffic))
+        taken: dict[Device, Record] = {}
+        for settings, record in owed:
+            try:
+                with ExitStack() as opened:
+                    device = opened.enter_context(device_on(wiring, settings, records, clock))
+                    _take_over(device, record, say, as_found)
+                    stack.enter_context(opened.pop_all())
+                taken[device] = record
+                if any(each["quantity"] == "sun" and each["inverter"] == settings["inverter"] for each in channels):
+                    device.available_w = 0.0  # unknown, as its PV simulator is wherever the run left it
+            except BenchError as error:
+                errors.append(_unreached(error))
+        due = _due(instruments, devices, wiring, records, say, errors)
+        if armed:
+            errors += _release(taken, due, say)
+        else:
+            _rehearse(list(taken), due, say)
+        if errors:
+            are_refusals = all(isinstance(error, BenchRefusal) for error in errors)
+            raise (BenchRefusal if are_refusals else BenchError)("\n".join(map(str, errors)))
+
+
+def _unreached(error: BenchError) -> BenchError:
+    if isinstance(error, BenchRefusal):
+        return error
+    return BenchError(f"{error}. It was not released, and may give its full available power. Make it safe by hand.")
+
+
+def _owed(
+    settings: Settings, records: Records, say: Say, as_found: bool, traffic: TrafficLog | None, clock: Clock | None
+) -> list[tuple[Settings, Record]]:
+    """The settings to release the device by, and its record, if there is anything to do."""
     with open_device(settings, records, armed=False, traffic=traffic, clock=clock) as device:
-        serial, record = device.identity["serial"], device.custody.earlier
+        serial = device.identity["serial"]
+        record = device.custody.earlier
         if settings["serial"] is not None and (obstacles := device.serial_obstacles()):
             raise BenchRefusal(f"{settings['address']} is not restored: {obstacles[0]}")
     if record is None:
         say(f"Nothing to restore: {records.folder} has no record of serial {serial!r}.")
-        return
-    route = {key: settings[key] for key in ("address", "unit")}
-    settings = {**settings, **record.settings, **route, "safe": {"p_pct": None, "q_pct": None}}
-    settings["timeout_s"] = max(settings["timeout_s"], device.settings["timeout_s"])
-    with open_device(settings, records, armed=armed, traffic=traffic, clock=clock) as device:
-        if device.survey.p is None or device_key(device.custody.record.identity) != device_key(record.identity):
-            raise BenchError(f"{settings['address']} does not show the controls of serial {serial!r}; try again later")
-        device.resurvey()
-        _take_over(device, say)
-        if armed:
-            release_to_the_end(device, say)
-            say(f"Restored: serial {serial!r} is as {record.writer} found it.")
-            return
+        return []
+    if not (record.found or as_found):
+        say(f"Nothing to restore: {record.writer} left serial {serial!r} at its safe values. --as-found lifts them.")
+        return []
+    recorded = record.settings_to_restore(as_found=as_found)
+    merged = {**settings, **recorded, **{key: settings[key] for key in ("address", "unit")}}
+    merged["timeout_s"] = max(merged["timeout_s"], settings["timeout_s"])
+    return [(merged, record)]
+
+
+def _due(
+    instruments: Sequence[InstrumentRecord],
+    devices: Sequence[Settings],
+    wiring: Wiring,
+    records: Records,
+    say: Say,
+    errors: list[BenchError],
+) -> list[Instrument]:
+    """Those that can be released now: not while their run lives, nor before all of its devices have been tried."""
+    tried = [(device["address"], device["unit"]) for device in devices]
+    waiting = {r.writer for r in records.all() if r.found and (r.settings["address"], r.settings["unit"]) not in tried}
+    due = []
+    for record in instruments:
+        instrument = Instrument(record, wiring.scpi_lines[record.settings["address"]], records)
+        if record.writer in waiting:
+            say(f"{instrument.name} stays at its last value until the other devices of {record.writer} are restored.")
+            continue
+        try:
+            instrument.start()
+        except BenchRefusal as error:
+            instrument.release()
+            errors.append(error)
+            continue
+        except BenchError as error:
+            say(f"{error}; trying again")
+        instrument.is_touched = True
+        due.append(instrument)
+    return due
+
+
+def _release(taken: Mapping[Device, Record], due: Sequence[Instrument], say: Say) -> list[BenchError]:
+    failures = release_to_the_end(list(taken), due)
+    for device, record in taken.items():
+        if not device.custody.record.found or not device.touched:
+            is_parked = any(pct is not None for pct in device.settings["safe"].values())
+            state = f"at the safe values of {record.writer}" if is_parked else f"as {record.writer} found it"
+            say(f"Restored: serial {device.identity['serial']!r} is {state}.")
+    for instrument in due:
+        if not any(failure.startswith(instrument.name) for failure in failures):
+            say(f"{instrument.name} is at its safe value.")
+    return [BenchError(failure) for failure in failures]
+
+
+def _rehearse(devices: Sequence[Device], due: Sequence[Instrument], say: Say) -> None:
+    for device in devices:
         for index in range(len(device.survey.channels)):
             device.send(device.control.model, plan(device, index))
         for model_id in device.custody.record.curves:
             say(f"Would put back the curve of model {model_id}")
+    for instrument in due:
+        instrument.release()
 
 
-def _take_over(device: Device, say: Callable[[str], None]) -> None:
+def _take_over(device: Device, record: Record, say: Say, as_found: bool) -> None:
+    if device.survey.p is None or device_key(device.custody.record.identity) != device_key(record.identity):
+        serial = record.identity["serial"]
+        raise BenchError(f"{device.session.name} does not show the controls of serial {serial!r}")
+    device.resurvey()
     custody, survey = device.custody, device.survey
     device.look(inherit=False)
     present, earlier = device.bounds.standing, custody.earlier
@@ -58,18 +158,26 @@ def _take_over(device: Device, say: Callable[[str], None]) -> None:
         return
     for index, channel in enumerate(survey.channels):
         key, f = key_of(device.control, channel), channel.function
-        old, now = earlier.parked.get(key) or earlier.found.get(key), custody.found[index]
+        old = (as_found and earlier.parked.get(key)) or earlier.found.get(key)
+        now = custody.found[index]
         if old is None:
             continue
         marks = [function for function in (earlier.found.get(key), earlier.parked.get(key)) if function]
         is_set = present[index].amount is not None and not present[index].is_inferred
         is_new = now.points[f.value] != old.points[f.value]
         if is_set and is_new and not any(is_own(function, now, survey, channel) for function in marks):
-            say(f"{f.value} has since been set to {now.points[f.value]:g} by somebody else, and is left so.")
+            has_safe_value = device.bounds.safe(index) is not None
+            then = "which now counts as found" if has_safe_value else "and is left so"
+            say(f"{f.value} has since been set to {now.points[f.value]:g} by somebody else, {then}.")
+            device.touched |= {(device.control.model.id, f.value)} if has_safe_value else set()
             continue
         if index == P and is_set and abs((now.output or 0) - (present[P].amount or 0)) < device.tolerance:
             device.written[P] = present[P].amount or 0  # the output must be seen to leave it
         custody.found[index] = custody.record.found[key] = old
-        device.touched |= {(device.control.model.id, name) for name in (f.value, f.enable)}
+        names = (f.value, f.enable, *[f.timer] * bool(old.own_timers_s))
+        device.touched |= {(device.control.model.id, name) for name in names}
+    if not as_found:
+        custody.record.parked = earlier.parked
+        custody.record.writer = earlier.writer
     device.downloads.carry_over()
     custody.is_kept, custody.earlier = True, None

@@ -1,24 +1,21 @@
 """Grid and PV simulators and power analysers, spoken to in SCPI over a plain socket or PyVISA."""
 
-import logging
+import re
 import select
 import socket
-import threading
-import time
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import Future
 from contextlib import suppress
-from math import isfinite
 from typing import Any
 from urllib.parse import urlsplit
 
-from hil.errors import BenchError, BenchRefusal, DeviceError, Disconnected, WriteRefused, WrongDevice
-from hil.threads import finished, in_background
+from hil.errors import BenchRefusal, Disconnected, NoReply, Rejected, WriteRefused, WrongDevice
+from hil.safety import waits
 from hil.transport.traffic import TrafficLog
 
-log = logging.getLogger(__name__)
 _LONGEST_REPLY = 4096
-_RELEASE_TRIES = 3
+_NEXT_ERROR = "SYST:ERR?"
+_ERROR = re.compile(r"([-+]?\d+) *,.*|([-+]?0)")
+_MOST_ERRORS = 32  # more than an error queue holds
 
 
 class _SocketWire:
@@ -35,9 +32,9 @@ class _SocketWire:
         self._socket.sendall(text.encode("ascii") + b"\n")
 
     def read(self) -> str:
-        reply, deadline = b"", time.monotonic() + self._timeout_s
+        reply, deadline = b"", waits.now() + self._timeout_s
         while b"\n" not in reply:
-            if time.monotonic() > deadline or not (more := self._socket.recv(_LONGEST_REPLY)):
+            if waits.now() > deadline or not (more := self._socket.recv(_LONGEST_REPLY)):
                 raise ConnectionError("no whole reply came")
             reply = (reply + more)[-_LONGEST_REPLY:]
         return reply.decode(errors="replace")
@@ -65,7 +62,7 @@ class ScpiLine:
     """One connection, shared by the channels of an instrument. It is the only gate that SCPI text can pass."""
 
     def __init__(
-        self, channels: list[Mapping[str, Any]], armed: bool, traffic: TrafficLog, stopped: threading.Event
+        self, channels: list[Mapping[str, Any]], armed: bool, traffic: TrafficLog, stopped: waits.Flag
     ) -> None:
         self.address: str = channels[0]["address"]
         self.armed = armed
@@ -73,13 +70,21 @@ class ScpiLine:
         self.stopped = stopped
         self._timeout_s = max(channel["timeout_s"] for channel in channels)
         self._identities = [channel["identity"] for channel in channels if channel["identity"]]
-        self._lock = threading.RLock()
+        self._confirms = any(channel.get("confirm") for channel in channels)
+        self._turns = waits.Turns()
+        self.longest_talk_s = 6 * self._timeout_s + 2  # to connect, identify, command and confirm
+        self.has_error_queue: bool | None = None  # once it has been asked
         self._wire: Any = None
 
     def connect(self) -> None:
         """Each new connection is identified before any command goes over it."""
         self._require_arming()
         self._talk(None, lambda: "")
+        if self._confirms and self.has_error_queue is None:
+            self.has_error_queue = False
+            with suppress(Disconnected, Rejected):  # one that has no queue does not answer, or not in form
+                self._talk(_NEXT_ERROR, self._errors)
+                self.has_error_queue = True
 
     def send(self, text: str, *, confirm: bool, releasing: bool = False) -> None:
         def say() -> str:
@@ -87,7 +92,12 @@ class ScpiLine:
                 raise WriteRefused(f"{self.address} has been released")
             self._wire.write(text)
             self.traffic.record(self.address, "scpi", command=text)
-            return self._ask("*OPC?") if confirm else ""
+            if confirm:
+                self._ask("*OPC?")
+            # The queue is the whole instrument's, so every channel must empty it.
+            if self.has_error_queue and (errors := self._errors()):
+                raise Rejected(f"it rejected {text!r}: {errors}", 0)
+            return ""
 
         self._require_arming()
         self._talk(text, say)
@@ -100,26 +110,43 @@ class ScpiLine:
 
     def close(self) -> None:
         """A command that is still waiting keeps the connection."""
-        if self._lock.acquire(timeout=0.05):
-            wire, self._wire = self._wire, None
-            self._lock.release()
-            with suppress(Exception):
-                if wire:
-                    wire.close()
+        with suppress(NoReply), self._turns.take(1, patience_s=0.05):
+            self._hang_up()
+
+    def _hang_up(self) -> None:
+        wire = self._wire
+        self._wire = None
+        with suppress(Exception):
+            if wire:
+                wire.close()
+
+    def _errors(self) -> str:
+        """Empty the error queue, and give what it held."""
+        errors: list[str] = []
+        for _ in range(_MOST_ERRORS):
+            if (match := _ERROR.fullmatch(reply := self._ask(_NEXT_ERROR))) is None:
+                raise Rejected(f"it answers {_NEXT_ERROR} with {reply[:200]!r}", 0)
+            if int(match[1] or match[2]) == 0:
+                break
+            errors.append(repr(reply[:200]))
+        return ", ".join(dict.fromkeys(errors))
 
     def _require_arming(self) -> None:
         if not self.armed:
             raise WriteRefused(f"The bench is not armed, so nothing was sent to {self.address}")
 
     def _talk(self, text: str | None, act: Callable[[], str]) -> str:
-        with self._lock:
+        def talk() -> str:
+            self._open()
+            return act()
+
+        with self._turns.take(self.longest_talk_s):
             try:
-                self._open()
-                return act()
-            except (WriteRefused, BenchRefusal):
+                return self._turns.call(talk, self.longest_talk_s)
+            except (WriteRefused, BenchRefusal, Rejected, NoReply):
                 raise
             except Exception as error:  # PyVISA's back ends raise even a bare Exception
-                self.close()
+                self._hang_up()
                 self.traffic.record(self.address, "lost", command=text, reason=str(error))
                 raise error if isinstance(error, WrongDevice) else Disconnected(str(error)) from None
 
@@ -141,80 +168,8 @@ class ScpiLine:
         return reply
 
 
-class Instrument:
-    """One quantity on one instrument."""
-
-    def __init__(self, settings: Mapping[str, Any], line: ScpiLine) -> None:
-        self.inverter: str = settings["inverter"]
-        self.quantity: str = settings["quantity"]
-        self.name = self.label = f"The {self.quantity} instrument of {self.inverter} ({line.address})"
-        self.bad_steps = 0
-        self.problem: str | None = None
-        self._settings = settings
-        self._line = line
-        self._job: Future[None] = finished()
-        self._skipped = False
-        self._touched = False
-
-    def start(self) -> None:
-        if not self._line.armed:
-            return
-        try:
-            self._line.connect()
-        except DeviceError as error:
-            raise (BenchRefusal if isinstance(error, WrongDevice) else BenchError)(f"{self.name}: {error}") from error
-
-    def begin(self, level: float) -> Future[None]:
-        """Send a level in per unit. NaN, as before the first power flow, leaves the instrument as it is."""
-        self._skipped = not self._job.done()
-        if self._skipped:
-            return finished()
-        self._job = finished()
-        if isfinite(level) and self._line.armed:
-            self._touched = True
-            self._job = in_background(self._send, self._command(level * self._settings["scale"]))
-        elif isfinite(level):
-            text = self._command(level * self._settings["scale"])
-            self._line.traffic.record(self._line.address, "would_send", command=text)
-        return self._job
-
-    def finish(self) -> bool:
-        """Whether this step's command went out."""
-        late = self._skipped or not self._job.done()
-        error = None if late else self._job.exception()
-        problem = "it did not answer within the step" if late else str(error) if error else None
-        if problem and not self.problem:
-            log.warning("%s: %s", self.name, problem)
-        self.problem = problem
-        self.bad_steps = self.bad_steps + 1 if problem else 0
-        return problem is None
-
-    def release(self) -> str | None:
-        timeout_s, failures = self._settings["timeout_s"], 0
-        while self._touched:
-            try:
-                for text in (self._command(self._settings["safe"]), *self._settings["release_commands"]):
-                    self._send(text, releasing=True)
-                break
-            except DeviceError as error:
-                if isinstance(error, WrongDevice) or (failures := failures + 1) == _RELEASE_TRIES:
-                    return str(error)
-            time.sleep(timeout_s)
-        return None
-
-    def _command(self, value: float) -> str:
-        bounded = min(max(value, self._settings["minimum"]), self._settings["maximum"])
-        return str(self._settings["command"].format(value=round(bounded, 6)))
-
-    def _send(self, text: str, releasing: bool = False) -> None:
-        try:
-            self._line.send(text, confirm=self._settings["confirm"], releasing=releasing)
-        except Disconnected:  # instruments close idle connections, and setting a level twice does no harm
-            self._line.send(text, confirm=self._settings["confirm"], releasing=releasing)
-
-
 def scpi_lines(
-    settings: Iterable[Mapping[str, Any]], armed: bool, traffic: TrafficLog, stopped: threading.Event
+    settings: Iterable[Mapping[str, Any]], armed: bool, traffic: TrafficLog, stopped: waits.Flag
 ) -> dict[str, ScpiLine]:
     """By address. Many instruments take only one connection, so a grid simulator that also measures shares it."""
     channels: dict[str, list[Mapping[str, Any]]] = {}

@@ -2,11 +2,8 @@
 
 import logging
 import select
-import threading
-import time
-from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from math import inf
 from urllib.parse import parse_qsl, urlsplit
 
@@ -16,9 +13,11 @@ from pymodbus.exceptions import ConnectionException, ModbusException
 from pymodbus.pdu import ModbusPDU
 
 from hil.errors import BenchRefusal, Disconnected, NoReply
+from hil.safety import waits
 
 _SILENCES_UNTIL_RECONNECT = 2
 _READ_FUNCTION = 3
+_MOST_FLUSHES = 64  # a peer that never stops sending must not hold the line
 
 # Every failure is raised and recorded here, so pymodbus's own account of it, frame dumps included, is noise.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
@@ -77,8 +76,9 @@ class _GatewayClient(ModbusTcpClient):
 
     def send(self, request: bytes, addr: tuple | None = None) -> int:
         # RTU has no transaction id, so a late reply that is waiting would pass for this one's.
-        while self.socket and select.select([self.socket], [], [], 0)[0] and self.socket.recv(4096):
-            pass
+        for _ in range(_MOST_FLUSHES):
+            if not (self.socket and select.select([self.socket], [], [], 0)[0] and self.socket.recv(4096)):
+                break
         self.echo.sent(request)
         return super().send(request, addr)
 
@@ -103,7 +103,7 @@ def _client(address: str) -> ModbusSerialClient | ModbusTcpClient:
 
 
 class ModbusLink:
-    """A socket or a serial line, shared by the units behind it. Take a ``turn`` to use it."""
+    """A socket or a serial line, shared by the units behind it. Take one of its ``turns`` to use it."""
 
     def __init__(self, address: str) -> None:
         self.address = address
@@ -114,22 +114,7 @@ class ModbusLink:
         self.idle_since = -inf
         self.reading_s: dict[str, float] = {}  # how long each user's reads of one step hold the line
         self._silences = 0
-        self._queue: deque[object] = deque()
-        self._moved = threading.Condition()
-
-    @contextmanager
-    def turn(self) -> Iterator[None]:
-        """First come, first served: with a plain lock, one unit could send all its writes before another's first."""
-        ticket = object()
-        try:
-            with self._moved:
-                self._queue.append(ticket)
-                self._moved.wait_for(lambda: self._queue[0] is ticket)
-            yield
-        finally:
-            with self._moved, suppress(ValueError):
-                self._queue.remove(ticket)
-                self._moved.notify_all()
+        self.turns = waits.Turns()
 
     def request(self, send: Callable[[], ModbusPDU], timeout_s: float) -> ModbusPDU:
         self.client.comm_params.timeout_connect = self.client.transaction.comm_params.timeout_connect = timeout_s
@@ -143,9 +128,9 @@ class ModbusLink:
             self._silences += 1
             if self._silences >= _SILENCES_UNTIL_RECONNECT and not self.is_serial:
                 self.client.close()  # a peer that lost power never closes its end
-            raise NoReply(f"no reply within {timeout_s:g} s") from error
+            raise NoReply(f"no reply within {timeout_s:.3g} s") from error
         finally:
-            self.idle_since = time.monotonic()
+            self.idle_since = waits.now()
         self._silences = 0
         return reply
 
@@ -163,9 +148,8 @@ class ModbusLink:
 
     def close(self) -> None:
         """A request that is still waiting keeps the connection."""
-        with self._moved:
-            if self._moved.wait_for(lambda: not self._queue, 0.05):
-                self.client.close()
+        with suppress(NoReply), self.turns.take(1, patience_s=0.05):
+            self.client.close()
 
 
 class Links:

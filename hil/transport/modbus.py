@@ -1,15 +1,15 @@
 """One unit on a Modbus link, and the only gate that a write can pass."""
 
-import threading
-import time
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import groupby
+from math import inf
 from typing import Any
 
 from pymodbus.pdu import ModbusPDU
 
 from hil.errors import BenchError, DeviceError, Disconnected, MapChanged, NoReply, Rejected, WriteRefused
+from hil.safety import waits
 from hil.sunspec.controls import is_writable
 from hil.sunspec.points import Model, ModelBlock, to_bytes
 from hil.transport.link import ModbusLink
@@ -32,16 +32,17 @@ class Session:
         timeout_s: float,
         traffic: TrafficLog,
         armed: bool = False,
-        stopped: threading.Event | None = None,
+        stopped: waits.Flag | None = None,
     ) -> None:
         self.link = link
         self.unit = unit
         self.name = name
         self.armed = armed
         self.traffic = traffic
-        self.stopped = stopped or threading.Event()
+        self.stopped = stopped or waits.Flag()
         self.timeout_s = timeout_s
         self.gap_s = 0.0
+        self.deadline = inf  # by which the line must be free again, whatever the timeout
         self.writes = 0  # sent, whether or not they were answered
         self.replies = 0
         self.busy_s = 0.0
@@ -51,6 +52,11 @@ class Session:
         self._last_connection = 0
         self._trusted_connection: int | None = None
         self._quiet_until = 0.0
+
+    @property
+    def longest_request_s(self) -> float:
+        """To connect, to hear an echo and to hear the reply, with time to spare for a busy host."""
+        return self.gap_s + 3 * self.timeout_s + 2
 
     def trust(self) -> None:
         """Declare that the last reply showed the right device. That holds until a silence or a new connection."""
@@ -69,7 +75,7 @@ class Session:
 
     def begin_release(self) -> None:
         """Let the calling thread, and no other, go on after the stop, to send the safe values."""
-        self._releasing_thread = threading.get_ident()
+        self._releasing_thread = waits.this_thread()
 
     def read(self, address: int, count: int) -> list[int]:
         def send() -> ModbusPDU:
@@ -148,17 +154,20 @@ class Session:
     def _request(
         self, event: str, details: dict[str, Any], send: Callable[[], ModbusPDU], fits: Callable[[ModbusPDU], bool]
     ) -> ModbusPDU:
-        _sleep_until(self._quiet_until)
-        with self.link.turn():
-            _sleep_until(self.link.idle_since + self.gap_s)
+        waits.sleep(min(self._quiet_until, self.deadline) - waits.now())
+        with self.link.turns.take(self.longest_request_s, self.deadline - waits.now()):
+            waits.sleep(self.link.idle_since + self.gap_s - waits.now())
             # Checked in its turn, so that no setpoint can follow a safe value.
-            if self.stopped.is_set() and threading.get_ident() != self._releasing_thread:
+            if self.stopped.is_set() and waits.this_thread() != self._releasing_thread:
                 raise (WriteRefused if event == "write" else BenchError)(f"{self.name} has been released")
             if event == "write":
                 self.require_trust()
-            began = time.monotonic()
+            began = waits.now()
+            if began >= self.deadline:
+                raise NoReply("the step left no time to ask it")
             try:
-                reply = self.link.request(send, self.timeout_s)
+                request = partial(self.link.request, send, min(self.timeout_s, self.deadline - began))
+                reply = self.link.turns.call(request, self.longest_request_s)
                 self.replies += not (reply.isError() and reply.exception_code in _GATEWAY_EXCEPTIONS)
                 _check(reply, fits, details.get("point") or f"a read at {details['address']}")
                 self._last_connection = self.link.connections
@@ -170,10 +179,10 @@ class Session:
                 if isinstance(error, NoReply):
                     self.distrust()
                     if self.link.is_rtu:  # RTU has no transaction id: let a late reply come, to be flushed
-                        self._quiet_until = time.monotonic() + self.timeout_s
+                        self._quiet_until = waits.now() + self.timeout_s
                 raise
             finally:
-                took_s = time.monotonic() - began
+                took_s = waits.now() - began
                 self.busy_s += took_s
                 self.line_s += took_s + self.gap_s
                 self.traffic.record(self.name, event, **details, ms=round(1e3 * took_s, 2))
@@ -195,8 +204,3 @@ def _check(reply: ModbusPDU, fits: Callable[[ModbusPDU], bool], what: str) -> No
         raise Rejected(f"the device rejected {what} ({_EXCEPTIONS.get(code, f'exception {code}')})", code)
     if not fits(reply):
         raise NoReply("the reply belongs to another request")
-
-
-def _sleep_until(moment: float) -> None:
-    if (left_s := moment - time.monotonic()) > 0:
-        time.sleep(left_s)

@@ -12,7 +12,9 @@ from cosim.cli.hil import app
 from cosim.scenario.hil import EmulatorSettings, HilSettings
 from hil.emulator.inverter import EmulatedInverter
 from hil.emulator.server import EmulatorHost
-from hil.transport.link import ModbusLink
+from hil.safety.waits import Turns
+
+SAFE = ["--set", "safe.p_pct=5", "--set", "overrides.timer_check_s=0"]
 
 
 def hil(*arguments):
@@ -88,7 +90,7 @@ def test_commission_reports_a_reversed_sign(serve):
 
 def test_a_terminated_commissioning_releases_the_device(serve):
     inverter, address = serve()
-    with spawn("commission", address, "--arm", "--serial", "SN-1", "--set", "safe.p_pct=5") as process:
+    with spawn("commission", address, "--arm", "--serial", "SN-1", *SAFE) as process:
         assert process.stdout.readline().startswith("Holding")
         process.terminate()
         process.communicate()
@@ -97,20 +99,20 @@ def test_a_terminated_commissioning_releases_the_device(serve):
 
 def test_a_signal_that_lands_as_a_request_takes_the_line_waits_for_the_request(serve, monkeypatch):
     inverter, address = serve()
-    take_turn, abandoned = ModbusLink.turn, []
+    take_turn, abandoned = Turns.take, []
 
-    def turn_with_a_signal(link):
-        turn = take_turn(link)
+    def turn_with_a_signal(*arguments, **keys):
+        turn = take_turn(*arguments, **keys)
         if inverter.output[0] == 4000 and not abandoned:
             abandoned.append(turn)  # kept alive, as by the traceback of an exception
             turn.__enter__()
             signal.raise_signal(signal.SIGTERM)
             turn.__exit__(None, None, None)
-            return take_turn(link)
+            return take_turn(*arguments, **keys)
         return turn
 
-    monkeypatch.setattr(ModbusLink, "turn", turn_with_a_signal)
-    result = hil("commission", address, "--arm", "--serial", "SN-1", "--set", "safe.p_pct=5")
+    monkeypatch.setattr(Turns, "take", turn_with_a_signal)
+    result = hil("commission", address, "--arm", "--serial", "SN-1", *SAFE)
     assert abandoned and result.exit_code == 130 and inverter.output == (500, 0)
 
 

@@ -226,7 +226,8 @@ class Emulator:
 
     def entry(self, **keys):
         safe = {"p_pct": 15, "q_pct": 5}
-        return {"inverter": "big", "address": self.address, "serial": "EMU-1", "safe": safe, "timeout_s": 5} | keys
+        quick = {"timeout_s": 5, "overrides": {"timer_check_s": 0}}
+        return {"inverter": "big", "address": self.address, "serial": "EMU-1", "safe": safe} | quick | keys
 
     def output(self):
         """W and var. It gives 10 kW uncontrolled, and (1500, 500) at the safe values above."""

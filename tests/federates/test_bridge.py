@@ -94,7 +94,7 @@ def test_whatever_dies_the_device_ends_safe_and_is_not_armed_again(site, emulato
     benches["supervisor"][1].finish(-signal.SIGKILL)
     benches["nobody"][1].finish(3, "The watchdog released the devices", "The controller had spent")
     assert [devices[victim].output() for victim in victims if victim != "bridge"] == [SAFE] * 4
-    benches["bridge"][1].finish(3, "big was not released", "its revert timer ends that within 3 s")
+    benches["bridge"][1].finish(3, "big was not released", "Within 3 s its revert timer lifts the limit")
     until(lambda: devices["bridge"].output() == UNCONTROLLED)
 
     for victim in ("controller", "supervisor"):

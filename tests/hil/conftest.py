@@ -83,7 +83,7 @@ class Run:
 
     def crash(self):
         """As a killed process would: nothing is sent, and its locks and connections go."""
-        for driver in self.bench._drivers:
+        for driver in self.bench._workers:
             driver.device.touched.clear()
             driver.device.custody.is_kept = False
         self.bench.release()

@@ -37,7 +37,7 @@ def failed(verdicts):
 def test_a_sound_device_passes(lab, kind):
     inverter = lab.serve(kind=kind, lag_s=2)
     findings, verdicts = commission(lab, inverter)
-    assert len(verdicts) == 7 and not failed(verdicts)
+    assert len(verdicts) == 8 and not failed(verdicts)
     for response in findings.responses.values():
         assert response.gain == pytest.approx(1, abs=0.01)
         assert response.delay_s == math.ceil(2 * math.log(10))  # to the next poll

@@ -22,6 +22,7 @@ def start(lab, scpi):
         grid = {"inverter": "pv", "address": f"tcp://127.0.0.1:{scpi.port}", "quantity": "voltage", "confirm": True}
         grid |= {"command": "VOLT {value}", "scale": 1, "minimum": 0.8, "maximum": 1.2, "safe": 1}
         entry = lab.entry(inverter, curves="device", allow_no_revert_timer=True, **keys)
+        grid["command"] += f";:INST {entry['serial']}"  # a channel for each device
         return lab.run(entry, instruments=[grid], plant=PLANT, armed=armed)
 
     return start
@@ -79,7 +80,7 @@ def test_the_old_curves_come_back(lab, start, kind, was_on, ending):
         run.crash()
         lab.clock.sleep(5)
     if ending == "restore":
-        restore(lab.device(inverter), lab.records, print, armed=True, clock=lab.clock)
+        restore([lab.device(inverter)], [], lab.records, print, armed=True, clock=lab.clock)
     if ending == "next run":
         (run := start(inverter)).step(1000, 0)
     assert run.bench.release() == []

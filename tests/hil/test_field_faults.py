@@ -4,9 +4,9 @@ import math
 
 import pytest
 
-from hil.emulator.registers import RegisterMap
 from hil.errors import BenchError, NoReply
 from hil.readings import Quality
+from hil.server.registers import RegisterMap
 from hil.sunspec.discovery import dump
 from hil.tools.connection import open_session
 

@@ -41,7 +41,7 @@ def test_a_device_that_starts_to_disobey_is_caught_after_its_response_time(lab):
 def test_a_slow_device_is_no_disobedient_one_and_its_release_is_waited_for(lab, slowness):
     run = lab.run(emulated(**slowness) | {"safe": {"p_pct": 0}}, **SECOND)
     assert Quality.OVER_CEILING not in qualities(run.steps(16, 300, 0))
-    assert run.bench.release() == [] and run.bench.rig.emulators["pv"].output[0] < 301
+    assert run.bench.release() == [] and run.bench.wiring.emulators["pv"].output[0] < 301
     assert run.infos[0].ramp_s["P"] == slowness.get("ramp_s", 0)
 
 
@@ -197,7 +197,7 @@ def test_points_that_do_not_read_are_no_obstacle(lab, kind, habit, safe, final):
 @KINDS
 def test_a_read_back_that_lags(lab, kind):
     run = lab.run(emulated({"kind": "lagging_readback", "delay_s": 0.9}, kind=kind), fault_steps=1, **SECOND)
-    inverter = run.bench.rig.emulators["pv"]
+    inverter = run.bench.wiring.emulators["pv"]
     before, asked = list(inverter.map.registers), [(800, -100), (500, 100), (700, 0), (400, 200), (800, -100)]
     readings = [run.step(*powers) for powers in asked]
     assert qualities(readings) == {Quality.GOOD} and [(r.p_kw, r.q_kvar) for r in readings] == asked

@@ -5,9 +5,9 @@ import pytest
 from pydantic import ValidationError
 
 from cosim.scenario.hil import MeterSettings
-from hil.emulator.registers import RegisterMap
 from hil.errors import BenchError, BenchRefusal
 from hil.readings import Quality
+from hil.server.registers import RegisterMap
 
 
 @pytest.fixture

@@ -8,12 +8,13 @@ from hil.errors import BenchRefusal
 from hil.tools.restore import restore
 
 KINDS = pytest.mark.parametrize("kind", ["legacy", "7xx"])
+TRUSTED = {"timer_check_s": 0}  # where each look at the device costs real time
 STANDING = {"standing_p_pct": 70, "standing_q_pct": -30}
 
 
-def restored(lab, inverter):
+def restored(lab, inverter, **keys):
     said = []
-    restore(lab.device(inverter), lab.records, said.append, armed=True, clock=lab.clock)
+    restore([lab.device(inverter)], [], lab.records, said.append, armed=True, clock=lab.clock, **keys)
     return " ".join(said)
 
 
@@ -27,7 +28,9 @@ def test_every_slow_unit_at_one_address_gets_its_ceiling_first_and_keeps_it(lab)
     units = {unit: lab.inverter(serial=f"SN-{unit}") for unit in (1, 2, 3)}
     for inverter in units.values():
         inverter.address = units[1].address if inverter is not units[1] else lab.host.serve_tcp(units)
-    run = lab.run(*(lab.entry(units[n], f"pv{n}", unit=n, safe={"p_pct": 0}, timeout_s=0.25) for n in units))
+    run = lab.run(
+        *(lab.entry(units[n], f"pv{n}", unit=n, safe={"p_pct": 0}, timeout_s=0.25, overrides=TRUSTED) for n in units)
+    )
     run.step_all()
     before = len(lab.traffic("read", "write"))
     for inverter in units.values():
@@ -40,7 +43,7 @@ def test_every_slow_unit_at_one_address_gets_its_ceiling_first_and_keeps_it(lab)
 
 def test_replies_that_come_after_the_timeout_still_carry_a_release(lab):
     inverter = lab.serve()
-    run = lab.run(lab.entry(inverter, safe={"p_pct": 0}, timeout_s=0.15, overrides={"q_mode": "none"}))
+    run = lab.run(lab.entry(inverter, safe={"p_pct": 0}, timeout_s=0.15, overrides=TRUSTED | {"q_mode": "none"}))
     run.step()
     inverter.faults.add("late_reply", delay_s=0.17)
     assert run.bench.release() == [] and for_ever(lab, inverter) == (0, 0)
@@ -118,6 +121,7 @@ def test_nothing_is_written_if_that_cannot_be_kept_or_an_earlier_record_is_damag
         ([], {"profile": "sma"}, 7000),
         (["enable_reads_0"], {}, 7000),
         (["write_only"], {}, 7000),
+        (["hidden_setpoints", "enable_reads_0"], {}, 7000),
     ],
 )
 def test_a_standing_limit_is_never_exceeded_and_a_standing_q_comes_back(lab, faults, keys, final_w):
@@ -152,7 +156,8 @@ def test_the_last_runs_safe_value_is_no_standing_limit_but_the_installers_under_
         run = lab.run(lab.entry(inverter, safe={"p_pct": 0}))
         assert run.step(1000, 0).p_kw == 700
         assert run.bench.release() == [] and for_ever(lab, inverter) == (0, 0)
-    assert "Restored" in restored(lab, inverter) and inverter.map.registers == registers
+    assert "Nothing to restore" in restored(lab, inverter) and inverter.output == (0, 0)
+    assert "Restored" in restored(lab, inverter, as_found=True) and inverter.map.registers == registers
 
 
 @KINDS

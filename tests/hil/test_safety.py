@@ -239,10 +239,10 @@ def test_a_killed_bridge_leaves_the_devices_to_their_revert_timers_and_to_hil_re
     assert (legacy.output, ieee.output) == ((10000, 0), (1000, -500))  # only 704 has fallback values
 
     writes = len(ieee.writes)
-    listed = CliRunner().invoke(app, ["restore"])
+    listed = CliRunner().invoke(app, ["restore", "--as-found"])
     assert "Would write 0 to 704.WMaxLimPctRvrtTms" in listed.output and len(ieee.writes) == writes
     for target in (legacy.address, str(lab.folder)):
-        restored = CliRunner().invoke(app, ["restore", target, "--arm"])
+        restored = CliRunner().invoke(app, ["restore", target, "--arm", "--as-found"])
         assert restored.exit_code == 0 and restored.output.count("Restored") == 1, restored.output
     assert [inverter.map.registers for inverter in (legacy, ieee)] == found and ieee.output == (10000, 0)
     assert "Nothing to restore" in CliRunner().invoke(app, ["restore", ieee.address, "--arm"]).output

@@ -1,7 +1,6 @@
 """The wiring of a bench: a link for each endpoint, the meters, and the emulators that a run starts for itself."""
 
-import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from hil.clock import Clock, RunClock, SimulatedClock, SkippingClock, WallClock
@@ -10,6 +9,7 @@ from hil.emulator.server import EmulatorHost
 from hil.meters import Meter, PowerAnalyser, SunSpecMeter
 from hil.readings import PlantRating
 from hil.safety.timing import Timing
+from hil.safety.waits import Flag
 from hil.sunspec.profiles import VendorProfile
 from hil.transport.instruments import scpi_lines
 from hil.transport.link import Links
@@ -26,7 +26,7 @@ class Wiring:
         self, devices: Iterable[Settings], instruments: Iterable[Settings], armed: bool, traffic: TrafficLog
     ) -> None:
         self.armed, self.traffic = armed, traffic
-        self.stopped = threading.Event()
+        self.stopped = Flag()
         analysers = [device["meter"] for device in devices if device["meter"] and device["meter"]["query"]]
         self.scpi_lines = scpi_lines([*instruments, *analysers], armed, traffic, self.stopped)
         self._links = Links()
@@ -52,7 +52,9 @@ class Wiring:
         address = meter["address"] or device["address"]
         unit = meter["unit"] or (device["unit"] if address == device["address"] else 1)
         where = {**device, "address": address, "unit": unit, "timeout_s": meter["timeout_s"]}
-        return SunSpecMeter(meter, self.session(where, f"{name} meter", armed=False))
+        session = self.session(where, f"{name} meter", armed=False)
+        session.stopped = Flag()  # it cannot write, and the release still needs it
+        return SunSpecMeter(meter, session)
 
     def disconnect(self) -> None:
         self._links.close()
@@ -60,16 +62,16 @@ class Wiring:
             line.close()
 
 
-class Rig(Wiring):
-    """``clock`` is that of the real devices."""
+class RunWiring(Wiring):
+    """With the emulators of a run. ``clock`` is that of the real devices."""
 
     def __init__(
         self, settings: Settings, armed: bool, traffic: TrafficLog, timing: Timing, clock: Clock | None
     ) -> None:
         super().__init__(settings["devices"], settings["instruments"], armed, traffic)
         self.timing = timing
-        self.sun_followers = {item["inverter"] for item in settings["instruments"] if item["quantity"] == "sun"}
-        self._curve_followers = {device["inverter"] for device in settings["devices"] if device["curves"] == "device"}
+        self._on_grid = {item["inverter"] for item in settings["instruments"] if item["quantity"] == "voltage"}
+        self._on_grid |= {device["inverter"] for device in settings["devices"] if device["curves"] == "device"}
         self.emulators: dict[str, EmulatedInverter] = {}
         self._clock = clock or WallClock()
         self._host: EmulatorHost | None = None
@@ -95,13 +97,13 @@ class Rig(Wiring):
             overrides["response_s"] = options["lag_s"]
         return {**device, "address": self._host.serve_tcp({device["unit"]: inverter}), "overrides": overrides}, clock
 
-    def begin_step(self, step: int, v_pu: Mapping[str, float]) -> None:
-        """An emulator with curves needs no grid simulator to see the feeder's voltage."""
+    def begin_step(self, step: int, v_pu: Mapping[str, Sequence[float]]) -> None:
+        """An emulator that is to see the feeder's voltage is given it directly: one value, or one for each phase."""
         self._step_clock.now_s = step * self.timing.step_s
         for clock in self._device_clocks:
             clock.move_to(self._step_clock.now_s)
-        for name in self._curve_followers & self.emulators.keys() & v_pu.keys():
-            self.emulators[name].set_grid(v_pu[name])
+        for name in self._on_grid & self.emulators.keys() & v_pu.keys():
+            self.emulators[name].set_grid(*v_pu[name])
 
     def close(self) -> None:
         self.disconnect()

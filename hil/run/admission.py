@@ -5,13 +5,13 @@ from math import ceil, inf
 
 from hil.errors import BenchRefusal
 from hil.readings import DeviceInfo, Mode, PlantRating
+from hil.safety import lasting, witnesses
 from hil.safety.limits import DeviceLimits
 from hil.safety.timing import BUSY_SHARE, LONGEST_REVERT_S, Timing
 from hil.sunspec.bounds import Bounds
 from hil.sunspec.device import Device
 
 _REQUESTS_PER_STEP = 6
-_CLEARLY = 0.05  # of the rating: enough output for its sign to be sure
 
 
 def w_per_plant_kw(device: Device, plant: PlantRating) -> float:
@@ -21,9 +21,10 @@ def w_per_plant_kw(device: Device, plant: PlantRating) -> float:
 def limits_for(device: Device, plant: PlantRating, bounds: Bounds) -> DeviceLimits:
     per_kw = w_per_plant_kw(device, plant)
     limits = bounds.limits if device.survey.p else DeviceLimits(plant.kw * per_kw, -inf, inf, inf, inf, inf)
-    if device.downloads.wanted:  # it sets its Q by itself
-        limits = replace(limits, q_ramp_var_per_s=inf)
-    return replace(limits, s_max_va=min(limits.s_max_va, plant.kva * plant.overload * per_kw))
+    limits = limits.within(plant, per_kw)
+    if device.downloads.wanted:  # it sets its Q by itself, from a curve that knows nothing of its output
+        limits = replace(limits, q_ramp_var_per_s=inf, plant=None)
+    return limits
 
 
 def timing_obstacles(device: Device, timing: Timing) -> list[str]:
@@ -49,13 +50,8 @@ def meter_obstacles(device: Device) -> list[str]:
         return []
     if metered.problem:
         return [metered.problem]
-    clear_w = _CLEARLY * device.survey.ratings.w
-    if own and own.p_w > clear_w and metered.p_w < -clear_w:
-        return [
-            f"its meter reads {metered.p_w:.0f} W while it reports {own.p_w:.0f} W; "
-            "reverse meter.p_sign, and meter.q_sign too if the meter counts import as positive"
-        ]
-    return []
+    reason = own and witnesses.reversal(own, metered, device.survey.ratings.w)
+    return [reason] if reason else []
 
 
 def curve_obstacles(device: Device, plant: PlantRating) -> list[str]:
@@ -63,8 +59,9 @@ def curve_obstacles(device: Device, plant: PlantRating) -> list[str]:
         return []
     per_kw = w_per_plant_kw(device, plant)
     volt_watt = plant.volt_watt and [(v_pu, share * plant.kw * per_kw) for v_pu, share in plant.volt_watt]
+    volt_var = [(v_pu, share * plant.kva * per_kw) for v_pu, share in plant.volt_var]
     try:
-        device.want_curves([(v_pu, share * plant.kva * per_kw) for v_pu, share in plant.volt_var], volt_watt)
+        device.want_curves(volt_var, volt_watt, limits_for(device, plant, device.bounds))
     except BenchRefusal as error:
         return [str(error)]
     return []
@@ -87,6 +84,8 @@ def describe(device: Device, plant: PlantRating, mode: Mode, timing: Timing, obs
     curves = " and ".join(map(str, device.downloads.wanted))
     if curves:
         warnings.append(f"its curves in model {curves} are replaced for the run, and would outlive a crash")
+    if curves and (plant.q_full_kw or plant.q_needs_sun):
+        warnings.append("its own curve sets Q, so the scenario's narrower range of Q at low power is not applied")
     return DeviceInfo(
         inverter=session.name,
         mode=mode,
@@ -106,4 +105,5 @@ def describe(device: Device, plant: PlantRating, mode: Mode, timing: Timing, obs
         ramp_s={name: channel.ramp_s for name, channel in zip("PQ", survey.channels, strict=False)},
         found=device.custody.found_points,
         meter=device.meter.name if device.meter else None,
+        if_abandoned=lasting.if_abandoned(device),
     )

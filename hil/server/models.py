@@ -1,80 +1,19 @@
-"""The emulator's register map: built from options, or loaded from a dump."""
+"""The models that a served inverter has, and their registers at power-up."""
 
-import json
 import secrets
 from collections.abc import Mapping
-from dataclasses import replace
 from math import ceil, log10
-from pathlib import Path
 from typing import Any
 
-from hil.errors import BenchRefusal
-from hil.sunspec.points import END_ID, MARKER, Model, ModelBlock, layout
+from hil.server.registers import RegisterMap
+from hil.sunspec.points import END_ID, MARKER, layout
 
 NOMINAL_V = 230.0
 _BASE = 40000
 
 
-class RegisterMap:
-    def __init__(self, base: int, registers: list[int]) -> None:
-        self.base = base
-        self.registers = registers
-        self.models: dict[int, Model] = {}
-        at = len(MARKER)
-        while at + 1 < len(registers) and registers[at] not in (0, END_ID):
-            if at + 2 + registers[at + 1] > len(registers):
-                break
-            self.models.setdefault(registers[at], Model(registers[at], base + at, registers[at + 1]))
-            at += 2 + registers[at + 1]
-        for model_id in self.models.keys() & {126, 705, 706}:
-            curves, points = (int(self.get(model_id, name) or 0) for name in ("NCrv", "NPt"))
-            if curves * points < self.models[model_id].length:
-                self.models[model_id] = replace(self.models[model_id], curves=curves, curve_points=points)
-        self.end = base + at  # where the end marker belongs
-
-    def block(self, model_id: int) -> ModelBlock:
-        model = self.models[model_id]
-        at = model.address - self.base
-        return ModelBlock(model, self.registers[at : at + 2 + model.length])
-
-    def get(self, model_id: int, name: str) -> float | None:
-        """A point's value in its own unit; None if the map does not implement it."""
-        return self.block(model_id).value(name) if model_id in self.models else None
-
-    def span(self, model_id: int, name: str) -> range:
-        point, address = self.models[model_id].points[name], self.models[model_id].address
-        return range(address + point.offset, address + point.end)
-
-    def put_raw(self, model_id: int, name: str, raw: float | str | None) -> None:
-        span = self.span(model_id, name)
-        self.registers[span.start - self.base : span.stop - self.base] = self.models[model_id].points[name].encode(raw)
-
-    def update(self, model_id: int, name: str, value: float) -> None:
-        """Set a point in its own unit, if the map implements it."""
-        if self.get(model_id, name) is None:
-            return
-        point = self.models[model_id].points[name]
-        if point.type != "float32":
-            lowest, highest = point.raw_range
-            value = min(max(round(value / (self.block(model_id).resolution(name) or 1)), lowest), highest)
-        self.put_raw(model_id, name, value)
-
-
-def load_dump(path: Path) -> RegisterMap:
-    try:
-        content = json.loads(path.read_bytes())
-    except OSError as error:
-        raise BenchRefusal(f"Cannot read the dump {path}: {error.strerror}") from error
-    except ValueError as error:
-        raise BenchRefusal(f"{path} is not a JSON file: {error}") from error
-    base, registers = (content.get("base"), content.get("registers")) if isinstance(content, dict) else (None, None)
-    numbers: list[Any] = [base, *registers] if isinstance(registers, list) and registers else [None]
-    if not all(type(number) is int and 0 <= number <= 0xFFFF for number in numbers):
-        raise BenchRefusal(f'{path} is not a dump: it must be {{"base": N, "registers": [...]}} with 16-bit integers')
-    return RegisterMap(numbers[0], numbers[1:])
-
-
 def build_map(options: Mapping[str, Any], serial: str) -> RegisterMap:
+    """``options`` has kind, kw, kva, kvar, revert_timers, ramp_s, curves and meter, as an emulator has them."""
     w = 1e3 * options["kw"]
     va = 1e3 * (options["kva"] or options["kw"])
     var = va if options["kvar"] is None else min(1e3 * options["kvar"], va)
@@ -144,7 +83,7 @@ def _ieee_1547_models(w: int, va: int, var: int, sf: int, timer: int | None) -> 
     reverts += ["WMaxLimPctRvrt", "WMaxLimPctEnaRvrt", "VarSetRvrt", "VarSetPctRvrt", "VarSetEnaRvrt"]
     return {
         701: {"ACType": 2, "St": 1, "InvSt": 3, "ConnSt": 1, "Alrm": 0, "W": 0, "VA": 0, "Var": 0, "A": 0, "LNV": 0}
-        | {"Hz": 6000, "A_SF": sf - 2, "V_SF": -1, "Hz_SF": -2, **power_sfs},
+        | {"VL1": 0, "VL2": 0, "VL3": 0, "Hz": 6000, "A_SF": sf - 2, "V_SF": -1, "Hz_SF": -2, **power_sfs},
         702: {"WMaxRtg": w, "VAMaxRtg": va, "VarMaxInjRtg": var, "VarMaxAbsRtg": var, "CtrlModes": 0b1101}
         | {"WMax": w, "VAMax": va, "VarMaxInj": var, "VarMaxAbs": var, **power_sfs},
         704: {"PFWInjEna": 0, "WMaxLimPctEna": 0, "WMaxLimPct": 10000, "WMaxLimPct_SF": -2, "PF_SF": -3}

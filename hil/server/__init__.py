@@ -1,0 +1,1 @@
+"""A SunSpec register map, and Modbus servers for whatever stands behind one."""
