@@ -123,7 +123,11 @@ def main() -> None:
     _PROCESSES.set_forkserver_preload(_PRELOADED)
     seeds = range(options.first_seed, options.first_seed + options.signals)
     with EmulatorHost() as host, ThreadPoolExecutor(options.at_once) as pool:
-        endings = Counter(pool.map(partial(trial, host), seeds))
+        endings: Counter[tuple[str, str]] = Counter()
+        for ending in pool.map(partial(trial, host), seeds):
+            endings[ending] += 1
+            print(f"\r{endings.total()} of {options.signals}", end="", file=sys.stderr)
+    print(file=sys.stderr)
     for (command, ending), count in sorted(endings.items()):
         print(f"{count:4d} {command:<11}{ending}")
     sys.exit(1 if any(ending[0].isupper() for _, ending in endings) else 0)

@@ -126,7 +126,7 @@ def _due(
 def _release(taken: Mapping[Device, Record], due: Sequence[Instrument], say: Say) -> list[BenchError]:
     failures = release_to_the_end(list(taken), due)
     for device, record in taken.items():
-        if not device.custody.record.found or not device.touched:
+        if not (device.touched and (device.custody.record.found or device.is_over_limit)):
             is_parked = any(pct is not None for pct in device.settings["safe"].values())
             state = f"at the safe values of {record.writer}" if is_parked else f"as {record.writer} found it"
             say(f"Restored: serial {device.identity['serial']!r} is {state}.")
