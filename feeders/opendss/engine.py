@@ -15,7 +15,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
@@ -27,9 +27,19 @@ _turn = threading.RLock()
 _THREAD_NAME = "eem-cosim-opendss"
 _lasting_thread = ThreadPoolExecutor(1, _THREAD_NAME)
 _of_thread = threading.local()
-# These belong to the process, not to an engine. Even creating one may change the working directory.
-_SWITCHES = ("AllowChangeDir", "AllowEditor", "AllowDOScmd")
-_users_switches: list[dict[str, bool]] = []  # for each call that has its turn
+# These belong to the process, not to an engine, so a user's own session shares them. Each has the value that we need.
+_SETTINGS = {
+    "DSS_{}_AllowChangeDir": False,  # even creating an engine may change the working directory
+    "DSS_{}_AllowEditor": False,
+    "DSS_{}_AllowDOScmd": False,
+    "DSS_{}_COMErrorResults": True,
+    "DSS_{}_CompatFlags": False,
+    "DSS_{}_EnableArrayDimensions": False,
+    "Settings_{}_IterateDisabled": False,
+    "Error_{}_EarlyAbort": True,
+    "Error_{}_ExtendedErrors": True,
+}
+_undo: list[list[Callable[[], object]]] = []  # for each call that has its turn: what gives the user's settings back
 
 
 def _after_fork() -> None:
@@ -45,7 +55,7 @@ if hasattr(os, "register_at_fork"):
 def one_at_a_time(work: Callable[_Arguments, _Answer]) -> Callable[_Arguments, _Answer]:
     """Runs in the main thread if called there, and otherwise in one thread that lasts as long as the process.
 
-    Afterwards the user's own OpenDSS session has the settings that it had before.
+    No setting of the user's own OpenDSS session applies meanwhile, and afterwards it has them all back.
     """
 
     @wraps(work)
@@ -54,16 +64,36 @@ def one_at_a_time(work: Callable[_Arguments, _Answer]) -> Callable[_Arguments, _
         if thread is not threading.main_thread() and not thread.name.startswith(_THREAD_NAME):
             return _lasting_thread.submit(call, *arguments, **options).result()
         with _turn:
-            _users_switches.append({})
+            _undo.append([])
             try:
+                if len(_undo) == 1 and library.cache_info().currsize:
+                    _use_own_settings()
                 return work(*arguments, **options)
             finally:
-                switches = _users_switches.pop()
-                for name, value in switches.items():
-                    getattr(library().Basic, name)(value)
+                for undo in _undo.pop():
+                    undo()
                 _free_abandoned()
 
     return call
+
+
+def _use_own_settings() -> None:
+    for get, set_to, value in _accessors():
+        if bool(found := get()) != value:
+            set_to(value)
+            if _undo:
+                _undo[0].append(partial(set_to, found))
+
+
+@cache
+def _accessors() -> list[tuple[Callable[[], int], Callable[[int], object], int]]:
+    """The C functions themselves, as their wrappers would raise an error that the user's session has left pending."""
+    errors, functions = library().Error, library().Basic._lib
+    pairs = [
+        (getattr(functions, name.format("Get")), getattr(functions, name.format("Set")), value)
+        for name, value in _SETTINGS.items()
+    ]
+    return [*pairs, (errors.UseExceptions, errors.UseExceptions, True)]
 
 
 def _abandoned() -> deque[Any]:
@@ -103,12 +133,9 @@ def new_engine() -> Any:
     """An empty engine that shares no circuit or setting with any other."""
     package = library()
     _free_abandoned()
-    for name in _SWITCHES:
-        switch = getattr(package.Basic, name)
-        if _users_switches:
-            _users_switches[0].setdefault(name, switch())
-        switch(False)
+    _use_own_settings()
     dss = package.NewContext()
+    dss._api_util._allow_complex = False  # a new engine copies this half of AdvancedTypes from the user's session
     _make_collectable(dss)
     return dss
 
