@@ -131,6 +131,12 @@ def read_json(path: Path) -> Any:
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
+    with suppress(OSError):
+        if not (folder / SUMMARY).stat().st_size:  # as ``claimed`` leaves it
+            raise RunFolderError(
+                f"the run in {folder} has no step: it is only just starting, or was killed as it made its folder. "
+                "If it was killed, start it again with --overwrite"
+            )
     summary = read_json(folder / SUMMARY)
     version = summary.get("format_version") if isinstance(summary, dict) else None
     if not isinstance(version, int):

@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+import cosim
 from cosim.errors import RunFolderError
 from cosim.files import write_json
 from cosim.results.folder import SUMMARY, claimed, locked
@@ -33,4 +34,14 @@ def test_a_folder_has_one_writer_at_a_time(tmp_path):
     with claimed(tmp_path, overwrite=False), pytest.raises(RunFolderError, match="still going"), locked(tmp_path):
         pass
     with locked(tmp_path):
+        pass
+
+
+def test_a_run_that_was_killed_as_it_made_its_folder_says_so_and_can_be_replaced(tmp_path):
+    with claimed(tmp_path, overwrite=False):
+        pass
+    for command in (cosim.resume, cosim.load):
+        with pytest.raises(cosim.RunFolderError, match="killed as it made its folder"):
+            command(tmp_path)
+    with claimed(tmp_path, overwrite=True):
         pass
