@@ -16,19 +16,21 @@ _SAMPLE_S = 0.25
 @dataclass(frozen=True)
 class Measured:
     wall_s: float
-    peak_mb: float  # resident, so shared libraries count once for each process
+    peak_mb: float  # resident, so shared libraries count once for each process unless asked otherwise
     output: str
 
 
-def measure(command: Sequence[object]) -> Measured:
+def measure(command: Sequence[object], *, shares_once: bool = False) -> Measured:
+    """With ``shares_once``, memory that processes share is split among them. That needs Linux, and is slow to read."""
     peak_bytes, ended = 0, threading.Event()
 
     def sample(process: psutil.Process) -> None:
         nonlocal peak_bytes
-        while not ended.wait(_SAMPLE_S):
+        while not ended.wait(_SAMPLE_S * (4 if shares_once else 1)):
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
-                peak_bytes = max(peak_bytes, sum(member.memory_info().rss for member in family))
+                sizes = (each.memory_full_info().pss if shares_once else each.memory_info().rss for each in family)
+                peak_bytes = max(peak_bytes, sum(sizes))
 
     with tempfile.TemporaryFile("w+") as output:
         began = time.perf_counter()

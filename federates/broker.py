@@ -14,7 +14,7 @@ from cosim.supervision.job import BrokerJob, Endpoint
 from federates.process.supervisor_link import SupervisorLink, within
 from federates.single_port.streams import LOOPBACK
 from federates.transport.queries import POLL_S, Asker, Question, states_in
-from federates.transport.roster import the
+from federates.transport.roster import feeder_parts, the
 from federates.transport.watch import BROKER, referee
 
 # A zmq broker takes ports P and P + 1, and gives each core one from P + 5. All lie below the ephemeral range.
@@ -47,7 +47,7 @@ def run(job: BrokerJob, supervisor: SupervisorLink) -> None:
     if endpoint.across_hosts:
         referee(broker, job, supervisor)
     elif endpoint.is_open:
-        _serve(broker, supervisor)
+        _serve(broker, job, supervisor)
     else:
         h.helicsBrokerWaitForDisconnect(broker, -1)
         return
@@ -60,35 +60,39 @@ def _create(job: BrokerJob, host: str, port: int) -> h.HelicsBroker:
     options = f"--federates={job.members.count} --local_interface=tcp://{host} --port={port}"
     if job.endpoint.is_open:
         options += " --dynamic"  # lets latecomers in. Turning one away would also drop the core that joined first
-    broker = h.helicsCreateBroker("zmq", BROKER, f"{options} {common_options(job.endpoint)}")
+    broker = h.helicsCreateBroker("zmq", job.prefix + BROKER, f"{options} {common_options(job.endpoint)}")
     if not h.helicsBrokerIsConnected(broker):
         raise Failure(f"could not listen on port {port}")
     return broker
 
 
-def _serve(broker: h.HelicsBroker, supervisor: SupervisorLink) -> None:
+def _serve(broker: h.HelicsBroker, job: BrokerJob, supervisor: SupervisorLink) -> None:
     """Until the grid has left."""
     supervisor.before_exit(lambda: time.sleep(2 * POLL_S))  # for a federate's word of failure to reach the guests
     state = Asker.of_broker(broker).always("root", "current_state")
-    while states_in(state.answer).get("grid") != "disconnected" and not _ends_within(broker, POLL_S):
+    while states_in(state.answer).get(job.prefix + "grid") != "disconnected" and not _ends_within(broker, POLL_S):
         pass
     state.drop()
 
 
 def _see_guests_off(broker: h.HelicsBroker, job: BrokerJob, supervisor: SupervisorLink) -> None:
-    """A guest that only listens may be far behind, and would lose what it has not read if the broker ended."""
+    """A guest that only listens may be far behind, and would lose what it has not read if the broker ended.
+
+    Another of our runs may be longer than this one, and is served for as long as it moves on.
+    """
+    own = [job.prefix + role for role in OWN_FEDERATES]
     if _ends_within(broker, POLL_S):
         return
     asker, last_step_s = Asker.of_broker(broker), job.terms["steps"] * job.terms["step_s"]
     state, clocks = asker.always("root", "current_state"), dict[str, Question]()
     behind, since = dict[str, float](), time.monotonic()
     while not _ends_within(broker, POLL_S):
-        guests = [
-            name for name, it in states_in(state.answer).items() if it == "connected" and name not in OWN_FEDERATES
-        ]
+        states = states_in(state.answer)
+        guests = [name for name, it in states.items() if it == "connected" and name not in own]
+        ends_s = dict.fromkeys(guests, last_step_s) | dict.fromkeys(feeder_parts(states), inf)
         clocks |= {name: asker.always(name, "current_time") for name in guests if name not in clocks}
         alive = {name: clocks[name].answer or {} for name in guests if not clocks[name].is_ignored()}
-        now = {name: at["granted_time"] for name, at in alive.items() if at.get("granted_time", inf) < last_step_s}
+        now = {name: at["granted_time"] for name, at in alive.items() if at.get("granted_time", inf) < ends_s[name]}
         if now != behind:
             behind, since = now, time.monotonic()
         is_over = time.monotonic() - since > (job.step_limit_s if behind else _GUEST_PATIENCE_S)

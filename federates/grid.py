@@ -21,6 +21,7 @@ from cosim.simulation.recorded_steps import StepWriter
 from cosim.simulation.step_result import StepResult
 from cosim.supervision.job import Job
 from eem.types import Status, StepInputs
+from federates.guests.boundary import Boundary
 from federates.player import ACKNOWLEDGE_EVERY
 from federates.process.supervisor_link import SupervisorLink
 from federates.transport.frames import Frame, FrameError
@@ -44,6 +45,10 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
     )
     with job.writing(), joined("grid", job, supervisor, publishes=[MEASUREMENTS], reads=[ACTUAL, topic]) as link:
         journal = StepWriter(job.folder, case, job.steps.start)
+        boundary = None
+        if (iteration := case.scenario.helics.iterate) and link.guest_values:
+            boundary = Boundary(case, iteration, link, link.guest_values)
+            boundary.settle_before_the_run(lambda text: supervisor.report("note", text=text))
         _shake_hands(link, job, vars(last) if last else unmeasured, supervisor)
         finished = time.perf_counter()
         for step in link.steps():
@@ -55,7 +60,11 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
             timing, began = pacer.wait(step, arrived), time.perf_counter()
             command, control = command_of(frame, len(case.layout.inverters)), _control_result(frame, sizes)
             readings = frame.fields["devices"] if bridged else None
-            result = loop.step(actual, command, readings)
+            if boundary and step >= 0:
+                result = boundary.step(loop, step, command, readings)
+            else:
+                solved = loop.solve(actual, command, readings)
+                result = loop.end_step(solved)
             previous, finished = finished, time.perf_counter()
             timing |= {"grid_ms": 1000 * (finished - began), "step_ms": 1000 * (finished - previous)}
             times = StepTiming.from_fields(frame.fields | played.fields | {k: np.array(v) for k, v in timing.items()})
@@ -66,14 +75,14 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
                     job.keep_devices(frame.note["devices"])
             slack_s = frame.fields["slack_s"].item() if bridged else pacer.slack_s
             _publish(link, job, step, vars(result), {"slack_s": slack_s} if case.scenario.wall_step_s else {})
-            if step >= 0:
-                link.publications.publish(result)
-            for text in played.note.get("notes", ()):
-                supervisor.report("note", text=text)
+            if step >= 0 and not boundary:
+                link.publications.publish(solved.solution)
             if step % ACKNOWLEDGE_EVERY == 0 and step + ACKNOWLEDGE_EVERY < case.steps:
                 link.tell("player", str(step))
             checkpoints.save_if_due(loop, step + 1)
         journal.close()
+        if findings := link.guest_values.findings() if link.guest_values else played.note.get("guests"):
+            supervisor.report("guests_judged", **findings)
         if bridged and job.broker.across_hosts:
             _hear_of_release(link, job, supervisor)
 
@@ -138,8 +147,8 @@ def _shake_hands(link: Link, job: Job, last: Mapping[str, Any], supervisor: Supe
             raise BadInput(
                 "found an outside controller, so controller.policy must be none; add --set controller.policy=none"
             )
-        if case.start:
-            raise BadInput("found an outside controller, whose protocol has no warm-up; remove time.warm_up_s")
+        if case.start or case.scenario.helics.iterate:
+            raise BadInput("found an outside controller, whose protocol has neither time.warm_up_s nor helics.iterate")
         if unmetered := [name for name in _published_voltages(case) if not case.is_metered(name.partition(".")[0])]:
             raise BadInput(
                 f"found an outside controller, which could read {listing(unmetered)} from helics.publish although no "

@@ -26,7 +26,8 @@ _COMMANDS = {
     "export": "postprocessing",
     "broker": "hosts",
     "federate": "hosts",
-    "runner": "hosts",
+    "runner": "federations",
+    "feeders": "federations",
     "hil": "hil",
 }
 

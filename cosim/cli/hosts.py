@@ -1,4 +1,4 @@
-"""``broker``, ``federate`` and ``runner``: a federation whose processes are started by hand, or by ``helics run``."""
+"""``broker`` and ``federate``: a run whose processes are started by hand, on any hosts."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -108,38 +108,3 @@ def _run_process(name: str, draft: drafts.Draft, endpoint: Endpoint, out: Path |
     if outcome.status == "failed":
         raise RunFailed(outcome.cause or "")
     say(f"The {name} is done. Its log is in {folder / LOGS}")
-
-
-def runner(
-    scenario: ScenarioArgument,
-    out: Annotated[Path, typer.Option("--out", help="The folder to write.")],
-    guest: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME=COMMAND", help="Start a guest. {config} stands for its JSON file. Repeatable."),
-    ] = None,
-    record: Annotated[bool, typer.Option("--record", help="Add helics_recorder, for the scenario's topics.")] = False,
-    overrides: Overrides = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace JSON files that are there.")] = False,
-) -> None:
-    """Write the runner file for `helics run`, and a JSON configuration for each guest."""
-    from cosim.files import write_json
-    from cosim.supervision.runner_files import RUNNER, runner_files
-
-    pairs = [text.partition("=") for text in guest or ()]
-    commands = {name.strip(): command.strip() for name, _, command in pairs}
-    if not all(commands.values()) or len(commands) < len(pairs):
-        raise ScenarioError([Problem("--guest", 'give each guest once, as in "depot=python depot.py {config}"')])
-    case, folder = drafts.read(scenario, overrides or ()).prepare(), out.expanduser().absolute()
-    words = [str(drafts.locate(scenario)), *(word for text in overrides or () for word in ("--set", text))]
-    files = runner_files(case, words, commands, folder, record=record)
-    if not overwrite and (taken := [name for name in files if (folder / name).exists()]):
-        raise RunFolderError(f"{folder / taken[0]} already exists; choose another folder, or add --overwrite")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for name, content in files.items():
-            write_json(folder / name, content)
-    except OSError as error:
-        raise RunFolderError(f"cannot write to {folder}: {error.strerror}") from None
-    say(f'Wrote {", ".join(files)}. To start: helics run --path "{folder / RUNNER}"')
-    if (by_hand := case.scenario.helics.guest_count - len(commands)) > 0:
-        say(f"Note: the runner lacks {by_hand} of helics.guests. Add each with --guest, or start it yourself.")

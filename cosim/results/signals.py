@@ -69,6 +69,10 @@ def _may_send_curves(scenario: Scenario) -> bool:
     return scenario.has_local_control or scenario.controller.policy not in POLICIES
 
 
+def _iterates(scenario: Scenario) -> bool:
+    return scenario.helics.iterate is not None
+
+
 def _has_batteries(scenario: Scenario) -> bool:
     return scenario.has_batteries
 
@@ -105,6 +109,15 @@ class GridResult(Record):
         optional=True, when=lambda scenario: scenario.helics.drives_source)
     unsupplied: Floats | None = signal(
         "", BYTE, "", "A bit for each voltage, load and inverter that a switch has cut off", optional=True, single=True)
+    boundary_rounds: float | None = signal(
+        "", STEP, "steps", "How often the feeder was solved for the guest; only with `helics.iterate`",
+        optional=True, when=_iterates)
+    boundary_gap_pu: float | None = signal(
+        "pu", STEP, "steps", "From `source_pu` to the guest's answer to this step's load; NaN if none came; only "
+        "with `helics.iterate`", optional=True, when=_iterates)
+    boundary_settled: float | None = signal(
+        "", STEP, "steps", "1 if the step settled, and 0 if not; only with `helics.iterate`",
+        optional=True, when=_iterates)
     commanded: float = signal("", STEP, "", "1 if the taps and capacitors were commanded")
     battery_kw: Floats | None = signal(
         "kW", INVERTER, "inverters", "The battery's part of `p_kw`: positive discharges; only with batteries",

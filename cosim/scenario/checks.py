@@ -119,6 +119,11 @@ def _helics(scenario: Scenario) -> Iterator[Problem]:
         yield Problem("run.engine", "other federates cannot join the local engine; use helics, or set helics to null")
     if helics.subscribe and not policy_spec(policy).causal:
         yield Problem("controller.policy", f"{policy} needs every later input, which a guest has not yet sent")
+    in_lab = {device.inverter.lower() for device in scenario.hil.devices}
+    for index, item in enumerate(helics.subscribe if helics.iterate else ()):
+        if item.target == "available_kw" and (item.element or "").lower().removeprefix("inverter.") in in_lab:
+            cause = "a lab device acts before the rounds, in which this value comes"
+            yield Problem(f"helics.subscribe[{index}].element", f"{cause}; remove it, or helics.iterate")
     if "controller" in helics.guest_names and policy != "none":
         yield Problem("controller.policy", "a guest is the controller, so the policy must be none")
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
@@ -12,6 +12,8 @@ from cosim.scenario.fields import Name, NotAFlag, Number, as_list
 
 STOCK_PORT = 23404  # where a federate on HELICS's zmq core looks for its broker unless it is told otherwise
 OWN_FEDERATES = ("player", "controller", "bridge", "grid")  # in the order in which they act
+NAME_MARK = "{name}"  # in a topic, it stands for helics.name
+_PLAIN_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}")
 _ADDRESS = re.compile(r"(?:tcp://)?(?P<host>[A-Za-z0-9][A-Za-z0-9.-]*)(?::(?P<port>[0-9]{1,5}))?")
 _OWN_TOPIC = re.compile(
     r"(player/(actual|forecast)|grid/(measurements|names)|controller/(setpoints|p_set_kw|q_set_kvar)|bridge/delivered)"
@@ -38,6 +40,16 @@ def _free_topic(topic: str) -> str:
     return topic
 
 
+def _plain(name: str) -> str:
+    if not _PLAIN_NAME.fullmatch(name):
+        raise ValueError(f"{name!r} cannot name federates and folders; use up to 64 letters, digits, _, - and .")
+    return name
+
+
+def _on_or_off(value: object) -> object:
+    return {} if value is True else None if value is False else value
+
+
 def _count_or_names(value: object) -> object:
     return (value,) if isinstance(value, str) and not value.strip().lstrip("-").isdecimal() else value or 0
 
@@ -60,7 +72,22 @@ class Subscription(Section):
     hold: bool = Field(default=False, description="Keep the last value if its publisher leaves early")
 
 
+class Iteration(Section):
+    tolerance_pu: Annotated[float, Field(ge=1e-7, le=0.01), NotAFlag] = Field(
+        default=1e-5, description="A step has settled when the guest's answer moves the source by no more"
+    )
+    max_rounds: Annotated[int, Field(ge=2, le=1000), NotAFlag] = Field(
+        default=20, description="After so many solutions, the step is marked as not settled"
+    )
+
+
+_Exchange = TypeVar("_Exchange", Publication, Subscription)
+
+
 class HelicsSettings(Section):
+    name: Annotated[Name, AfterValidator(_plain)] | None = Field(
+        default=None, description="A prefix for the run's own federates and topics, so that runs can share a federation"
+    )
     broker: Annotated[str, AfterValidator(_address)] | None = Field(
         default=None, description="HOST:PORT of a stock broker to join; by default the run starts its own"
     )
@@ -75,6 +102,25 @@ class HelicsSettings(Section):
     )
     publish: Annotated[tuple[Publication, ...], BeforeValidator(as_list)] = ()
     subscribe: Annotated[tuple[Subscription, ...], BeforeValidator(as_list)] = ()
+    iterate: Annotated[Iteration | None, BeforeValidator(_on_or_off)] = Field(
+        default=None, description="Settle the source's voltage with a guest within each step"
+    )
+
+    @property
+    def prefix(self) -> str:
+        """Of the names of the run's own federates, topics and global values."""
+        return f"{self.name}/" if self.name else ""
+
+    @property
+    def publications(self) -> list[Publication]:
+        return [self._named(item) for item in self.publish]
+
+    @property
+    def subscriptions(self) -> list[Subscription]:
+        return [self._named(item) for item in self.subscribe]
+
+    def _named(self, item: _Exchange) -> _Exchange:
+        return item.model_copy(update={"topic": item.topic.replace(NAME_MARK, self.name or NAME_MARK)})
 
     @property
     def guest_names(self) -> tuple[str, ...]:
@@ -101,13 +147,21 @@ class HelicsSettings(Section):
     def problems(self) -> Iterator[Problem]:
         """Those that lie between its keys."""
         names = self.guest_names
+        taken = {self.prefix + role for role in OWN_FEDERATES} - {"controller"}
         for index, name in enumerate(names):
-            if name in names[:index] or (name in OWN_FEDERATES and name != "controller"):
+            if name in names[:index] or name in taken:
                 yield Problem(f"helics.guests[{index}]", f"another federate is named {name!r}; rename this one")
-        topics = [item.topic for item in self.publish]
+        topics = [item.topic for item in self.publications]
         for index, topic in enumerate(topics):
             if topic in topics[:index]:
                 yield Problem(f"helics.publish[{index}].topic", f"{topic} is published twice; rename one")
-        for index, item in enumerate(self.subscribe):
+        for index, item in enumerate(self.subscriptions):
             if item.topic in topics:
                 yield Problem(f"helics.subscribe[{index}].topic", f"the run itself publishes {item.topic}; rename one")
+        written = topics + [item.topic for item in self.subscribe]
+        if not self.name and any(NAME_MARK in topic for topic in written):
+            yield Problem("helics.name", f"a topic has {NAME_MARK} in it, which stands for this key; set it")
+        if self.iterate and not (self.drives_source and self.publish):
+            yield Problem("helics.iterate", "it needs a subscription to source_pu, and a publication for the guest")
+        if self.iterate and "controller" in names:
+            yield Problem("helics.iterate", "it moves the slot that an outside controller keeps; use module:Class")

@@ -52,6 +52,7 @@ class ControlLoop(Stateful):
         self._unsent: Briefing | None = None  # of this period's dispatch
         self._elements = case.element_forecast
         self._source_pu: float | None = None  # of the last step
+        self._source_lags = case.scenario.helics.iterate is not None  # a forecast then has the last step's voltage
 
     def is_due(self, step: int) -> bool:
         """Whether this step has a dispatch."""
@@ -82,6 +83,8 @@ class ControlLoop(Stateful):
         """Takes in the measurements. None if this period's dispatch has been sent."""
         step = forecast.step
         measurement = self._periods.note(step, self.measure(step, true))
+        if self._source_lags:
+            self._source_pu = forecast.source_pu
         if measurement is not None and self._source_pu is not None:
             measurement = replace(measurement, source_pu=self._source_pu)
         self._source_pu = forecast.source_pu

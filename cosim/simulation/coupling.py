@@ -3,22 +3,23 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import inf
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cosim.results.signals import GridResult
 from cosim.scenario.errors import Problem, ScenarioError
 from cosim.scenario.helics import HelicsSettings, Publication, Subscription
 from cosim.scenario.sources import MAX_PV_PU
+from cosim.simulation.guest_units import unit_factor
 from eem.types import Floats, StepInputs
 from feeders.layout import Layout
 from feeders.names import suggestion
 
+if TYPE_CHECKING:
+    from feeders.simulator import Solution
+
 # Wide enough for a deep sag, and too narrow for volts taken as pu, or line-to-line volts as line-to-neutral ones.
 _SOURCE_RANGE_PU = (0.1, 1.5)
-_KW_PER_UNIT = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "VA": 1e-3, "kVA": 1.0, "MVA": 1e3}
-_KWH_PER_UNIT = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
 _VA_PER_KVA = 1000.0
 
 
@@ -31,22 +32,23 @@ class Input:
 
     def factor(self, unit: str) -> float:
         """From the unit that the publisher declares to the target's. Raises ValueError."""
-        target, scale = self.settings.target, self.settings.scale
-        if target == "source_pu":
-            known = {"pu": 1.0, "V": 1 / self.source_base_v, "kV": 1000 / self.source_base_v}
-        elif target.endswith("_kw"):
-            known = _KW_PER_UNIT
-        else:
-            money = unit.rpartition("/")[0] or "$"
-            in_cents = money.lower() in ("c", "ct", "cent", "cents", "p", "\N{CENT SIGN}")
-            known = {} if in_cents else {f"{money}/{energy}": 1 / kwh for energy, kwh in _KWH_PER_UNIT.items()}
-        # Letter case is ignored, but a small m is no mega.
-        matches = [factor for name, factor in known.items() if name.lower() == unit.lower()]
-        if unit.startswith("m") and target.endswith("_kw"):
-            matches = []
-        if unit and not matches and scale is None:
-            raise ValueError(f"its unit, {unit!r}, is not one of {target}; give the subscription a scale")
-        return (matches[0] if matches else 1.0) * (1.0 if scale is None else scale)
+        scale, converted = self.settings.scale, self._converted(unit)
+        if converted is None and scale is None:
+            raise ValueError(f"its unit, {unit!r}, is not one of {self.settings.target}; give the subscription a scale")
+        return (converted or 1.0) * (1.0 if scale is None else scale)
+
+    def scaled_twice(self, unit: str) -> str:
+        """A remark, where both the unit and the scale change the value."""
+        scale, converted = self.settings.scale, self._converted(unit)
+        if scale in (None, 1) or converted in (None, 1):
+            return ""
+        return (
+            f"is in {unit}, so it was multiplied by {converted:g} for that unit, and then by its scale, {scale:g}. "
+            "Remove the scale if it was meant to convert the unit."
+        )
+
+    def _converted(self, unit: str) -> float | None:
+        return unit_factor(self.settings.target, unit, self.source_base_v, is_scaled=self.settings.scale is not None)
 
     def check(self, value: float) -> None:
         """Raises ValueError."""
@@ -73,7 +75,7 @@ class Output:
             return "complex"
         return "double" if isinstance(self.numbers, int) else "vector"
 
-    def read(self, result: GridResult) -> Any:
+    def read(self, result: "Solution") -> Any:
         if self.settings.quantity == "voltage":
             return result.v_pu[self.numbers].tolist()
         if self.settings.quantity == "inverter_power":
@@ -97,19 +99,26 @@ class Coupling:
                 changes.setdefault(target, getattr(played, target).copy())[item.number] = value
         return replace(played, **changes)
 
+    def assumed(self, played: StepInputs) -> Floats:
+        """What each input's target is without its guest. The source is then at 1 pu."""
+        values = [getattr(played, item.settings.target) for item in self.inputs]
+        values = [1.0 if value is None else value for value in values]
+        pairs = zip(self.inputs, values, strict=True)
+        return np.array([value if item.number is None else value[item.number] for item, value in pairs])
+
 
 def couple(settings: HelicsSettings, layout: Layout, source_base_v: float) -> Coupling:
     """Raises ScenarioError."""
     inputs: list[Input] = []
     outputs, problems = [], []
-    for index, subscription in enumerate(settings.subscribe):
+    for index, subscription in enumerate(settings.subscriptions):
         try:
             inputs.append(_input(subscription, layout, source_base_v))
         except ValueError as error:
             problems.append(Problem(f"helics.subscribe[{index}].element", str(error)))
         else:
             problems += _input_problems(f"helics.subscribe[{index}]", inputs[-1], inputs[:-1])
-    for index, publication in enumerate(settings.publish):
+    for index, publication in enumerate(settings.publications):
         try:
             outputs.append(_output(publication, layout))
         except ValueError as error:

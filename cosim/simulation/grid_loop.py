@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,17 @@ _UNMOVED_PU = 1e-4  # the change of voltage that an InvControl overlooks by defa
 # Of the last gap, for a trial of steep curves. It saves two iterations in five, and a looser one needs more trials.
 _TRIAL_SHARE, _FIRST_GAP_PU = 0.01, 0.01
 _NO_LAB = LabReadings((), None)
+
+
+class SolvedStep(NamedTuple):
+    """A step that has a solution, but has not yet moved any device on."""
+
+    actual: StepInputs
+    command: Command
+    lab: LabReadings
+    solution: Solution
+    v_pu: Floats  # at the inverters, as their curves saw it
+    commanded: bool
 
 
 class GridLoop(Stateful):
@@ -58,7 +69,13 @@ class GridLoop(Stateful):
 
         In a warm-up no inverter trips, and no energy is stored or spent, so step 0 finds them as the scenario has them.
         """
-        is_warm_up = actual.step < 0
+        return self.end_step(self.solve(actual, command, readings))
+
+    @one_at_a_time
+    def solve(
+        self, actual: StepInputs, command: Command, readings: Floats | None = None, *, is_trial: bool = False
+    ) -> SolvedStep:
+        """May be repeated within a step. In a trial, neither the model's controls nor any protection acts."""
         lab = _NO_LAB if readings is None else LabReadings(self._in_lab, readings)
 
         def powers(v_pu: Floats) -> tuple[Floats, Floats]:
@@ -67,7 +84,7 @@ class GridLoop(Stateful):
 
         command, v_pu = replace(command, curves=self._curves) if self._curves else command, self._inverter_v_pu
         commanded = self._set_controls(command)
-        automatic = self.simulator.begin_step(actual.step, self._automatic and not commanded)
+        automatic = self.simulator.begin_step(actual.step, self._automatic and not commanded) and not is_trial
         if actual.source_pu is not None:
             set_source_pu(self.simulator.dss, actual.source_pu)
         self.simulator.set_loads(actual.load_kw, self._case.inputs.kvar_at(actual.step))
@@ -78,12 +95,16 @@ class GridLoop(Stateful):
                 solution, v_pu = self._settle(powers, command, automatic)
             else:
                 solution = self.simulator.solve(*powers(v_pu), move_controls=automatic)
-            if solution.flow_status is Flow.UNCONVERGED or is_warm_up or not self._protect():
-                break
+            if solution.flow_status is Flow.UNCONVERGED or is_trial or actual.step < 0 or not self._protect():
+                return SolvedStep(actual, command, lab, solution, v_pu, commanded)
+
+    @one_at_a_time
+    def end_step(self, solved: SolvedStep) -> GridResult:
+        actual, command, lab, solution, v_pu, commanded = solved
         tripped_kw = lab.over(self._devices.tripped_kw(actual.available_kw), "tripped_kw")
         tripped_kw = np.where(self.simulator.cut_off, actual.available_kw, tripped_kw)
         tariffed_kw, shortfall_cost, of_batteries = self._store(command, actual, v_pu, solution.p_kw)
-        if not is_warm_up:
+        if actual.step >= 0:
             self._devices.advance(command, solution.p_kw, solution.q_kvar, v_pu)
         p_set_kw, q_set_kvar = command.setpoints(v_pu)
         surplus_kw = self._fleet.surplus_kw(tariffed_kw, actual.load_kw)

@@ -1,13 +1,16 @@
 """A study's own folder, which holds its run folders, its table and its report."""
 
+import csv
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from cosim.errors import RunFolderError
 from cosim.files import replacing
 from cosim.results import folder as run_folder
+from cosim.results.export import as_text
 
 REPORT = "report.html"
 COMPARISON, SWEEP, HOSTING = "compare.csv", "sweep.parquet", "hosting.csv"
@@ -38,3 +41,16 @@ def write_whole(path: Path, write: Callable[[Path], object]) -> None:
             write(partial)
     except OSError as error:
         raise RunFolderError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def write_rows(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """As CSV, with the first row's keys for a heading."""
+
+    def write(partial: Path) -> None:
+        with partial.open("w", encoding="utf-8", errors="replace", newline="") as file:
+            writer = csv.writer(file)
+            writer.writerow(rows[0])
+            for row in rows:
+                writer.writerow([as_text(cell) if isinstance(cell, str) else cell for cell in row.values()])
+
+    write_whole(path, write)

@@ -79,6 +79,7 @@ class BrokerJob:
     terms: dict[str, Any]  # what every federate must agree on
     start_timeout_s: float
     step_limit_s: float
+    prefix: str
 
 
 @dataclass(frozen=True)
@@ -105,14 +106,20 @@ class Job:
         }
 
     @property
+    def prefix(self) -> str:
+        return self.case.scenario.helics.prefix
+
+    @property
     def own_federates(self) -> tuple[str, ...]:
-        return own_federates(self.case.scenario)
+        """By their names in the federation."""
+        return tuple(self.prefix + role for role in own_federates(self.case.scenario))
 
     @property
     def members(self) -> Members:
         own, helics = self.own_federates, self.case.scenario.helics
-        topics = tuple(item.topic for item in helics.subscribe if item.default is None)
-        return Members((*own, *helics.guest_names), len(own) + helics.guest_count, topics)
+        topics = tuple(item.topic for item in helics.subscriptions if item.default is None)
+        guests = [self.prefix * (name == "controller") + name for name in helics.guest_names]
+        return Members((*own, *guests), len(own) + helics.guest_count, topics)
 
     @property
     def step_limit_s(self) -> float:
@@ -134,6 +141,5 @@ class Job:
         write_json(path, devices)
 
     def for_broker(self) -> BrokerJob:
-        return BrokerJob(
-            self.broker, self.members, self.terms, self.case.scenario.run.start_timeout_s, self.step_limit_s
-        )
+        start_timeout_s = self.case.scenario.run.start_timeout_s
+        return BrokerJob(self.broker, self.members, self.terms, start_timeout_s, self.step_limit_s, self.prefix)

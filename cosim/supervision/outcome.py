@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+STOPPED_BECAUSE = "stopped, because "  # begins the cause of a run that another feeder of its federation took with it
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -21,3 +23,4 @@ class Outcome:
     bad_input: bool = False
     unreleased: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # what was assumed while the run was going
+    guest_doubts: list[str] | None = None  # None unless guests drove the run to its end

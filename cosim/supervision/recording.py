@@ -129,6 +129,9 @@ def close_folder(folder: Path, outcome: Outcome) -> None:
         summary |= {"status": outcome.status, "cause": outcome.cause, **summarise(journal, layout)}
         summary |= {"devices": device_list(folder), "unreleased": outcome.unreleased}
         summary["notes"] = list(dict.fromkeys([*summary["notes"], *outcome.notes]))
+        if outcome.guest_doubts is not None:
+            summary["guest_doubts"] = outcome.guest_doubts
+            summary["notes"] += outcome.guest_doubts
         run_folder.release_reserve(folder)
         try:
             write_json(folder / SUMMARY, summary)

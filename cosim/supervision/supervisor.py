@@ -45,6 +45,7 @@ class Federation:
         self._has_written = False
         self._address = ""
         self._notes: list[str] = []
+        self._guest_doubts: list[str] | None = None
         self._consequence: tuple[float, str] | None = None
 
     def __enter__(self) -> Self:
@@ -82,6 +83,7 @@ class Federation:
             finally:
                 self._shut_down(outcome)
         outcome.notes = self._notes
+        outcome.guest_doubts = self._guest_doubts
         outcome.unreleased = self._maybe_unreleased(job) if self._unreleased is None else self._unreleased
         if outcome.unreleased and outcome.status == "complete":
             outcome.status, outcome.cause = "failed", "every step ran, but the bridge could not release all devices"
@@ -160,6 +162,9 @@ class Federation:
                 self._releasing_at = time.monotonic()
             case "note":
                 self._notes.append(report["text"])
+            case "guests_judged":
+                self._notes += report["notes"]
+                self._guest_doubts = report["doubts"]
             case "awaiting":
                 self._deadlines.why_not_started = report["cause"]
             case "writing":

@@ -39,6 +39,15 @@ def completion(summary: Mapping[str, Any]) -> Check:
     )
 
 
+def guests(summary: Mapping[str, Any]) -> list[Check]:
+    """Only a complete run that guests drove has the list. One that a guest broke fails on completion."""
+    if (doubts := summary.get("guest_doubts")) is None:
+        return []
+    if doubts:
+        return [Check("guests", "warning", " ".join(doubts), {"doubts": list(doubts)})]
+    return [Check("guests", "passed", "No publisher failed, and none left early unless its value was to be held.")]
+
+
 class Execution:
     def __init__(self, layout: Mapping[str, Any], summary: Mapping[str, Any]) -> None:
         self._layout, self._summary = layout, summary
@@ -51,11 +60,32 @@ class Execution:
             if len(steps):
                 self._counts[key] += len(steps)
                 self._first.setdefault(key, int(steps[0]))
+        if (settled := block.get("steps.boundary_settled")) is not None:
+            self._add_boundary(block, settled == 1)
         self._counts["optimised"] += int(
             np.isin(block["steps.solver_status"], ("unoptimised", "late"), invert=True).sum()
         )
         self._counts["overruns"] += int(np.nansum(block["timing.overrun"]))
         self._counts["paced"] += int(np.isfinite(block["timing.overrun"]).sum())
+
+    def _add_boundary(self, block: Block, settled: np.ndarray) -> None:
+        self._counts["rounds"] += int(np.nansum(block["steps.boundary_rounds"]))
+        self._counts["unanswered"] += int(np.isnan(block["steps.boundary_gap_pu"]).sum())
+        self._counts["boundary_unsettled"] += int((~settled).sum())
+        if not settled.all():
+            self._first.setdefault("boundary_unsettled", int(block["step"][~settled][0]))
+
+    def _boundary_check(self) -> Check:
+        rounds, unsettled, unanswered = (self._counts[key] for key in ("rounds", "boundary_unsettled", "unanswered"))
+        figures = {"mean_rounds": rounds / self._summary["steps"], "unsettled_steps": unsettled}
+        if not unsettled:
+            message = f"Every step settled with the guest, in {figures['mean_rounds']:.1f} rounds on average."
+            return Check("boundary", "passed", message, figures)
+        first = clock(self._layout, self._first["boundary_unsettled"])
+        message = f"{counted(unsettled, 'step')} did not settle with the guest, the first at {first}."
+        if unanswered:
+            message += f" In {unanswered:,} it never saw the last load: it must iterate, at each step's own time."
+        return Check("boundary", "warning", message, figures)
 
     def figures(self) -> dict[str, Any]:
         figures = {key: self._counts[key] for key in (*_TROUBLES, "overruns")}
@@ -65,6 +95,8 @@ class Execution:
 
     def checks(self) -> list[Check]:
         checks = [self._check("convergence", "Every step converged.")]
+        if self._counts["rounds"]:
+            checks.append(self._boundary_check())
         if self._counts["optimised"]:
             checks.append(self._check("solver", "No step was infeasible, inexact or a fallback."))
         if self._counts["paced"]:

@@ -14,6 +14,8 @@ Status = Literal["passed", "failed", "warning", "reported", "not_checked"]
 FORMAT_VERSION = 1
 TITLES = {
     "completion": "Completion",
+    "guests": "Guests",
+    "boundary": "Boundary voltage",
     "tables": "Tables",
     "feeder_files": "Feeder files",
     "profile_files": "Profile files",

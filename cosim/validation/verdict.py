@@ -17,7 +17,7 @@ from cosim.validation.accounts import Accounts
 from cosim.validation.batteries import EnergyBalance, has_batteries
 from cosim.validation.blocks import Block, blocks
 from cosim.validation.compliance import InverterLimits, VoltageLimits
-from cosim.validation.execution import Execution, completion
+from cosim.validation.execution import Execution, completion, guests
 from cosim.validation.feed_in import FeedIn
 from cosim.validation.fidelity import stated_checks
 from cosim.validation.hardware import Hardware, hardware_label
@@ -76,7 +76,7 @@ def _validate(result: Result, scenario: Scenario, workers: Workers, on_block: Ca
         auditors.append(EnergyBalance(layout))
     if scenario.limits.standard:
         auditors.append(StandardVerdict(scenario.limits.standard, layout, steps))
-    checks = [completion(summary), *profile_files(scenario, hashes), *stated_checks(layout, summary)]
+    checks = [completion(summary), *guests(summary), *profile_files(scenario, hashes), *stated_checks(layout, summary)]
     try:
         with np.errstate(invalid="ignore", over="ignore"):  # a damaged value fails a check; it needs no warning too
             tables = _TABLES + ("elements",) * bool(layout.get("element_columns"))

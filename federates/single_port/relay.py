@@ -10,6 +10,7 @@ import socket
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -32,15 +33,26 @@ class Ports(NamedTuple):
     core: int
 
 
-def start_relay(host: str, port: int) -> Ports | None:
-    """Waits until a broker is there. None if that is not ours, and so must be spoken to in ``zmq_ss``."""
+def start_relay(host: str, port: int, on_loss: Callable[[], object] = lambda: None) -> Ports | None:
+    """Waits until a broker is there. None if that is not ours, and so must be spoken to in ``zmq_ss``.
+
+    ``on_loss`` is called, in another thread, if the relay ends before this process does.
+    """
     process = spawn(__name__, host, str(port), stderr=sys.stderr.fileno(), detached=False)
     _kept.append(process)
     assert process.stdout
     if not (line := process.stdout.readline()):
         raise Failure("could not start its relay to the broker; its log says why")
     ports = json.loads(line)
-    return Ports(*ports) if ports else None
+    if not ports:
+        return None
+
+    def watch() -> None:
+        process.wait()
+        on_loss()
+
+    threading.Thread(target=watch, daemon=True).start()
+    return Ports(*ports)
 
 
 def main(host: str, port: str) -> None:

@@ -14,14 +14,15 @@ from cosim.supervision.job import Endpoint, Job
 from eem.devices.device import BATTERY_FIELDS, Command
 from eem.types import StepInputs
 from federates.broker import common_options
+from federates.guests.reading import subscribe
+from federates.guests.values import GuestValues
 from federates.process.supervisor_link import SupervisorLink
 from federates.single_port.relay import start_relay
 from federates.single_port.streams import LOOPBACK
 from federates.transport.frames import Frame, FrameError, decode, encode
-from federates.transport.guest_values import GuestValues, subscribe
-from federates.transport.membership import Membership
+from federates.transport.membership import Membership, other_feeders_failure
 from federates.transport.queries import Asker
-from federates.transport.roster import TOO_LATE, the
+from federates.transport.roster import TOO_LATE, company
 from federates.transport.timetable import Timetable
 from federates.transport.typed import FORECAST_FIELDS, MEASURED_FIELDS, FieldTopics, Publications, SetpointVectors
 
@@ -35,6 +36,8 @@ _TYPED_FIELDS = {FORECAST: FORECAST_FIELDS, MEASUREMENTS: MEASURED_FIELDS}
 # Freeing a federate can wait for the others for good, so each is kept until its process ends.
 _kept: list[h.HelicsFederate | h.HelicsCore] = []
 _ACKNOWLEDGEMENT_S = 0.1  # after which HELICS may as well do the waiting
+_RELAY_LOST = "lost its relay to the broker, whose process was killed or has crashed"
+_MOST_ITERATIONS = 30_000  # HELICS counts them in 16 bits
 
 
 class Link:
@@ -44,6 +47,7 @@ class Link:
         self._job, self._supervisor = job, supervisor
         coupling, broker = job.case.coupling, job.broker
         self._role = name
+        self._iterates = name == "grid" and job.case.scenario.helics.iterate is not None
         self._timetable = Timetable.of(job)
         supervisor.mark("joining")
         kind, options = _way_to(broker, supervisor)
@@ -59,22 +63,27 @@ class Link:
         h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_UNINTERRUPTIBLE, True)
         # Halves the timing messages, and loses nothing where every federate acts in every step.
         h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_RESTRICTIVE_TIME_POLICY, True)
-        self._federate = federate = h.helicsCreateValueFederate(name, info)
+        if self._iterates:  # other feeders' rounds count as well
+            h.helicsFederateInfoSetIntegerProperty(info, h.HELICS_PROPERTY_INT_MAX_ITERATIONS, _MOST_ITERATIONS)
+        self._federate = federate = h.helicsCreateValueFederate(job.prefix + name, info)
         _kept.append(federate)
         self._membership = Membership(name, federate, job, supervisor) if broker.is_open else None
+        hears_guests = coupling.inputs and (name == "player" or self._iterates)
+        self.guest_values = GuestValues(federate, job, iterates=self._iterates) if hears_guests else None
         self._outputs = {
-            topic: h.helicsFederateRegisterGlobalPublication(federate, topic, h.HELICS_DATA_TYPE_RAW, "")
+            topic: h.helicsFederateRegisterGlobalPublication(federate, job.prefix + topic, h.HELICS_DATA_TYPE_RAW, "")
             for topic in publishes
         }
-        self._inputs = {topic: subscribe(federate, topic) for topic in reads}
+        self._inputs = {topic: subscribe(federate, job.prefix + topic) for topic in reads}
         typed = [topic for topic in publishes if topic in _TYPED_FIELDS and broker.is_open]
-        self._field_topics = {topic: FieldTopics(federate, topic, _TYPED_FIELDS[topic]) for topic in typed}
-        self._setpoint_vectors = SetpointVectors(federate) if SETPOINTS in reads and broker.is_open else None
-        self.guest_values = GuestValues(federate, coupling.inputs if name == "player" else (), job.case.steps)
+        self._field_topics = {topic: FieldTopics(federate, job.prefix, topic, _TYPED_FIELDS[topic]) for topic in typed}
+        self._setpoint_vectors = (
+            SetpointVectors(federate, job.prefix) if SETPOINTS in reads and broker.is_open else None
+        )
         self.publications = Publications(federate, coupling.outputs if name == "grid" else ())
         supervisor.mark("joined")
         if self._membership:
-            self._membership.enter()
+            self._membership.enter(self.guest_values)
         else:
             h.helicsFederateEnterExecutingMode(federate)
 
@@ -86,14 +95,40 @@ class Link:
     def guests(self) -> list[str]:
         return self._membership.guests if self._membership else []
 
-    def advance(self, step: int) -> None:
-        """Wait for this federate's slot in a step."""
-        wanted_s = self._timetable.time_s(self._role, step)
+    @contextmanager
+    def waiting(self, step: int) -> Iterator[None]:
         self._supervisor.mark("waiting", step)
-        granted_s = h.helicsFederateRequestTime(self._federate, wanted_s)
-        if abs(granted_s - wanted_s) > 1e-8 + 1e-14 * wanted_s:
-            raise PeerGone(f"found the federation ended before step {step}")
+        yield
         self._supervisor.mark("working", step)
+
+    def advance(self, step: int) -> None:
+        """Wait for this federate's slot in a step. A grid that will iterate stops just short of it."""
+        timetable = self._timetable
+        has_rounds = self._iterates and step >= 0
+        wanted_s = timetable.before_rounds_s(step) if has_rounds else timetable.time_s(self._role, step)
+        with self.waiting(step):
+            if not _is_same_time(h.helicsFederateRequestTime(self._federate, wanted_s), wanted_s):
+                raise PeerGone(f"found the federation ended before step {step}")
+
+    def advance_to_rounds(self, step: int) -> None:
+        """Those before the run are at time 0, where a federate begins."""
+        while step >= 0 and not self._request_iterative(self._timetable.time_s(self._role, step), step):
+            pass
+
+    def iterate(self, step: int) -> bool:
+        """Waits for a guest's next value at this step's time. False once none can come, and the time has moved on."""
+        return not self._request_iterative(self._timetable.after_rounds_s(step), step)
+
+    def _request_iterative(self, wanted_s: float, step: int) -> bool:
+        """Whether that time was granted."""
+        request = h.HELICS_ITERATION_REQUEST_ITERATE_IF_NEEDED
+        with self.waiting(step):
+            granted_s, state = h.helicsFederateRequestTimeIterative(self._federate, wanted_s, request)
+        if state == h.HELICS_ITERATION_RESULT_ERROR and self.guest_values:  # this call raises nothing by itself
+            raise h.HelicsException(self.guest_values.publishers.log.first_error)
+        if state not in (h.HELICS_ITERATION_RESULT_ITERATING, h.HELICS_ITERATION_RESULT_NEXT_STEP):
+            raise PeerGone(f"found the federation ended in step {step}")
+        return _is_same_time(granted_s, wanted_s)
 
     def steps(self) -> Iterator[int]:
         for step in self._job.steps:
@@ -122,7 +157,7 @@ class Link:
 
     def tell(self, federate: str, text: str) -> None:
         """Outside simulated time, so it adds no timing dependency and no busy waiting."""
-        h.helicsFederateSendCommand(self._federate, federate, text)
+        h.helicsFederateSendCommand(self._federate, self._job.prefix + federate, text)
 
     def hear(self, wait_s: float) -> str:
         """The next text from ``tell``, or nothing."""
@@ -148,12 +183,16 @@ class Link:
         self.publish(topic, inputs.step, told | more, note)
 
 
+def _is_same_time(granted_s: float, wanted_s: float) -> bool:
+    return abs(granted_s - wanted_s) <= 1e-8 + 1e-14 * wanted_s
+
+
 def _way_to(broker: Endpoint, supervisor: SupervisorLink) -> tuple[str, str]:
     """The kind of core to make, and its addresses."""
     direct = f"--broker_address=tcp://{broker.host} --brokerport={broker.port}"
     if broker.core == "zmq":
         return "zmq", f"{direct} --local_interface=tcp://{_own_address(broker)}"
-    if ports := start_relay(broker.host, broker.port):
+    if ports := start_relay(broker.host, broker.port, lambda: supervisor.fail(_RELAY_LOST)):
         here = f"tcp://{LOOPBACK}"
         return (
             "zmq",
@@ -221,11 +260,14 @@ def joined(
         link.leave()
     except h.HelicsException as error:
         if "duplicate federate name" in str(error):
-            raise BadInput("has already joined this broker, so it must not be started again") from None
+            fix = "If it belongs to another run, give each run a helics.name of its own"
+            raise BadInput(f"has already joined this broker, so it must not be started again. {fix}") from None
+        if cause := other_feeders_failure(str(error), job):
+            supervisor.fail(cause, "remote")
         if "not accepting" in str(error) or "already in init" in str(error):
             raise BadInput(TOO_LATE.format(job.members.count)) from None
         # HELICS does not tell who raised a global error.
-        among = f", which it shared with {the(link.guests)}" if link and link.guests else ""
+        among = f", which it shared with {company(link.guests)}" if link and link.guests else ""
         raise PeerGone(f"lost the federation{among}: {error}") from None
     except FrameError as error:
         raise Failure(f"refused a frame: {error}") from None

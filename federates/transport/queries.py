@@ -18,7 +18,7 @@ warnings.filterwarnings("ignore", "This function will return a JSON")  # the ans
 
 
 class Asker:
-    """Asks through one core or broker."""
+    """Asks through one federate, core or broker."""
 
     def __init__(self, execute: Callable[[h.HelicsQuery], Any]) -> None:
         self.execute = execute
@@ -26,6 +26,11 @@ class Asker:
     @classmethod
     def of_core(cls, core: h.HelicsCore) -> "Asker":
         return cls(lambda query: h.helicsQueryCoreExecute(query, core))
+
+    @classmethod
+    def of_federate(cls, federate: h.HelicsFederate) -> "Asker":
+        """For the federate's own thread only."""
+        return cls(lambda query: h.helicsQueryExecute(query, federate))
 
     @classmethod
     def of_broker(cls, broker: h.HelicsBroker) -> "Asker":
@@ -36,15 +41,16 @@ class Asker:
         answer = self.execute(h.helicsCreateQuery(target, text))
         return None if _error_code(answer) else answer
 
-    def always(self, target: str, text: str) -> "Question":
-        return Question(self.execute, target, text)
+    def always(self, target: str, text: str, every_s: float = POLL_S) -> "Question":
+        return Question(self.execute, target, text, every_s)
 
 
 class Question:
     """One query, asked over and over in a thread of its own, because it blocks for good once its target is gone."""
 
-    def __init__(self, execute: Callable[[h.HelicsQuery], Any], target: str, text: str) -> None:
+    def __init__(self, execute: Callable[[h.HelicsQuery], Any], target: str, text: str, every_s: float) -> None:
         self.answer: Any = None
+        self._every_s = every_s
         self._polls_unanswered, self._wanted = 0, True
         in_background(self._keep_asking, execute, h.helicsCreateQuery(target, text))
 
@@ -63,7 +69,7 @@ class Question:
                 if (code := _error_code(answer)) in (None, _NOT_FOUND):
                     self.answer = None if code or isinstance(answer, str) else answer
                     self._polls_unanswered = 0
-            time.sleep(POLL_S)
+            time.sleep(self._every_s)
 
 
 def states_in(answer: Any) -> dict[str, str]:

@@ -2,16 +2,21 @@
 
 import threading
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 from cosim.scenario.helics import OWN_FEDERATES
 from cosim.simulation.failures import BadInput
 from cosim.supervision.job import Job, Members
+from cosim.supervision.outcome import STOPPED_BECAUSE
 from federates.process.supervisor_link import SupervisorLink, in_background
 from federates.transport.queries import POLL_S, SILENCE_S, Asker, Question, states_in
 from feeders.names import listing
 
 _JOIN_POLL_S = 0.02
+# The broker's answers grow with the federation, as does the number of those who ask. So each asks less often.
+_MEMBERS_AT_FULL_RATE = 6
+_SLOWEST_POLL_S = SILENCE_S / 4
 TOO_LATE = "came too late: the federation has started. A stock broker's -f must count all {} federates"
 
 
@@ -23,13 +28,41 @@ def await_members(asker: Asker, members: Members) -> list[str]:
     if asker.once("root", "isinit") is True:
         raise BadInput(TOO_LATE.format(members.count))
     while not members.are_among(joined := asker.once("root", "federates") or []):
-        time.sleep(_JOIN_POLL_S)
+        time.sleep(_poll_s(_JOIN_POLL_S, members))
     return joined
 
 
+def _poll_s(shortest_s: float, members: Members) -> float:
+    return min(shortest_s * max(members.count / _MEMBERS_AT_FULL_RATE, 1) ** 2, _SLOWEST_POLL_S)
+
+
+def feeder_parts(names: Collection[str]) -> dict[str, str]:
+    """The federates among these that belong to a run of ours, each with its run's prefix."""
+    prefixes = [name.removesuffix("grid") for name in names if name.rpartition("/")[2] == "grid"]
+    runs = [prefix for prefix in prefixes if prefix + "player" in names]
+    return {prefix + role: prefix for prefix in runs for role in OWN_FEDERATES if prefix + role in names}
+
+
 def the(names: list[str]) -> str:
-    words = [name if name in OWN_FEDERATES else f"guest {name!r}" for name in names]
-    return f"the {', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else f"the {words[0]}"
+    return _joined([_title(name) for name in names])
+
+
+def company(names: list[str]) -> str:
+    """As ``the``, but each of our runs is named once."""
+    parts = feeder_parts(names)
+    titles = [f"feeder {parts[name][:-1]!r}" if parts.get(name) else _title(name) for name in names]
+    return _joined(list(dict.fromkeys(titles)))
+
+
+def _title(name: str) -> str:
+    feeder, _, role = name.rpartition("/")
+    if role not in OWN_FEDERATES:
+        return f"guest {name!r}"
+    return f"{role} of the feeder {feeder!r}" if feeder else role
+
+
+def _joined(titles: list[str]) -> str:
+    return f"the {', '.join(titles[:-1])} and {titles[-1]}" if len(titles) > 1 else f"the {titles[0]}"
 
 
 def why_not_started(states: Mapping[str, str], members: Members, topics: list[str], limit_s: float) -> str:
@@ -49,29 +82,47 @@ def why_not_started(states: Mapping[str, str], members: Members, topics: list[st
     )
 
 
+def _guest_in_error(answer: Any) -> str | None:
+    """From the broker's ``current_state``. HELICS may keep those who depend on such a guest waiting for good."""
+    if not answer or answer["state"] != "operating":  # after a global error, any may be in that state
+        return None
+    states = states_in(answer)
+    failed = [name for name, state in states.items() if state == "error" and name not in feeder_parts(states)]
+    return f"{the(failed)} reported an error to HELICS, which its own log or the broker's has" if failed else None
+
+
 class Roster:
-    """Watches the guests and, where no supervisor or referee sees them, our own federates and the broker too."""
+    """Watches the guests and, where no supervisor or referee sees them, our own federates and the broker too.
+
+    Of our other runs it watches one, the next by name. So each is watched, however many there are.
+    """
 
     def __init__(self, name: str, asker: Asker, job: Job, supervisor: SupervisorLink, *, watches_own: bool) -> None:
         self._asker, self._job, self._supervisor = asker, job, supervisor
-        self._unwatched = {name} if watches_own else set(job.own_federates)
-        self._state = asker.always("root", "current_state")
+        self._unwatched = {job.prefix + name} if watches_own else set(job.own_federates)
+        self._every_s = _poll_s(POLL_S, job.members)
+        self._state = asker.always("root", "current_state", self._every_s)
         self._clocks: dict[str, Question] = {}
         self._polls_at: dict[str, tuple[float, int]] = {}  # a guest's granted time, and how long it has been there
         self._present: set[str] = set()  # once the federation has started
         self._over, self._awaited = threading.Event(), ""
-        self._topics = asker.always("root", "publications")
+        self._topics = asker.always("root", "publications", self._every_s)
         in_background(self._keep_watch)
 
     def start(self) -> None:
         """Call on entering executing mode."""
         self._topics.drop()
         self._present = set(self._asker.once("root", "federates") or ())
-        if guests := sorted(self._present - set(self._job.own_federates)):
+        parts = feeder_parts(self._present)
+        others = sorted(self._present - set(self._job.own_federates))
+        if guests := dict.fromkeys(f"the feeder {parts[name][:-1]}" if parts.get(name) else name for name in others):
             self._supervisor.report("note", text=f"Other federates took part: {listing(guests, 16)}.")
 
     def stop(self) -> None:
-        self._note_latecomers(self._asker.once("root", "federates") or ())
+        answer = self._asker.once("root", "current_state")
+        self._note_latecomers(states_in(answer))
+        if cause := _guest_in_error(answer):
+            self._supervisor.fail(cause, "remote")
         self._over.set()
         for question in (self._state, *self._clocks.values()):
             question.drop()
@@ -90,23 +141,35 @@ class Roster:
             self._say_who_is_awaited(states)
         else:
             self._note_latecomers(states)
+        if cause := _guest_in_error(self._state.answer):
+            return cause
+        parts = feeder_parts(states)
+        neighbour = self._next_grid(states, parts)
         for name, state in states.items():
             if name in self._unwatched:
                 continue
-            if state == "disconnected":
+            is_other_feeders = parts.get(name, job.prefix) != job.prefix
+            if state in ("disconnected", "error") or (is_other_feeders and name != neighbour):
                 if name in self._clocks:
                     self._clocks.pop(name).drop()
                 continue
             if name not in self._clocks:
-                self._clocks[name] = self._asker.always(name, "current_time")
+                self._clocks[name] = self._asker.always(name, "current_time", self._every_s)
             if self._clocks[name].is_ignored():
-                return f"{the([name])} {silence}"
-            if self._busy_s(name) > job.step_limit_s:
+                blamed = f"{STOPPED_BECAUSE}the feeder {parts[name][:-1]!r} failed: " if is_other_feeders else ""
+                return f"{blamed}{the([name.rpartition('/')[2] if blamed else name])} {silence}"
+            if not is_other_feeders and self._busy_s(name) > job.step_limit_s:
                 return (
                     f"{the([name])} is stuck: it has stayed at HELICS time {self._polls_at[name][0]:g} s for "
                     f"{job.step_limit_s:g} s. If it is only slow, raise run.step_timeout_s"
                 )
         return None
+
+    def _next_grid(self, states: Mapping[str, str], parts: Mapping[str, str]) -> str | None:
+        """A run's own supervisor tells of its failure, unless all of the run is killed, or its host is cut off."""
+        own = self._job.prefix
+        running = {prefix for prefix in parts.values() if prefix != own and states[prefix + "grid"] == "connected"}
+        return min(running, key=lambda prefix: (prefix < own, prefix)) + "grid" if running else None
 
     def _say_who_is_awaited(self, states: Mapping[str, str]) -> None:
         limit_s = self._job.case.scenario.run.start_timeout_s

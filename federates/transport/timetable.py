@@ -6,6 +6,9 @@ bridge and the grid tell the inverters' limits.
 
 A warm-up must not shift the guests' clocks, and needs their values for step 0. So all its steps are packed into a part
 of the player's slot in step 0.
+
+HELICS iterates only among federates that are at one and the same time. So with ``helics.iterate`` all slots are
+earlier, and the grid's is the step's own time, where the guests are.
 """
 
 from dataclasses import dataclass
@@ -22,10 +25,20 @@ class Timetable:
     step_s: float
     warm_up_steps: int
     has_inputs: bool
+    iterates: bool
 
     @classmethod
     def of(cls, job: Job) -> "Timetable":
-        return cls(job.case.step_s, job.case.scenario.time.warm_up_steps, bool(job.case.coupling.inputs))
+        time, helics = job.case.scenario.time, job.case.scenario.helics
+        return cls(time.step_s, time.warm_up_steps, bool(helics.subscribe), helics.iterate is not None)
+
+    def before_rounds_s(self, step: int) -> float:
+        """When the iterating grid has the step's setpoints, but still holds the guests back."""
+        return self.time_s("grid", step) - slot_s(self.step_s) / 2
+
+    def after_rounds_s(self, step: int) -> float:
+        """What the grid asks for while it iterates. Step -1 stands for time 0."""
+        return (step + 1) * self.step_s + slot_s(self.step_s)
 
     def time_s(self, role: str, step: int) -> float:
         slot = SLOTS[role] or _PLAYER_LATE * self.has_inputs
@@ -34,4 +47,4 @@ class Timetable:
         if self.warm_up_steps and (step < 0 or (step, role) == (0, "player")):
             steps_done = step + self.warm_up_steps + SLOTS[role] / len(SLOTS)
             slot = _PLAYER_LATE + _WARM_UP_SPAN * steps_done / self.warm_up_steps
-        return (max(step, 0) + 1) * self.step_s + slot * slot_s(self.step_s)
+        return (max(step, 0) + 1) * self.step_s + (slot - SLOTS["grid"] * self.iterates) * slot_s(self.step_s)

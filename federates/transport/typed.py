@@ -2,17 +2,19 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import helics as h
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosim.results.signals import GridResult
 from cosim.simulation.case import DEVICE_LIMITS, METERED
 from cosim.simulation.coupling import Output
+from federates.guests.reading import INVALID, subscribe
 from federates.transport.frames import Frame, FrameError
-from federates.transport.guest_values import INVALID, subscribe
+
+if TYPE_CHECKING:
+    from feeders.simulator import Solution
 
 FORECAST_FIELDS = ("load_kw", "available_kw", "grid_price", "feed_in_price")
 MEASURED_FIELDS = (*METERED, *DEVICE_LIMITS)
@@ -41,25 +43,25 @@ class Publications:
     def __init__(self, federate: h.HelicsFederate, outputs: tuple[Output, ...]) -> None:
         self._outputs = [(item, _register(federate, item.settings.topic, item.kind, item.unit)) for item in outputs]
 
-    def publish(self, result: GridResult) -> None:
+    def publish(self, solution: "Solution") -> None:
         for output, handle in self._outputs:
-            _publish(handle, output.read(result))
+            _publish(handle, output.read(solution))
 
 
 class FieldTopics:
     """A frame's fields, each on a topic below the frame's. A vector is slow to send, so only a read one is sent."""
 
-    def __init__(self, federate: h.HelicsFederate, topic: str, names: tuple[str, ...]) -> None:
+    def __init__(self, federate: h.HelicsFederate, prefix: str, topic: str, names: tuple[str, ...]) -> None:
         self._handles = {
             name: _register(
                 federate,
-                f"{topic}/{name}",
+                f"{prefix}{topic}/{name}",
                 "double" if name in _SINGLE else "vector",
                 _UNITS.get(name.rpartition("_")[2], ""),
             )
             for name in names
         }
-        self._names = _register(federate, NAMES, "string", "") if names == MEASURED_FIELDS else None
+        self._names = _register(federate, prefix + NAMES, "string", "") if names == MEASURED_FIELDS else None
 
     def publish(self, fields: Mapping[str, ArrayLike], note: Mapping[str, Any] | None) -> None:
         for name, handle in self._handles.items():
@@ -73,8 +75,8 @@ class FieldTopics:
 class SetpointVectors:
     """An outside controller's setpoints as two vectors. They carry no step number, so each must be new."""
 
-    def __init__(self, federate: h.HelicsFederate) -> None:
-        self._handles = {name: subscribe(federate, f"controller/{name}") for name in _SETPOINTS}
+    def __init__(self, federate: h.HelicsFederate, prefix: str) -> None:
+        self._handles = {name: subscribe(federate, f"{prefix}controller/{name}") for name in _SETPOINTS}
 
     def read(self, step: int) -> Frame | None:
         new = {name: handle for name, handle in self._handles.items() if h.helicsInputIsUpdated(handle)}

@@ -25,6 +25,11 @@ _VERDICT = "eem-cosim/verdict"  # the broker's copy of the first such word
 _LINGER_S = 0.5  # for the others to read the verdict
 
 
+def for_others(cause: str, prefix: str) -> bytes:
+    """The text of a global error. Unlike the others, those bindings do not encode it."""
+    return (f"the feeder {prefix[:-1]!r} failed: {cause}" if prefix else cause).encode(errors="replace")
+
+
 def referee(broker: h.HelicsBroker, job: BrokerJob, supervisor: SupervisorLink) -> None:
     """Returns once the grid has recorded every step. Otherwise it ends the process, with the first cause."""
 
@@ -33,7 +38,7 @@ def referee(broker: h.HelicsBroker, job: BrokerJob, supervisor: SupervisorLink) 
         if cause:
             failed.set()
         with suppress(h.HelicsException):
-            h.helicsBrokerSetGlobal(broker, _VERDICT, json.dumps({"cause": cause}))
+            h.helicsBrokerSetGlobal(broker, job.prefix + _VERDICT, json.dumps({"cause": cause}))
 
     def close() -> None:
         if not concluded.is_set():
@@ -41,15 +46,15 @@ def referee(broker: h.HelicsBroker, job: BrokerJob, supervisor: SupervisorLink) 
         if failed.is_set():
             time.sleep(_LINGER_S)
             with suppress(h.HelicsException):
-                # For an outside controller. Unlike the others, this binding does not encode its text.
-                h.helicsBrokerGlobalError(broker, 1, supervisor.cause.encode(errors="replace"))
+                h.helicsBrokerGlobalError(broker, 1, for_others(supervisor.cause, job.prefix))  # for the guests
             time.sleep(POLL_S)
 
     ask = Asker.of_broker(broker).always
     concluded, failed = threading.Event(), threading.Event()
-    h.helicsBrokerSetGlobal(broker, TERMS, json.dumps(job.terms))
+    h.helicsBrokerSetGlobal(broker, job.prefix + TERMS, json.dumps(job.terms))
     supervisor.before_exit(close)
-    report, joined, started = ask("global_value", _REPORT), ask("root", "current_state"), ask("root", "isinit")
+    report = ask("global_value", job.prefix + _REPORT)
+    joined, started = ask("root", "current_state"), ask("root", "isinit")
     topics = ask("root", "publications")
     pings: dict[str, Question] = {}
     began, cause = time.monotonic(), None
@@ -76,13 +81,14 @@ class Watch:
 
     def __init__(self, name: str, core: h.HelicsCore, job: Job, supervisor: SupervisorLink) -> None:
         self._name, self._core, self._supervisor = name, core, supervisor
+        self._prefix = job.prefix
         self._complete, self._over = threading.Event(), False
         asker = Asker.of_core(core)
-        self._verdict = asker.always("global_value", _VERDICT)
+        self._verdict = asker.always("global_value", job.prefix + _VERDICT)
         # After the bridge's own clean-up, because a device must be safe before anything waits on the network.
         supervisor.before_exit(self._say_why)
         in_background(self._keep_watch, f"{job.broker.host}:{job.broker.port}")
-        while (terms := asker.once("global_value", TERMS)) is None:
+        while (terms := asker.once("global_value", job.prefix + TERMS)) is None:
             time.sleep(POLL_S)
         if terms != job.terms:
             raise BadInput(
@@ -116,4 +122,4 @@ class Watch:
 
     def _set(self, name: str, value: Any) -> None:
         with suppress(h.HelicsException):
-            h.helicsCoreSetGlobal(self._core, name, json.dumps(value))
+            h.helicsCoreSetGlobal(self._core, self._prefix + name, json.dumps(value))

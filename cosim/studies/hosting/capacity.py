@@ -1,15 +1,13 @@
 """What the searches found, as tables and remarks."""
 
-import csv
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cosim.results.export import as_text
 from cosim.results.fairness import KEYS
 from cosim.studies import measures
-from cosim.studies.folder import HOSTING, write_whole
+from cosim.studies.folder import HOSTING, write_rows
 from cosim.studies.hosting.search import Search, Study
 from cosim.studies.hosting.trial import RULES, Breach, Trial
 from eem.policies.registry import policy_spec
@@ -206,20 +204,9 @@ def save_tables(study: Study, folder: Path) -> list[str]:
     if not placed and (folder / HOSTING).exists():
         (folder / PLACEMENTS).unlink(missing_ok=True)  # it would describe an earlier command
     for name in written:
-        _save(folder / name, tables[name])
+        write_rows(folder / name, tables[name])
     return written
 
 
 def _relative(trial: Trial, folder: Path) -> str:
     return trial.study_run.folder.relative_to(folder).as_posix()
-
-
-def _save(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    def write(partial: Path) -> None:
-        with partial.open("w", encoding="utf-8", errors="replace", newline="") as file:
-            writer = csv.writer(file)
-            writer.writerow(rows[0])
-            for row in rows:
-                writer.writerow([as_text(cell) if isinstance(cell, str) else cell for cell in row.values()])
-
-    write_whole(path, write)

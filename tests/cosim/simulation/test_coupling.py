@@ -47,7 +47,7 @@ def test_a_publishers_unit_is_converted_or_refused():
     source, load, price, cents = prepared(subscribe=[{"topic": "t"} | each for each in targets]).coupling.inputs
     assert 115 / 3**0.5 * source.factor("kV") == pytest.approx(1)
     assert (load.factor("W"), load.factor(""), price.factor("EUR/MWh"), cents.factor("c/kWh")) == (1e-3, 1, 1e-3, 0.01)
-    for item, unit in ((source, "A"), (load, "mW"), (load, "kvar"), (price, "c/kWh"), (price, "kWh")):
+    for item, unit in ((source, "A"), (load, "mW"), (load, "kvar"), (price, "k$/kWh"), (price, "kWh")):
         with pytest.raises(ValueError, match="scale"):
             item.factor(unit)
 
