@@ -6,6 +6,7 @@ The moment is drawn from its first request to about its end. POSIX only.
 
 import argparse
 import importlib
+import logging
 import multiprocessing
 import os
 import signal
@@ -120,6 +121,7 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--at-once", type=int, default=4, help="trials mostly wait, so several can share a core")
     options = parser.parse_args()
+    logging.disable(logging.CRITICAL)  # the server would print the frames of each client that is killed
     _PROCESSES.set_forkserver_preload(_PRELOADED)
     seeds = range(options.first_seed, options.first_seed + options.signals)
     with EmulatorHost() as host, ThreadPoolExecutor(options.at_once) as pool:

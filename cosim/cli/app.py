@@ -18,6 +18,7 @@ _COMMANDS = {
     "init": "init",
     "examples": "runs",
     "resume": "runs",
+    "watch": "watch",
     "compare": "studies",
     "sweep": "studies",
     "hosting": "hosting",
