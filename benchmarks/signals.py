@@ -12,14 +12,15 @@ import os
 import signal
 import sys
 import tempfile
+import threading
 import time
 from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 from random import Random
-from typing import Any
 
 import yaml
 
@@ -35,6 +36,7 @@ _KEYS = {"safe": {"p_pct": 5}, "overrides": {"timer_check_s": 1}, "timeout_s": 1
 # Forked from a process that has made the imports, which are most of a command's cost.
 _PROCESSES = multiprocessing.get_context("forkserver")
 _PRELOADED = ["cosim.cli.app", "cosim.cli.hil", "cosim.scenario.hil", "hil.tools.commission", "hil.tools.restore"]
+_POLLING = threading.Lock()  # a start polls every child, and of two threads that read one exit code, one gets 255
 
 
 class _Device(EmulatedInverter):
@@ -54,13 +56,24 @@ def _command(folder: Path, words: list[str]) -> None:
     importlib.import_module("cosim.cli.app").main(words)
 
 
-def _start(folder: Path, words: list[str], has_begun: Any) -> BaseProcess:
+def _start(folder: Path, words: list[str], has_begun: Callable[[], object]) -> BaseProcess:
     process = _PROCESSES.Process(target=_command, args=(folder, words))
-    process.start()
-    deadline = time.monotonic() + _LIMIT_S
-    while not has_begun() and process.is_alive() and time.monotonic() < deadline:
-        time.sleep(0.005)
+    with _POLLING:
+        process.start()
+    _wait(process, has_begun)
     return process
+
+
+def _is_alive(process: BaseProcess) -> bool:
+    with _POLLING:
+        return process.is_alive()
+
+
+def _wait(process: BaseProcess, until: Callable[[], object] = lambda: False) -> None:
+    """Or until the process ends."""
+    deadline = time.monotonic() + _LIMIT_S
+    while not until() and _is_alive(process) and time.monotonic() < deadline:
+        time.sleep(0.005)
 
 
 def _words(command: str, folder: Path, address: str) -> list[str]:
@@ -93,16 +106,16 @@ def trial(host: EmulatorHost, seed: int) -> tuple[str, str]:
         if command == "restore":
             crashed = _start(folder, _words("commission", folder, address), lambda: device.setpoints[0])
             crashed.kill()
-            crashed.join()
+            _wait(crashed)
             time.sleep(0.2)  # for its last request
         reads = device.reads
         process = _start(folder, _words(command, folder, address), lambda: device.reads > reads)
         for delay_s in (random.uniform(0, _LASTS_S[command]), *[random.uniform(0, 0.3)] * (random.random() < 0.3)):
             time.sleep(delay_s)
-            if process.is_alive() and process.pid:
+            if _is_alive(process) and process.pid:
                 os.kill(process.pid, random.choice((signal.SIGINT, signal.SIGTERM, signal.SIGHUP)))
-        process.join(_LIMIT_S)
-        if process.is_alive():
+        _wait(process)
+        if _is_alive(process):
             process.kill()
             return command, f"NEVER ENDED (seed {seed})"
         output = (folder / "output.txt").read_text(errors="replace")
