@@ -171,7 +171,7 @@ def _nothing_swings_or_fights(trial: Trial, station: Station) -> Iterator[str]:
         yield "swung on its curve"
 
     def is_overridden(_: Moment, moment: Moment) -> bool:
-        is_on = moment.began_s > max(fault["at_s"] for fault in station.plan.faults)
+        is_on = any(moment.output) and moment.began_s > max(fault["at_s"] for fault in station.plan.faults)
         return is_on and abs(moment.output[1] - moment.reading.q_written_kvar * W_PER_KW) > _SLACK_W
 
     if [fault["kind"] for fault in station.plan.faults] == ["own_volt_var"] and _lasts_too_long(
