@@ -139,8 +139,8 @@ def main() -> None:
     seeds = range(options.first_seed, options.first_seed + options.signals)
     with EmulatorHost() as host, ThreadPoolExecutor(options.at_once) as pool:
         endings: Counter[tuple[str, str]] = Counter()
-        for ending in pool.map(partial(trial, host), seeds):
-            endings[ending] += 1
+        for outcome in pool.map(partial(trial, host), seeds):
+            endings[outcome] += 1
             print(f"\r{endings.total()} of {options.signals}", end="", file=sys.stderr)
     print(file=sys.stderr)
     for (command, ending), count in sorted(endings.items()):
