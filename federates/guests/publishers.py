@@ -11,6 +11,7 @@ from federates.guests.timing_log import END_OF_TIME_S, ROUNDING_S, TimingLog
 from federates.transport.queries import Asker
 
 _LONGEST_PAUSE_S = 0.02
+_LAST_LINE_S = 0.5
 _ENTRY_PATIENCE_S = 30.0  # two runs that subscribe to each other would wait for good
 
 
@@ -52,6 +53,7 @@ class Publishers:
         if number is None or self.log.granted_s.get(number, 0.0) > by_s:
             return None
         if number not in self._departures and self._sends_no_more(number):
+            self._await_last_line(number)
             failed = self._federates()[number]["state"] == "error"
             error = self.log.last_words.get(number, "") if failed else None
             departure = Departure(self._names[number], self.log.granted_s.get(number), error)
@@ -89,6 +91,12 @@ class Publishers:
         """Those whose pending request for a time allows an iteration."""
         clocks = self._clocks()
         return [name for number, name in self._names.items() if "iterat" in clocks.get(number, {}).get("state", "")]
+
+    def _await_last_line(self, number: int) -> None:
+        """A guest that is granted the end of time leaves first, and logs that grant afterwards."""
+        deadline = time.monotonic() + _LAST_LINE_S
+        while number not in self.log.at_end_of_time and time.monotonic() < deadline:
+            h.helicsFederateProcessCommunications(self._federate, _LONGEST_PAUSE_S)
 
     def _sends_no_more(self, number: int) -> bool:
         """By our own federate, which hears of it in step with the values. The broker may hear of it later."""

@@ -8,6 +8,7 @@ import os
 import random
 import sys
 
+import helics
 import numpy as np
 import pytest
 
@@ -103,9 +104,10 @@ def test_healthy_guests_complete_and_a_broken_one_never_passes(site, port, seed)
 
 def test_a_series_from_time_0_warns_and_a_held_value_passes(site, port):
     series = [(STEP_S * step, 100.0 + step) for step in range(STEPS)]
-    place = start(site, port, [[series, False, "well", 0], [series[:1], False, "well", 0]])
+    once_for_good = [series[0], (helics.HELICS_TIME_MAXTIME, None)]
+    place = start(site, port, [[times, False, "well", 0] for times in (series, series[:1], once_for_good)])
     result = place.run(overrides={"helics.subscribe[1].hold": True})
     assert result.loads["671"].tolist() == [*range(101, 100 + STEPS), 99 + STEPS] and set(result.loads["611"]) == {100}
     assert "stamped from 0 acts a step early" in " ".join(result.summary["notes"])
     check = validate(result)["guests"]
-    assert check.status == "warning" and "g0/kw" in check.message and "g1" not in check.message
+    assert check.status == "warning" and "g0/kw" in check.message and len(check.figures["doubts"]) == 1

@@ -28,7 +28,7 @@ ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "docs" / "examples"
 NAMES = ("town", "suburb", "valley")
 
-# A source that sags with the sum of the feeders' loads, by ``gain`` pu for each MW.
+# A source that sags with the sum of the feeders' loads, by ``gain`` pu for each MW. It publishes only changes.
 SAGGING = """
 import json, sys
 import helics as h
@@ -44,10 +44,11 @@ voltage = h.helicsFederateRegisterGlobalTypePublication(federate, "transmission/
 loads = [h.helicsFederateRegisterSubscription(federate, name + "/load") for name in names]
 [h.helicsInputSetDefaultComplex(load, 0, 0) for load in loads]
 h.helicsFederateEnterExecutingMode(federate)
-time_s = 0
+time_s, told = 0, 0
 while time_s <= 30 * steps:
     load_mw = sum(h.helicsInputGetComplex(load).real for load in loads) / 1e6
-    h.helicsPublicationPublishDouble(voltage, 1 - gain * load_mw)
+    if abs(1 - gain * load_mw - told) > 1e-6:
+        h.helicsPublicationPublishDouble(voltage, told := 1 - gain * load_mw)
     request = h.HELICS_ITERATION_REQUEST_ITERATE_IF_NEEDED if iterates else h.HELICS_ITERATION_REQUEST_NO_ITERATION
     time_s, _ = h.helicsFederateRequestTimeIterative(federate, time_s + 30, request)
 h.helicsFederateDisconnect(federate)
@@ -128,6 +129,16 @@ def test_a_boundary_that_is_not_settled_is_never_silent(site, port, iterate, gue
     check = validate(result)["boundary"]
     assert check.status == "warning" and finding in check.message and not result.steps.boundary_settled.any()
     assert result.steps.boundary_gap_pu.isna().all() != guest_iterates
+
+
+def test_with_a_lab_device_the_recorded_voltage_answers_the_recorded_load(site, port):
+    hil = {"devices": [{"inverter": "big", "address": "emulated"}]}
+    place = site(time={"steps": 6, "warm_up_s": 60}, helics=coupled(port, "a", iterate=True), hil=hil)
+    sagging(place, port, ["a"], 6, 0.02)
+    result = place.run()
+    np.testing.assert_allclose(result.steps.source_pu, 1 - 0.02 * result.steps.substation_kw / 1000, atol=1.2e-5)
+    checks = validate(result)
+    assert checks["boundary"].status == checks["guests"].status == checks["replay"].status == "passed"
 
 
 @pytest.mark.parametrize("fault", ["1 / 0", "time.sleep(600)"])
