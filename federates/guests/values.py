@@ -75,7 +75,7 @@ class GuestValues:
         """Raises Failure if one is missing, or its publisher has failed or left."""
         self.receive(step)
         for topic, feed in enumerate(self._feeds):
-            if feed.last_step < step or step == self._steps - 1:
+            if (feed.last_stamp_s or 0.0) < (step + 1) * self._step_s - ROUNDING_S:
                 self._judge(topic, feed, step)
         if not self._iterates and step.bit_count() <= 1:  # a sample of the steps, as asking takes time
             self._iterating.update(self.publishers.iterating())
@@ -137,6 +137,7 @@ class GuestValues:
             feed.unused += len(due_s) - 1
 
     def _judge(self, topic: int, feed: _Feed, step: int) -> None:
+        """Of a subscription whose latest value is older than the step. Is that all that its publisher meant to send?"""
         settings = feed.item.settings
         departure = self.publishers.departure(topic, (step + 1) * self._step_s + slot_s(self._step_s) / 2)
         if feed.value is None and settings.default is None:
@@ -153,7 +154,7 @@ class GuestValues:
                 f"got no {settings.topic} for step {step}, as {what}. The last step begins at {end_s:g} s. "
                 "If its last value is meant to last, give the subscription hold: true"
             )
-        if step == self._steps - 1 and (feed.last_stamp_s or 0.0) < end_s - ROUNDING_S:
+        if step == self._steps - 1:
             self._doubts[
                 f"{settings.topic} has no value for {end_s:g} s, when the last step begins, and {what}. HELICS "
                 "cannot tell which. Let the guest ask for a later time before it leaves, or set hold: true."

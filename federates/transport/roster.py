@@ -115,7 +115,7 @@ class Roster:
         self._present = set(self._asker.once("root", "federates") or ())
         parts = feeder_parts(self._present)
         others = sorted(self._present - set(self._job.own_federates))
-        if guests := dict.fromkeys(f"the feeder {parts[name][:-1]}" if parts.get(name) else name for name in others):
+        if guests := dict.fromkeys(f"{parts[name][:-1]} (a feeder)" if parts.get(name) else name for name in others):
             self._supervisor.report("note", text=f"Other federates took part: {listing(guests, 16)}.")
 
     def stop(self) -> None:
