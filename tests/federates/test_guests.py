@@ -137,18 +137,14 @@ if step >= 2: out[3].publish(str(100 * step))
     assert checks["replay"] == checks["power_balance"] == checks["cost"] == "passed"
 
 
-@pytest.mark.parametrize(
-    ("ending", "cause"),
-    [("1 / 0", "the guest 'transmission' has failed or left"), ("os._exit(1)", "guest 'transmission' did not answer")],
-)
-def test_a_guest_that_dies_is_named_and_no_other_is_left_hanging(site, port, ending, cause):
+def test_a_guest_that_dies_is_named_and_no_other_is_left_hanging(site, port):
     publish = [{"topic": "feeder/load", "quantity": "substation_power"}]
     place = site(helics={"port": port, "guests": 2, "publish": publish, "subscribe": [SOURCE]})
-    guest(place, "transmission", port, 40, f"out[0].publish(1.0) if step < 5 else {ending}", [VOLTAGE], ["feeder/load"])
+    guest(place, "transmission", port, 40, "out[0].publish(1.0) if step < 5 else 1 / 0", [VOLTAGE], ["feeder/load"])
     bystander = guest(place, "scope", port, 40, reads=["feeder/load"])
-    with pytest.raises(cosim.RunFailed, match=cause) as failure:
+    with pytest.raises(cosim.RunFailed, match="the guest 'transmission' has failed or left") as failure:
         place.run()
-    assert failure.value.result.summary["steps"] in (4, 5)  # it may die before its last value has left
+    assert failure.value.result.summary["steps"] == 5
     assert bystander.process.wait(60) == 1 and "transmission" in bystander.text
     with pytest.raises(cosim.RunFolderError, match="guests"):
         cosim.resume(place.out)

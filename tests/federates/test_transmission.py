@@ -200,3 +200,16 @@ def test_a_killed_relay_is_named_at_once(site, port):
     running.part("grid").children()[0].send_signal(signal.SIGKILL)
     running.finish(3, "the grid lost its relay")
     assert place.load().summary["steps"] == 3
+
+
+def test_a_named_run_whose_parts_are_started_by_hand_serves_another_on_its_single_port(site, port):
+    common = {"time": {"steps": 4}, "controller": {"policy": "none"}}
+    first = site(**common, helics={"name": "a", "guests": ["b/grid"]})
+    second = site(**common, helics={"name": "b", "broker": f"127.0.0.1:{port}", "core": "zmq_ss"})
+    address = f"127.0.0.1:{port}"
+    parts = [first.command("broker", first.scenario, "--listen", address), second.start()]
+    for role in ("player", "controller", "grid"):
+        parts.append(first.command("federate", role, first.scenario, "--broker", address, "--out", role))
+    for part in parts:
+        part.finish(0)
+    second.assert_same_tables(cosim.load(first.folder / "grid"))
