@@ -90,7 +90,7 @@ def _summed_columns(
     columns = list(dict.fromkeys(table.find(name, "columns") for name in source.columns))
     if not columns:
         free = [column for column in range(len(table.columns)) if column not in taken]
-        columns = _candidates(table, _of_the_right_power(table, free, key, notes), notes)
+        columns = _candidates(table, _of_the_right_power(table, free, key, notes), key, notes)
         are_components = all(is_component(table.names[column]) for column in columns)
         if len(columns) > 1 and not (are_components or _are_alike(table, columns, key)):
             message = f"the data could be in {listing(map(table.label, columns), 20)}; set columns to those to add up"
@@ -145,9 +145,9 @@ def _columns(
             "to deal them out in turn",
             key="columns",
         )
-    columns = listed or _candidates(table, free, notes)
-    if len(columns) > 1 and source.sum is None and not single:
-        _check_not_parts(table, columns, bool(listed), key, names)
+    columns = listed or _candidates(table, free, key, notes)
+    if len(columns) > 1 and source.sum is None and not single and key == "profiles.pv":
+        _check_not_parts(table, columns, bool(listed), names)
     if len(columns) > 1 and (is_price or single or not (listed or _are_alike(table, columns, key))):
         fix = "one" if is_price or single else "one, or to a list to deal out in turn"
         fix += "" if single else " or to add up with sum: true" if not is_price else ", or to a list with sum: true"
@@ -162,15 +162,14 @@ def _columns(
     return _deal(list(map(table.label, range(len(table.names)))), columns, names, "columns", notes)
 
 
-def _check_not_parts(table: FileTable, columns: list[int], is_listed: bool, key: str, names: Sequence[str]) -> None:
-    """Refuses to deal out what looks like the parts of one quantity: of the irradiance, or unlike ones for one name."""
+def _check_not_parts(table: FileTable, columns: list[int], is_listed: bool, names: Sequence[str]) -> None:
+    """Refuses to deal out the parts of the irradiance."""
     named = [table.names[column] for column in columns]
     shown = listing(map(table.label, columns))
-    if key == "profiles.pv" and any(map(is_direct_normal, named)):  # which no sum makes the global irradiance
-        fix = "set plant, such as {tilt: 35, azimuth: 180}, to turn it into output, or columns to the one to play"
+    if any(map(is_direct_normal, named[: len(names)] if is_listed else named)):  # which no sum makes the global one
+        fix = "set plant, such as {tilt: 35}, to turn it into output, or columns to the one to play"
         raise UnreadableError(f"this is a weather file, with {shown}; {fix}", key="plant")
-    are_components = key == "profiles.pv" and all(map(is_component, named))
-    if are_components or (is_listed and len(names) == 1 < len(set(map(_family, named)))):
+    if all(map(is_component, named)):
         message = f"{shown} would be dealt out in turn, so that {names[0]} plays the first alone"
         raise UnreadableError(f"{message}; set sum to true to add them up, or to false to deal them", key="sum")
 
@@ -179,6 +178,8 @@ def _deal(labels: list[str], turns: list[int], names: Sequence[str], what: str, 
     dealt = [turns[index % len(turns)] for index in range(len(names))]
     if len(turns) > 1:
         pairs = listing((f"{labels[turn]} to {name}" for turn, name in zip(dealt, names, strict=True)), 3)
+        spare = listing(labels[turn] for turn in turns[len(names) :])
+        pairs += f"; nothing plays {spare}" * bool(spare)
         notes.append(f"its {len(turns)} {what} are dealt out in turn, not by name: {pairs}; sum would add them up")
     return dealt
 
@@ -228,13 +229,15 @@ def _by_number(labels: list[str], turns: list[int]) -> list[int]:
     return sorted(turns, key=lambda turn: [float(number) for number in re.findall(r"\d+", labels[turn])])
 
 
-def _candidates(table: FileTable, free: list[int], notes: list[str]) -> list[int]:
+def _candidates(table: FileTable, free: list[int], key: str, notes: list[str]) -> list[int]:
     numeric = [column for column in free if table.kinds[column] == "number"]
     data = [column for column in numeric if not _is_bookkeeping(table, column, len(numeric) > 1)]
     varying = [column for column in data if not _is_constant_or_index(table, column)]
     kin = {_family(table.names[column]) for column in varying} - {""}  # An empty home among homes keeps its turn.
     data = [column for column in data if not varying or column in varying or _family(table.names[column]) in kin]
-    lost_its_data = not varying and any(table.kinds[c] == "empty" and table.names[c] for c in free) and len(data) == 1
+    is_an_identifier = len(data) == 1 and not varying and all(map(str.isdecimal, table.columns[data[0]]))
+    is_an_identifier = is_an_identifier and not is_named_as_wanted(table.names[data[0]], key)
+    lost_its_data = is_an_identifier and any(table.kinds[c] == "empty" and table.names[c] for c in free)
     if not data or lost_its_data:
         raise UnreadableError("no column holds data; check the export, or name one in columns", key="columns")
     if len(data) < len(numeric):

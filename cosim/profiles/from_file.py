@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from cosim.profiles import operations, samples, weather
+from cosim.profiles import counters, operations, samples, weather
 from cosim.profiles.data_columns import Choice, choose
 from cosim.profiles.formats.known import Format, recognise, with_defaults
-from cosim.profiles.night import with_dark_nights
+from cosim.profiles.night import darken_nights, with_dark_nights
 from cosim.profiles.profile import ConstantProfile, Profile
 from cosim.profiles.quantities import is_in_plane, is_irradiance, suns_per_unit, unit_of
 from cosim.profiles.resample import resample
@@ -106,7 +106,9 @@ def _read(
     )
     series = FileSeries(records, choice, near, read.values, between, prices)
     if is_unstated:
-        operations.check_not_a_total(series, key, not (known or source.stamps), notes)
+        counters.check_not_a_total(series, not known, notes)
+    if source.sum and key == "profiles.pv" and source.values != "counter":
+        darken_nights(series, len(choice.labels), notes)  # One inverter may wake before another.
     series, read = operations.as_played(series, read, source, run, notes)
     units = Units(source, key, series.choice, line_up.interval_s, notes)
     if not source.plant:
@@ -114,7 +116,7 @@ def _read(
         units.scale(read, series.timeline.length_s)
     series = samples.one_row_a_time(series, source, run, notes)
     series = operations.until_the_next(series) if source.values == "held" else series
-    covered = operations.between_readings(timeline) if source.values == "counter" else timeline
+    covered = counters.between_readings(timeline) if source.values == "counter" else timeline
     samples.check_cover(covered, records, between, run, notes)
     if source.plant:
         series = weather.as_output(series, source, known, run, notes)
@@ -122,7 +124,7 @@ def _read(
         series = with_dark_nights(series, len(series.choice.labels), notes) if key == "profiles.pv" else series
         used = samples.in_use(series.timeline, between, run)
         if between == "interpolated" and not (known or source.values or source.max_gap_s):
-            operations.check_not_a_log_of_changes(series, used)
+            operations.check_not_a_log_of_changes(series, source, used, notes)
         units.check(series.values[used], lambda place: series.line(used.start + place), sample)
         if key == "profiles.pv":
             _sun(series, used, notes)
@@ -197,7 +199,7 @@ def _sun(series: FileSeries, used: slice, notes: list[str]) -> None:
     if is_irradiance(series.choice.heading) and not is_in_plane(series.choice.heading):
         notes.append(
             "horizontal irradiance is played as if it were output, which understates a tilted plant outside summer; "
-            "plant: {tilt: 35, azimuth: 180} would turn it into an array's output"
+            "plant: {tilt: 35} would turn it into the output of an array that faces the equator"
         )
     if negative := int((values[used] < 0).sum()):
         notes.append(f"{negative} negative reading(s), down to {np.nanmin(values[used]):.2g}, are taken as zero")

@@ -20,10 +20,15 @@ def with_dark_nights(series: FileSeries, columns: int, notes: list[str]) -> File
     both sides of it, and at those times of day on every other day.
     """
     filled = _with_rows_for_nights(series)
-    nights = sum(_darken(filled.values[:, column], filled) for column in range(columns))
+    return filled if darken_nights(filled, columns, notes) else series
+
+
+def darken_nights(series: FileSeries, columns: int, notes: list[str]) -> int:
+    """The same in place, and so only for rows that are there. Gives the number of nights."""
+    nights = sum(_darken(series.values[:, column], series) for column in range(columns))
     if nights:
         notes.append(f"took {nights} night(s) with no readings as zero")
-    return filled if nights else series
+    return nights
 
 
 def _with_rows_for_nights(series: FileSeries) -> FileSeries:

@@ -19,6 +19,8 @@ _CLOSURE = 0.2  # by which DHI + DNI cos(zenith) may miss GHI, summed over all r
 _DARK_ZENITH = 98  # degrees. The sun is this far down half an hour before it rises, at the soonest.
 _MOST_IN_THE_DARK = 0.02  # of all the irradiation
 _LEAST_TO_JUDGE_W_M2 = 20
+_DARKEST_DAY_W_M2 = 2
+_DAY_ZENITH = 80  # degrees
 _OTHER_LOSSES = ("shading", "snow", "mismatch", "wiring", "connections", "lid", "nameplate_rating", "availability")
 
 
@@ -37,6 +39,9 @@ def plant_output(plant: Plant, utc_s: Floats, weather: dict[str, Floats], notes:
     frame = pd.DataFrame(weather, index=pd.to_datetime(np.round(utc_s * 1000), unit="ms", utc=True))
     zenith = location.get_solarposition(frame.index)["zenith"]
     _check_the_clock(frame["ghi"], zenith)
+    if 0 < frame["ghi"].max() < _DARKEST_DAY_W_M2 and (zenith < _DAY_ZENITH).any():
+        message = f"the irradiance never passes {frame['ghi'].max():.2g} W/m2; set scale to 1 if it is in kW/m2"
+        raise UnreadableError(message, key="scale")
     _complete(frame, zenith, notes)
     if plant.tracks:
         mount = pvsystem.SingleAxisTrackerMount(axis_tilt=plant.tilt, axis_azimuth=plant.azimuth)
@@ -59,6 +64,8 @@ def plant_output(plant: Plant, utc_s: Floats, weather: dict[str, Floats], notes:
         f"played as the output of {kind} tilt {plant.tilt:g} and azimuth {plant.azimuth:g}, at latitude "
         f"{plant.latitude:g} and longitude {plant.longitude:g}, with {plant.losses_pct:g}% losses, by pvlib's PVWatts"
     )
+    if plant.tilt and np.cos(np.radians(plant.azimuth or 0)) * np.sign(plant.latitude or 0) > 0.5:
+        notes.append("that array faces away from the equator; azimuth is 0 for north and 180 for south, everywhere")
     return np.maximum(np.nan_to_num(output.to_numpy(dtype=float)), 0)
 
 

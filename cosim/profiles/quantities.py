@@ -82,7 +82,10 @@ def is_in_plane(heading: str) -> bool:
 
 
 def is_direct_normal(heading: str) -> bool:
-    return bool({"dni", "bni", "normal"}.intersection(words(heading)) or "gb(n)" in fold(heading))
+    found = set(words(heading))
+    return bool(
+        {"dni", "bni"} & found or ("normal" in found and {"direct", "beam"} & found) or "gb(n)" in fold(heading)
+    )
 
 
 def is_component(heading: str) -> bool:

@@ -23,6 +23,7 @@ _MAX_UNSCALED_PRICE = 2.0
 _MIN_PV_PU = -0.1  # Sensors and idle inverters read a little below zero at night.
 _WRONG_UNIT_SHARE = 0.25  # of a sample's readings that are not zero
 _PRICE_UNIT = re.compile(r"(?i)mwh|(?<![a-z])(cents?|ct|pence|[cp¢](?= ?/ ?kwh))(?![a-z])")
+_PLANT_GAIN = (0.6, 1.6)  # per unit of output at 1,000 W/m2
 _IN_KILO = {"wh": 0.001, "kwh": 1.0, "mwh": 1000.0}
 
 
@@ -57,13 +58,13 @@ class Units:
     def _makes_power(self) -> bool:
         """Whether each interval's energy is divided by its hours.
 
-        Irradiation is, unless its scale already allows for the interval, as a scale for Wh/m2 in 15 minutes does that
-        is nearer to 0.004 than to 0.001.
+        Irradiation is, unless its scale already allows for the interval, give or take a plant's losses or oversizing.
+        For Wh/m2 in 15 minutes, that is a scale of about 0.004.
         """
         if self.source.values in ("energy", "counter") or not self._suns:
             return self.source.values == "energy"
         share = abs(self.source.scale or self._suns) / self._suns
-        return bool(abs(np.log(share)) <= abs(np.log(share * self.interval_s / 3600)))
+        return abs(share - 1) < 0.01 or not _PLANT_GAIN[0] < share * self.interval_s / 3600 < _PLANT_GAIN[1]
 
     @property
     def factor(self) -> float:
@@ -83,6 +84,8 @@ class Units:
             values /= np.where(read.peaks > 0, read.peaks, 1)
         elif self._makes_power and self.interval_s != 3600:
             self.notes.append(f"each value is the energy of {self.interval_s:g} s, and is made a mean power")
+        elif self._suns and self.interval_s != 3600 and self.source.values != "counter":
+            self.notes.append(f"scale is taken to allow for the interval of {self.interval_s:g} s; if not, see values")
         if self.factor != 1:
             values *= self.factor
 

@@ -11,7 +11,7 @@ from cosim.profiles.night import with_dark_nights
 from cosim.profiles.profile import Floats
 from cosim.profiles.quantities import is_in_plane, suns_per_unit
 from cosim.profiles.samples import FileSeries, fill_gaps, in_use
-from cosim.profiles.tables.preamble import as_number, stated_number
+from cosim.profiles.tables.preamble import as_number, stated_degrees
 from cosim.profiles.tables.table import FileTable
 from cosim.profiles.times.time_columns import TimeColumns
 from cosim.scenario.sources import FileSource, Plant
@@ -131,7 +131,7 @@ def _with_site(plant: Plant, table: FileTable, known: Format | None) -> Plant:
     by_place = [*map(as_number, known.site(table)[:2] if known else ()), None, None]
     site = {}
     for name, placed, most in (("latitude", by_place[0], 90), ("longitude", by_place[1], 180)):
-        named = stated_number(table.body.above, rf"(?:{name}|{name[:3]}|{name[:4]})(?: ?\([^)]*\))?")
+        named = stated_degrees(table.body.above, rf"(?:{name}|{name[:3]}|{name[:4]})(?: ?\([^)]*\))?")
         degrees = next((each for each in (getattr(plant, name), placed, named) if each is not None), None)
         if degrees is None or abs(degrees) > most:
             message = "the file does not say where it was measured; give the plant its latitude and longitude"

@@ -16,9 +16,22 @@ Above = list[list[str]]  # the rows above the data, the header among them
 EUROPEAN_ZONES = {"WET/WEST": "Europe/Lisbon", "CET/CEST": "Europe/Brussels", "EET/EEST": "Europe/Helsinki"}
 OFFSET_SECONDS = r"utc[ _]?offset[ _]?seconds"
 _NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
-_ZONE_KEY = r"(?<!local )(?:time[ _]?(?:zone|reference|standard)|tz|zeitzone|utc[ _]offset)(?: ?\((?:h|hours|utc)\))?"
+_ZONE_KEY = (
+    r"(?<!local )(?:time[ _]?(?:zone|reference|standard|base)|tz|zeitzone|utc[ _]offset)(?: ?\((?:h|hours|utc)\))?"
+)
 _UNIVERSAL = r"(?:coordinated )?universal time|utc?|gmt"
 _OFFSET = r"[-+] ?\d\d?(?::?[0-5]\d|\.\d+)?"
+_SIDE = r"(?:[NSEW]|north|south|east|west)(?![a-z])"
+_ANGLE = re.compile(
+    rf"(?i)(?P<first>{_SIDE})? ?(?P<degrees>{_NUMBER})(?: ?(?:[°º]|deg\w*))?"
+    rf"(?: ?(?P<minutes>{_NUMBER})['\u2032](?: ?(?P<seconds>{_NUMBER}))?)?\W{{0,3}}(?P<side>{_SIDE})?"
+)
+# "Times are UTC", "Timestamps: UTC", or "Dates: 1 May to 3 May in UTC".
+_BEFORE_A_ZONE = (
+    r"(?:time|timestamp|date)s?[\s;]+(?:(?:is|are|given|shown|reported)[\s;]+)*in",
+    r"(?:time|timestamp|date)s(?: are)?(?! ;)",
+    r"(?:time|timestamp|date)s\b[^;]*? in",
+)
 
 
 def as_number(text: str) -> float | None:
@@ -45,10 +58,18 @@ def _values(above: Above, name: str) -> Iterator[str]:
 
 
 def stated_number(above: Above, name: str) -> float | None:
-    """``name`` is a pattern. Degrees that are followed by S or W are negative."""
+    """``name`` is a pattern."""
+    matches = (re.match(_NUMBER, text) for text in _values(above, name))
+    return next((as_number(match[0]) for match in matches if match), None)
+
+
+def stated_degrees(above: Above, name: str) -> float | None:
+    """North or east, from a decimal or from degrees, minutes and seconds, with or without a side of the globe."""
     for text in _values(above, name):
-        if match := re.match(rf"({_NUMBER})(\W{{0,2}}[SW]\b)?", text):
-            return float(match[1].replace(",", ".")) * (-1 if match[2] else 1)
+        if match := _ANGLE.match(text):
+            parts = [abs(as_number(match[part] or "0") or 0) for part in ("degrees", "minutes", "seconds")]
+            is_negative = match["degrees"][0] == "-" or (match["side"] or match["first"] or "n")[0] in "SWsw"
+            return (parts[0] + parts[1] / 60 + parts[2] / 3600) * (-1 if is_negative else 1)
     return None
 
 
@@ -68,9 +89,10 @@ def stated_zone(above: Above, time_name: str, notes: list[str]) -> str | None:
         return zone
     if (offset_s := stated_number(above, OFFSET_SECONDS)) is not None:
         return offset_name(offset_s / 3600)
-    in_words = r"(?:times?|timestamps?|dates?)[\s;]+(?:(?:is|are|given|shown|reported)[\s;]+)*in"
+    in_words = [text for pattern in _BEFORE_A_ZONE for text in _values(above, pattern)]
+    in_words += [line.strip("#() ") for line in _lines(above) if re.fullmatch(rf"(?i)[#( ]*({_UNIVERSAL})[) ]*", line)]
     keyed = list(_values(above, _ZONE_KEY))
-    zone = next(filter(None, map(_zone, [*keyed, *_values(above, in_words)])), None)
+    zone = next(filter(None, map(_zone, [*keyed, *in_words])), None)
     zone = zone or next((offset_name(hours) for hours in map(as_number, keyed) if hours is not None), None)
     if keyed and not zone:
         notes.append(

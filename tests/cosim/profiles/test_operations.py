@@ -52,6 +52,88 @@ def test_a_counter_keeps_its_energy_across_a_short_gap_and_refuses_a_long_one(re
     assert "set time.steps to 2" in read.refusal(rows(10, 11, 12), keys, **run)
 
 
+@pytest.mark.parametrize(("full_scale", "per_kwh"), [(100_000, 1), (1000, 1), (2**16, 1000), (2**32 / 1000, 1)])
+def test_a_counter_that_wraps_loses_no_energy(read, full_scale, per_kwh):
+    kw = sunny(15)
+    total = (kw * per_kwh / 4).shift(1, fill_value=0).cumsum()
+    content = text((total - total["2024-06-21 11:00"] + 0.4 * per_kwh) % full_scale, "Reading")
+    assert "set values to counter" in read.refusal(content, {"normalize": True}, **DAY)
+    assert read(content, {"values": "counter", "scale": 0.2 / per_kwh}, **DAY) == pytest.approx(by_hour(kw), abs=1e-6)
+    assert "wraps at" in read.notes
+
+
+@pytest.mark.parametrize("fault", ["lower meter", "higher meter", "set back", "one low reading", "zeroed at midnight"])
+def test_a_break_in_a_counter_is_no_power(read, fault):
+    times = pd.date_range("2024-06-20", periods=288, freq="15min")
+    total = pd.Series(41_000 + np.arange(288) / 2, times)  # 2 kW
+    later = times >= "2024-06-21 12:00"
+    total = {
+        "lower meter": total - 30_000 * later,
+        "higher meter": total + 30_000 * later,
+        "set back": total - 10 * later,
+        "one low reading": total.mask(times == "2024-06-21 12:00", 12.3),
+        "zeroed at midnight": pd.Series(np.arange(288) % 96 / 2, times),
+    }[fault]
+    assert read(text(total, "kWh"), {"values": "counter", "normalize": True}, **DAY) == [1] * 24
+
+
+def test_a_counter_is_told_in_any_column_and_despite_a_slip(read):
+    kw = sunny(15)
+    total = 41_000 + (kw / 4).cumsum()
+    total["2024-06-21 02:00"] -= 0.01
+    beside = pd.DataFrame({"a": kw, "b": total}).rename_axis("time").to_csv()
+    for content, keys in ((text(total, "Yield"), {}), (text(total, "kWh"), {"stamps": "end"}), (beside, {})):
+        assert "only rises" in read.refusal(content, keys | {"normalize": True}, names="ab", **DAY)
+
+
+@pytest.mark.parametrize("name", ["load", "total_load", "GHI", "value"])
+@pytest.mark.parametrize(("first", "last", "spacing"), [(1000, 1400, "min"), (1000, 1010, "min"), (0, 1000, "h")])
+def test_a_ramp_is_played_as_it_is(read, name, first, last, spacing):
+    ramp = pd.Series(np.linspace(first, last, 25), pd.date_range("2024-06-21", periods=25, freq=spacing))
+    run = DAY | {"step_s": pd.Timedelta(1, spacing).total_seconds()}
+    assert read(text(ramp, name), {"scale": 0.001, "columns": name}, **run) == pytest.approx(
+        (ramp[:24] / 1000).tolist()
+    )
+
+
+@pytest.mark.parametrize(("period_min", "noise"), [(400, 0), (60, 0), (400, 0.05)])
+def test_uneven_samples_are_joined_by_lines(read, period_min, noise):
+    minutes = np.cumsum([0, *[1, 1, 1, 6] * 20])
+    values = 0.5 + 0.3 * np.sin(2 * np.pi * minutes / period_min) + np.random.default_rng(0).normal(0, noise, 81)
+    content = text(pd.Series(values, pd.Timestamp("2024-06-21 09:00") + pd.to_timedelta(minutes, "min")))
+    assert read(content, steps=60) == pytest.approx(np.interp(range(60), minutes, values))
+    assert "set values to held" in read.notes
+
+
+@pytest.mark.parametrize(
+    ("minutes", "states"),
+    [([0, 1, 2, 11, 12, 21, 22], [20, 21, 22, 300, 23, 310, 24]), ([0, 9, 10, 18, 25, 26, 33], [0, 1, 0, 1, 0, 1, 0])],
+)
+def test_brief_or_recurring_states_are_not_joined_by_lines(read, minutes, states):
+    content = "time,x\n" + "".join(f"09:{minute:02},{state}\n" for minute, state in zip(minutes, states, strict=True))
+    assert "set values to held" in read.refusal(content, {"scale": 0.003}, steps=22)
+
+
+def test_one_inverter_may_wake_before_another(read):
+    kw = sunny(15)
+    both = pd.DataFrame({"inv1": kw.mask(kw == 0), "inv2": kw.mask(kw < 0.7)})
+    content = both.rename_axis("time").to_csv()
+    expected = by_hour(both.fillna(0).sum(axis=1) / 2)
+    assert read(content, {"sum": True, "scale": 0.1, "stamps": "start"}, **DAY, **PV) == pytest.approx(expected)
+
+
+def test_a_scale_for_irradiation_may_hold_a_plants_losses(read):
+    kw = sunny(30)
+    played = read(text(kw * 100, "GHI (Wh/m2)"), {"scale": 0.002 * 0.7}, **DAY, **PV)
+    assert played == pytest.approx(by_hour(0.7 * kw)) and "allow for the interval" in read.notes
+
+
+def test_a_constant_is_played_beside_an_empty_column_unless_it_is_an_identifier(read):
+    content = "time,x,remark\n09:00,0.5,\n09:01,0.5,\n09:02,0.5,\n"
+    assert read(content) == [0.5] * 3
+    assert "no column holds data" in read.refusal(content.replace("0.5", "1"))
+
+
 def test_two_counters_add_up(read):
     content = "time,T1 (kWh),T2 (kWh)\n09:00,10,50\n10:00,11,50\n11:00,11.5,50.2\n12:00,11.5,52\n"
     assert read(content, {"values": "counter", "sum": True}, step_s=3600) == [1, 0.7, 1.8]
@@ -85,18 +167,20 @@ def test_a_sum_is_normalized_by_its_own_peak(read):
     assert "are in kw, w" in read.refusal(mixed, {"sum": True, "columns": [2, 3]})
 
 
-def test_parts_of_one_quantity_are_not_dealt_out_unasked(read):
+def test_a_listed_column_that_nothing_plays_is_named(read):
     content = "time,east,west\n09:00,0.1,0.3\n09:01,0.2,0.2\n09:02,0.3,0.0\n"
     keys = {"columns": ["east", "west"]}
-    assert read.refusal(content, keys, **PV).startswith("profiles.pv.sum")
+    assert read(content, keys, **PV) == [0.1, 0.2, 0.3]
+    assert "nothing plays west; sum would add them up" in read.notes
     assert read(content, keys | {"sum": True}, **PV) == [0.4, 0.4, 0.3]
-    assert read(content, keys | {"sum": False}, **PV) == [0.1, 0.2, 0.3]
+    assert read(content.replace("east", "Normal"), names="xy", **PV)[0] == [0.1, 0.3]
 
 
 def test_the_parts_of_the_irradiance_add_up_unless_one_is_normal_to_the_sun(read):
     content = "time,direct,diffuse\n09:00,0.1,0.3\n09:01,0.2,0.2\n09:02,0.3,0.0\n"
     assert read.refusal(content, names="xy", **PV).startswith("profiles.pv.sum")
     assert read(content, {"sum": True}, **PV) == [0.4, 0.4, 0.3]
+    assert read(content, {"sum": False}, **PV) == [0.1, 0.2, 0.3]
     assert read.refusal(content.replace("direct", "DNI"), {"columns": [2, 3]}, **PV).startswith("profiles.pv.plant")
 
 
@@ -167,6 +251,11 @@ def test_a_night_without_readings_is_dark_but_a_lost_afternoon_is_a_gap(read, mi
         ("# Units: time in UTC, local_time in Asia/Tokyo", 0),
         ("# Time reference: Universal time (UT)", 0),
         ("All timestamps are in GMT", 0),
+        ("Times are UTC", 0),
+        ("# all times UTC", 0),
+        ("# Timestamps: UTC", 0),
+        ("# UTC", 0),
+        ("Dates (month/day/year): 06/20/2024 through 06/22/2024 in UTC", 0),
         ("Time zone:,America/New_York", -4),
         ("Timezone: (UTC-05:00) America/New_York", -4),
         ("# timezone = UTC+05:30", 5.5),
@@ -204,3 +293,4 @@ def test_round_thousands_with_a_dot_are_not_taken_for_decimals(read):
     content = "time,W\n09:00,200\n09:01,3.000\n09:02,210\n"
     assert read.refusal(content, {"scale": 0.001}).startswith("profiles.load.decimal")
     assert read(content, {"scale": 0.001, "decimal": ","}) == [0.2, 3, 0.21]
+    assert read(content.replace("3.000", "3.125"), {"scale": 0.001}) == [0.2, 0.003125, 0.21]

@@ -96,6 +96,24 @@ def test_ghi_alone_is_split_by_a_model_and_says_so(read, march):
     assert "horizontal irradiance is played" in read.notes and "plant: {" in read.notes
 
 
+@pytest.mark.parametrize(
+    "site",
+    ["Latitude: 33.9\N{DEGREE SIGN} South\nLongitude: 70.6 West", "Lat: 33\N{DEGREE SIGN}54'S\nLon: W 70 deg 36'"],
+)
+def test_a_plant_in_the_south_faces_north(read, site):
+    location = pvlib.location.Location(-33.9, -70.6)
+    frame = location.get_clearsky(pd.date_range("2023-06-21", periods=24, freq="h", tz="-04:00"))
+    content = f"{site}\n" + frame.rename_axis("time").to_csv()
+    run = MARCH | {"date": "2023-06-21", "steps": 24, "timezone": "-04:00"}
+    expected = by_pvlib(frame.assign(wind_speed=1), location, pvsystem.FixedMount(35, 0))
+    read(content, {"columns": "ghi", "scale": 0.001}, **run, **PV)
+    assert "plant: {tilt: 35} would" in read.notes
+    assert read(content, {"plant": {"tilt": 35}}, **run, **PV) == pytest.approx(expected.to_numpy(), abs=0.002)
+    assert "faces away" not in read.notes
+    read(content, {"plant": SOUTH}, **run, **PV)
+    assert "faces away from the equator" in read.notes
+
+
 def test_what_a_plant_cannot_use_is_refused_by_its_key(read, march, monkeypatch):
     content = march[0].tz_localize(None).rename_axis("time").to_csv()
     site = SOUTH | {"latitude": 36.1, "longitude": -79.95}
@@ -106,6 +124,7 @@ def test_what_a_plant_cannot_use_is_refused_by_its_key(read, march, monkeypatch)
         (content, {"plant": site | {"longitude": 79.95}}, MARCH, "file_timezone"),
         (content, {"plant": site, "normalize": True}, MARCH, "normalize"),
         (content, {"plant": site, "scale": 0.8}, MARCH, "scale"),
+        ((march[0] / 1000).rename_axis("time").to_csv(), {"plant": site}, MARCH, "scale"),
         (content.replace("ghi", "POA"), {"plant": site}, MARCH, "plant"),
         (content.replace("ghi", "x"), {"plant": site}, MARCH, "columns"),
     ):
