@@ -95,9 +95,10 @@ class Replay:
         dss, load_kvar = self._dss, load_kw * self._kvar_per_kw + self._constant_kvar
         if self._others.set(elements, load_kvar):
             self._has_solution = False
-            self._supply.follow_switches()
+            self._supply.follow_switches(self._others.closed_loads)
             self._find_elements()
-        set_powers(dss, "Loads", self._load_numbers, load_kw, load_kvar)
+        closed = self._others.closed_loads
+        set_powers(dss, "Loads", self._load_numbers, load_kw * closed, load_kvar * closed)
         shares = (np.repeat(power / self._leg_counts, self._leg_counts) for power in (p_kw, q_kvar))
         set_powers(dss, "Generators", self._leg_numbers, *shares)
         found = self._attempt(controls) if self._has_solution else None

@@ -42,6 +42,12 @@ class ReplayedElements:
         self._switch_columns = [column[f"{switch['control']}.open"] for switch in self._switches]
         self._open = np.array([switch["open_at_start"] for switch in self._switches], dtype=int)
         loads = {load["name"]: place for place, load in enumerate(layout["loads"])}
+        self._switched_loads = {
+            place: loads[name]
+            for place, switch in enumerate(self._switches)
+            if (name := switch["element"].removeprefix("load.")) in loads
+        }
+        self.closed_loads = np.ones(len(loads), dtype=bool)  # The engine's own stay closed, and are set to no power.
         self._loads = [loads[name] for name in layout.get("reactive_loads", ())]
         self._load_columns = [column[f"load.{name}.kvar"] for name in layout.get("reactive_loads", ())]
 
@@ -54,8 +60,11 @@ class ReplayedElements:
             dss.Circuit.SetActiveElement(name)
             dss.Properties.Value(_SET_POINT[name.partition(".")[0]], repr(self._set_points[name] * float(row[column])))
         before, self._open = self._open, row[self._switch_columns].astype(int)
-        for place in (moved := np.flatnonzero(before != self._open)):
+        for place in (moved := np.flatnonzero(before != self._open).tolist()):
             switch, now = self._switches[place], self._open[place]
+            if place in self._switched_loads:
+                self.closed_loads[self._switched_loads[place]] = not now
+                continue
             dss.Circuit.SetActiveElement(switch["element"])
             for phase in range(dss.CktElement.NumPhases()):
                 if (before[place] ^ now) >> phase & 1:

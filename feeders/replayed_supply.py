@@ -23,9 +23,10 @@ class ReplayedSupply:
             *(of_load.get(number, []) for number in load_numbers),
             *([node for leg in unit["legs"] for node in leg["nodes"]] for unit in layout["inverters"]),
         ]
+        self._first_load = len(layout["voltages"])
         self.unsupplied = np.zeros(len(self._places), dtype=bool)  # each voltage, load and inverter, in that order
 
-    def follow_switches(self) -> None:
+    def follow_switches(self, closed_loads: np.ndarray) -> None:
         """Also ties to ground each node that now floats, as not even a neighbouring wire is coupled to it."""
         dss = self._dss
         floating = {node.lower() for node in dss.Circuit.AllNodeNames()} - _reached(dss, coupled=True) - self._tied
@@ -33,6 +34,7 @@ class ReplayedSupply:
         self._tied |= floating
         lost = self._at_start - _reached(dss)
         self.unsupplied = np.array([not lost.isdisjoint(nodes) for nodes in self._places])
+        self.unsupplied[self._first_load + np.flatnonzero(~closed_loads)] = True
 
 
 def _nodes(dss: Any) -> list[str]:

@@ -78,7 +78,7 @@ class FeederSimulator:
         dss.Solution.Convergence(_TOLERANCE_PU)
         dss.Solution.BuildYMatrix(2, True)
         self._clock.start()
-        self._switches = Switches(dss, layout, self._legs, self._owner)
+        self._switches = Switches(dss, layout, self._loads, self._legs, self._owner)
         self._controls = Controls(dss, layout, stated_off, self._switches.follow)
         self._records = bool(layout.element_columns)
         places = {GROUND: 0} | {name: place for place, name in enumerate(node_order(dss), start=1)}

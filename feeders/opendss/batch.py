@@ -62,8 +62,21 @@ class LoadBatch(Batch):
         super().__init__(dss, [load.name for load in loads])
         self._kvar_per_kw = np.array([load.kvar_per_kw for load in loads])
         self._constant_kvar = np.array([load.constant_kvar for load in loads])
+        self._powers = np.zeros((2, len(loads)))
+        self._is_connected: NDArray[np.bool_] | None = None
 
     def set_kw(self, kw: NDArray[np.float64], kvar: NDArray[np.float64] | None = None) -> None:
         """A load keeps its power factor unless ``kvar`` has a number for it."""
         following = kw * self._kvar_per_kw + self._constant_kvar
-        self.set_power(kw, following if kvar is None else np.where(np.isnan(kvar), following, kvar))
+        self._powers[0] = kw
+        self._powers[1] = following if kvar is None else np.where(np.isnan(kvar), following, kvar)
+        self.set_power(*self._drawn())
+
+    def disconnect(self, is_open: NDArray[np.bool_]) -> None:
+        """From now on these loads draw nothing. The engine alone would go on feeding one whose terminal is open."""
+        if is_open.any() or self._is_connected is not None:
+            self._is_connected = ~is_open
+            self.set_power(*self._drawn())
+
+    def _drawn(self) -> NDArray[np.float64]:
+        return self._powers if self._is_connected is None else self._powers * self._is_connected

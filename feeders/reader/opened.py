@@ -1,4 +1,4 @@
-"""Loads, PV and storage whose own terminal the model opens.
+"""Loads, generators, PV and storage whose own terminal the model opens.
 
 OpenDSS solves such an element as an impedance, still reports its rated power, and now and then finds no solution.
 One that is wholly open is disabled instead, which gives the same power flow.
@@ -10,7 +10,7 @@ from feeders.errors import FeederError
 from feeders.names import listing
 from feeders.opendss.properties import each_enabled, enable
 
-_KINDS = ("load", "pvsystem", "storage")
+_KINDS = ("load", "generator", "pvsystem", "storage")
 
 
 def disable_opened(dss: Any) -> list[str]:

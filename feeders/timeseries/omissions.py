@@ -7,6 +7,7 @@ from feeders.names import listing
 from feeders.opendss.properties import each_enabled, flag, number, option, text
 from feeders.reader.master import Feeder
 from feeders.timeseries.shapes import KINDS
+from feeders.timeseries.switches import SWITCH_CONTROLS
 
 _OPTIONS = {  # and the only value of each that a run honours
     ("loadmodel", "powerflow"): "LoadModel=Admittance is not used: each load keeps its own model.",
@@ -24,6 +25,11 @@ _ELEMENTS: list[tuple[tuple[str, ...], Callable[[Any], object], str]] = [
     (("Fault",), lambda dss: number(dss, "ontime") > 0, "a fault with an OnTime is never applied"),
     (("Fault",), lambda dss: flag(dss, "temporary") and not number(dss, "ontime"), "a temporary fault never clears"),
     (("UPFC", "VSConverter", "VCCS", "GICLine"), lambda _: True, _UNRECORDED),
+    (
+        SWITCH_CONTROLS,
+        lambda dss: text(dss, "switchedobj").startswith(("generator.", "pvsystem.", "storage.")),
+        "a unit that it opens at its own terminal does not stop; put it on a line before the unit",
+    ),
     (("PVSystem", "Storage"), lambda dss: text(dss, "controlmode") == "gfm", f"it forms a grid. {_UNRECORDED}"),
 ]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from feeders.layout import GROUND, Layout, Switch
-from feeders.opendss.batch import Batch, load_names
+from feeders.opendss.batch import Batch, LoadBatch, load_names
 from feeders.opendss.properties import each_enabled, flag, number, text
 from feeders.opendss.ties import tie_to_ground
 from feeders.opendss.voltages import forget_solution
@@ -18,9 +18,13 @@ SWITCH_CONTROLS = ("Fuse", "Relay", "Recloser", "SwtControl")
 
 
 class Switches:
-    """Follows them through a run, and stops the inverters that they cut off. ``owner`` is each leg's inverter."""
+    """Follows them through a run, and stops the inverters that they cut off and the loads that they open.
 
-    def __init__(self, dss: Any, layout: Layout, legs: Batch, owner: np.ndarray) -> None:
+    ``owner`` is each leg's inverter.
+    """
+
+    def __init__(self, dss: Any, layout: Layout, loads: LoadBatch, legs: Batch, owner: np.ndarray) -> None:
+        self._loads = loads
         self._dss, self._layout, self._legs, self._owner = dss, layout, legs, owner
         self.open = [switch.open_at_start for switch in layout.switches]
         self.cut_off = np.zeros(len(layout.inverters), dtype=bool)
@@ -49,16 +53,30 @@ class Switches:
             self.open[place] = open_phases(self._dss, switch.element, switch.terminal)
         if self.open == before:
             return
+        opened = {switch.element for switch, phases in zip(self._layout.switches, self.open, strict=True) if phases}
+        is_open = np.array([f"load.{load.name}" in opened for load in self._layout.loads], dtype=bool)
+        self._loads.disconnect(is_open)  # before the matrix is next built
         floating, dead = unsupplied_nodes(self._dss)
         tie_to_ground(self._dss, [node for node in floating if node not in self._tied])
         self._tied.update(floating)
         dead -= self._never_supplied
         is_out = np.array([not dead.isdisjoint(nodes) for nodes in self._places])
+        is_out[len(self._layout.voltages) :][: len(is_open)] |= is_open
         self.unsupplied = np.packbits(is_out).astype(float)
         self.cut_off = is_out[len(is_out) - len(self.cut_off) :]
         self.set_legs(*self._powers)
         forget_solution(self._dss, self._dss.Circuit.NumNodes() + 1)
         self._dss.Solution.BuildYMatrix(2, False)
+        if is_open.any():
+            _forget_open_loads_currents(self._dss)
+
+
+def _forget_open_loads_currents(dss: Any) -> None:
+    """The engine goes on injecting an open load's last current, until it is asked for that of a newer solution."""
+    dss.Solution.SolveNoControl()
+    for _ in dss.Loads:
+        if dss.CktElement.IsOpen(1, 0):
+            dss.CktElement.Currents()
 
 
 def _places(dss: Any, layout: Layout) -> list[Sequence[str]]:

@@ -9,6 +9,7 @@ import cosim
 from cosim.cli.console import closing_summary
 from cosim.studies.hosting.trial import judged
 from cosim.studies.study_run import Ending
+from feeders.opendss.engine import new_engine
 
 MASTER = """
 new circuit.lateral basekv=12.47 bus1=source
@@ -91,6 +92,28 @@ def test_a_phase_that_a_delta_load_feeds_back_is_dead_too_and_fails_a_size(run):
     assert not failed(result)
     (breach,) = judged(100, result, Ending("complete", None), 1, ()).breaches
     assert (breach.limit, breach.where, breach.is_limit) == ("outages", "farm", True)
+
+
+@pytest.mark.parametrize(
+    ("load", "commands"),
+    [
+        ("shop", [SWITCH.replace("line.spur", "load.shop")]),
+        ("farm", [CURVE, "new fuse.f monitoredobj=load.farm fusecurve=c ratedcurrent=20"]),
+    ],
+)
+def test_a_load_that_is_opened_at_its_own_terminal_is_out_and_draws_nothing(run, load, commands):
+    dss = new_engine()
+    dss(f"{MASTER}\ndisable load.{load}\nset tolerance=1e-7\nsolve")
+    result = run(commands, controller={"policy": "none"})
+    assert result.steps.substation_kw[3:].tolist() == pytest.approx([-dss.Circuit.TotalPower()[0]] * 7, abs=0.01)
+    (outage,) = result.summary["outages"]
+    assert (outage["first_step"], outage["voltages"], outage["customers"]) == (3, [], [load])
+    assert not failed(result)
+
+
+def test_a_switch_on_a_generator_itself_is_named_as_not_honoured(run):
+    result = run(["new generator.g bus1=end kv=12.47 kw=200", SWITCH.replace("line.spur", "generator.g")])
+    assert "swtcontrol.s: a unit that it opens" in result.checks["omissions"]["message"]
 
 
 def test_a_source_that_fails_for_a_while_is_an_outage_of_that_length(run):

@@ -204,8 +204,9 @@ def test_a_memory_mapped_shape_plays_its_file(run, tmp_path, values):
 
 def test_what_is_open_at_its_own_terminal_draws_and_gives_nothing(run, scenario):
     lines = "new load.mill bus1=b kv=12.47 kw=900\nnew storage.bank bus1=b kv=12.47 state=discharging\n"
+    lines += "new generator.set bus1=b kv=12.47 kw=200\nopen generator.set 1\n"
     result = run(lines + "open storage.bank 1\nnew swtcontrol.s switchedobj=load.mill action=open")
     assert result.steps.substation_kw.tolist() == pytest.approx(run("").steps.substation_kw.tolist())
-    assert "left out of the run: load.mill, storage.bank" in " ".join(result.summary["notes"])
+    assert "left out of the run: load.mill, generator.set, storage.bank" in " ".join(result.summary["notes"])
     with pytest.raises(cosim.ScenarioError, match=r"only some conductors of load\.mill are open"):
         cosim.Simulation(scenario(lines + "open load.mill 1 2"))
