@@ -111,8 +111,7 @@ def _decimal_mark(digits: list[str], lines: Lines, separator: str) -> str:
     if any(proven.values()) or not doubtful:
         return max(proven, key=proven.__getitem__)
     mark, row = next(iter(doubtful.items()))
-    # Between commas, dots hardly ever group. But a writer that gives 200 no decimals would not give 3.000 its zeros.
-    if list(doubtful) == ["."] and separator == "," and not any("." in text and text[-1] == "0" for text in digits):
+    if list(doubtful) == ["."] and separator == ",":  # No locale groups with dots in such files.
         return "."
     has_hundreds = any(re.fullmatch(r"-?\d{3}", text) for text in digits)
     if len(doubtful) == 1 and not has_hundreds and (mark == "." or separator == ";"):

@@ -236,6 +236,8 @@ class LineUp:
             # Readings at the half hour begin a little after their year does.
             if not (first_day <= day <= last_day or 0 < first_s - start_s <= min(interval_s, 3600) / 2):
                 fix = "change date or time.start" if self._source.date else "change time.date, or give the file a date"
+                if day == first_s // DAY_S and start_s < first_s:
+                    fix = f"set time.start to {_show(first_s % DAY_S, False)} or later, or add the earlier rows"
                 raise UnreadableError(f"{covers}, not {self._date} {run.start}; {fix}", key="date")
             return start_s
         if first_day > last_day:

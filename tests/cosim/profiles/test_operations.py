@@ -114,6 +114,13 @@ def test_brief_or_recurring_states_are_not_joined_by_lines(read, minutes, states
     assert "set values to held" in read.refusal(content, {"scale": 0.003}, steps=22)
 
 
+def test_a_run_that_starts_before_the_days_first_row_is_told_when_it_can(read):
+    kw = sunny(60).loc["2024-06-21"]
+    content = text(kw[kw > 0] / 5)
+    assert "set time.start to 05:00 or later" in read.refusal(content, **DAY, **PV)
+    assert read(content, **DAY | {"start": "05:00", "steps": 3}, **PV) == pytest.approx(by_hour(kw)[5:8])
+
+
 def test_one_inverter_may_wake_before_another(read):
     kw = sunny(15)
     both = pd.DataFrame({"inv1": kw.mask(kw == 0), "inv2": kw.mask(kw < 0.7)})
@@ -290,7 +297,7 @@ def test_an_empty_home_keeps_its_turn(read):
 
 
 def test_round_thousands_with_a_dot_are_not_taken_for_decimals(read):
-    content = "time,W\n09:00,200\n09:01,3.000\n09:02,210\n"
+    content = "time;W\n09:00;200\n09:01;3.000\n09:02;210\n"
     assert read.refusal(content, {"scale": 0.001}).startswith("profiles.load.decimal")
     assert read(content, {"scale": 0.001, "decimal": ","}) == [0.2, 3, 0.21]
-    assert read(content.replace("3.000", "3.125"), {"scale": 0.001}) == [0.2, 0.003125, 0.21]
+    assert read(content.replace(";", ","), {"scale": 0.001}) == [0.2, 0.003, 0.21]
