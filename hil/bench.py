@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from math import inf, isfinite, isnan, nan
+from math import inf, isfinite, nan
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,6 +20,7 @@ from hil.safety import waits
 from hil.safety.order import Release
 from hil.safety.records import InstrumentRecord, Records
 from hil.safety.timing import DEADLINE_SHARE, LONGEST_WAIT_S, Timing
+from hil.safety.voltage import blind_spot
 from hil.safety.waits import Job
 from hil.transport.traffic import TRAFFIC_LOG, TrafficLog
 
@@ -172,8 +173,8 @@ class Bench:
         for worker, info in zip(self._workers, infos, strict=True):
             found = worker.device.survey.measurement
             for instrument in self._instruments_of(worker):
-                if instrument.quantity == "voltage" and found and not found.offline and isnan(found.v_v):
-                    info.warnings.append("it reports no voltage, so nothing shows that it sees the simulated one")
+                if instrument.quantity == "voltage" and found and (text := blind_spot(instrument.settings, found)):
+                    info.warnings.append(text)
                 if instrument.line.has_error_queue is False:
                     info.warnings.append(f"its {instrument.quantity} instrument has no error queue to confirm by")
         return infos

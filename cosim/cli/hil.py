@@ -21,6 +21,8 @@ from hil.errors import BenchError, BenchRefusal
 from hil.transport.traffic import TrafficLog
 
 if TYPE_CHECKING:
+    from cosim.simulation.drafts import Draft
+    from hil.readings import PlantRating
     from hil.safety.records import Records
     from hil.tools.commission import Findings
 
@@ -111,7 +113,7 @@ def commission(
         if not hold_s > 0:
             raise BenchRefusal("--hold-s must be a number")
         options = _options(settings, unit=unit, profile=profile, serial=serial)
-        device, channels = _to_commission(address, inverter, options)
+        device, channels, plant = _to_commission(address, inverter, options)
         records = _records("hil commission")
         with (
             interrupts.held(),  # so that a signal ends the test only while it sleeps, and never cuts the release short
@@ -125,7 +127,7 @@ def commission(
                 )
                 for each in channels
             ]
-            test = Commissioning(opened, hold_s, say, interrupts.sleep, instruments)
+            test = Commissioning(opened, hold_s, say, interrupts.sleep, instruments, plant)
             for warning in opened.warnings():
                 say(f"Warning: {warning}")
             try:
@@ -147,29 +149,40 @@ def commission(
 
 def _to_commission(
     target: str, inverter: str | None, options: dict[str, Any]
-) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """The device and its instruments. No curve is downloaded, so the device's own counts as a conflict."""
+) -> tuple[dict[str, Any], list[dict[str, Any]], "PlantRating | None"]:
+    """The device, its instruments and its plant. No curve is downloaded, so the device's own counts as a conflict."""
     from cosim.scenario.hil import EMULATED
     from cosim.simulation import drafts
 
     if target == EMULATED or not Path(target).is_file():
         if inverter:
             raise BenchRefusal(f"--inverter needs a scenario, and there is no file {target}")
-        return _device(_options(None, address=target) | options) | {"curves": "bridge"}, []
+        return _device(_options(None, address=target) | options) | {"curves": "bridge"}, [], None
     if options:
         raise BenchRefusal("With a scenario, the device's keys come from there; leave out --serial, --unit and --set")
-    try:
-        hil = drafts.read(target).scenario.hil
-    except ScenarioError as error:
-        raise BenchRefusal("\n".join(map(str, error.problems))) from None
+    draft = drafts.read(target)
+    hil = draft.scenario.hil
     real = {device.inverter: device for device in hil.devices if device.address != EMULATED}
     name = inverter or (next(iter(real)) if len(real) == 1 else None)
-    if name not in real:
+    if name is None or name not in real:
         raise BenchRefusal(
             f"Choose one of the scenario's real devices with --inverter; it has {', '.join(real) or 'none'}"
         )
     channels = [each.model_dump() for each in hil.instruments if each.inverter == name]
-    return real[name].model_dump() | {"curves": "bridge"}, channels
+    return real[name].model_dump() | {"curves": "bridge"}, channels, _plant(draft, name)
+
+
+def _plant(draft: "Draft", name: str) -> "PlantRating":
+    """The feeder and the profiles are opened only for an inverter that the scenario does not list."""
+    from cosim.simulation.bridge_loop import plant_rating
+    from cosim.simulation.inverters import listed_inverter
+
+    specs = draft.scenario.inverters
+    if isinstance(specs, tuple) and (listed := [spec for spec in specs if spec.name == name]):
+        return plant_rating(listed_inverter(listed[0], ()))
+    case = draft.prepare()
+    names = [device.inverter for device in case.scenario.hil.devices]
+    return plant_rating(case.layout.inverters[case.device_inverters[names.index(name)]])
 
 
 def _show_verdicts(findings: "Findings", device: dict[str, Any], answer: str | None) -> bool:
@@ -347,6 +360,9 @@ def _exit_codes() -> Iterator[None]:
         for problem in error.errors():
             where = ".".join(map(str, problem["loc"])) or "options"
             typer.echo(f"Error: {where}: {problem['msg'].removeprefix('Value error, ')}", err=True)
+        raise typer.Exit(2) from None
+    except ScenarioError as error:
+        say("Error: " + "\n".join(map(str, error.problems)), error=True)
         raise typer.Exit(2) from None
     except BenchError as error:
         say(f"Error: {error}", error=True)

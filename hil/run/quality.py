@@ -49,6 +49,8 @@ class QualityCheck:
         self.compare(own, metered, at_s)
         self._breach = self.ceiling.breach(own, metered, device.written[P], at_s, self.patience_s)
         device.is_over_limit = self.ceiling.is_over
+        device.evidence.weigh(own, metered)
+        device.evidence.has_ignored_ceiling |= self._breach is not None
         believed = own
         if metered and not (self._doubt and self._doubt.blames_meter):
             is_idle = abs(metered.p_w) <= device.tolerance
@@ -67,8 +69,9 @@ class QualityCheck:
         device = self._device
         if self._breach is None:
             return None
-        is_disputed = self._doubt and believed.output[P] <= device.written[P] + device.tolerance
-        quality = Quality.METER_DISAGREES if is_disputed else Quality.OVER_CEILING
+        quality = Quality.OVER_CEILING
+        if self._doubt and believed.output[P] <= device.written[P] + device.tolerance:
+            quality = Quality.METER_FAULT if self._doubt.blames_meter else Quality.METER_DISAGREES
         return quality, f"{self._breach}; {self._doubt.reason if self._doubt else device.why_it_may_not_follow()}"
 
     def verdict(self, believed: DeviceMeasurement, expected: Expectation) -> Verdict:

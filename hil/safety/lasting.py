@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from hil.errors import DeviceError, Rejected
 from hil.safety.healthy import RAMP_SHARE
-from hil.safety.timing import READBACK_LAG_S
+from hil.safety.timing import LONGEST_REVERT_S, READBACK_LAG_S
 from hil.sunspec.bounds import P
 from hil.sunspec.controls import Write
 from hil.sunspec.device import Device
@@ -37,12 +37,16 @@ def must_last(device: Device, index: int, writes: Sequence[Write]) -> bool:
 
 
 def with_known_timer(device: Device, index: int, writes: list[Write]) -> list[Write]:
-    check_s = device.survey.profile.timer_check_s
-    if not (check_s and must_last(device, index, writes)):
+    """A timer that is known to survive a 0 is never sent one, as it could later bring back a short time."""
+    if not must_last(device, index, writes):
         return writes
+    profile = device.survey.profile
     function = device.survey.channels[index].function
     at = writes.index((function.timer, 0))
-    return [*writes[:at], (function.timer, check_s), (function.enable, 1), *writes[at:]]
+    if profile.keeps_timer:
+        return [*writes[:at], (function.timer, LONGEST_REVERT_S), *writes[at + 1 :]]
+    known = [(function.timer, profile.timer_check_s), (function.enable, 1)] if profile.timer_check_s else []
+    return [*writes[:at], *known, *writes[at:]]
 
 
 class TimerWatch:
@@ -56,6 +60,9 @@ class TimerWatch:
         self._has_been_silent = not device.survey.profile.timer_check_s
         check_s = device.survey.profile.timer_check_s
         self._watch_s = max((self._time_to_show_s(index, check_s) for index in indices if check_s), default=0.0)
+
+    def watches(self, index: int) -> bool:
+        return index in self._indices
 
     def is_over(self, is_under_limit: bool) -> bool:
         """Reads the device once more. Raises Undone."""
@@ -120,9 +127,11 @@ def after_failed_release(device: Device) -> str:
         return f"It was not seen to keep to its limit, so {_FULL_POWER}. Make it safe by hand."
     function = channel.function
     block = device.control
+    if device.limit_lasts and not block.raw(function.timer):
+        return f"{_course(device, None, None)} Make it safe by hand."
     timer_s = block.raw(function.timer) or device.sent.get(function.timer) or device.timers_s.get(P)
-    if device.sent.get(function.enable) == 0:
-        return f"Its limit has been lifted, so {_FULL_POWER}. Make it safe by hand."
+    if device.sent.get(function.enable) != 1:  # lifted, or never switched on
+        return f"No limit is known to be in force, so {_FULL_POWER}. Make it safe by hand."
     if not timer_s and (block.model.id, function.timer) in device.touched:
         return f"Its revert timer may still lift the limit, and then {_FULL_POWER}. Make it safe by hand."
     fallback_w = None

@@ -46,9 +46,27 @@ class VoltageWatch:
 
     def _infer_nominal_v(self, v_v: float, v_pu: float) -> float:
         """What the device reads at 1 pu. Behind a transformer, only changes from its first reading can be judged."""
-        candidates = [ratio * self._settings["scale"] for ratio in _CONNECTIONS]
-        nearest_v = min(candidates, key=lambda candidate: abs(v_v / candidate - 1))
+        nearest_v = _nearest_connection_v(self._settings, v_v)
         return nearest_v if abs(v_v / nearest_v - 1) <= _NEAR or v_v * v_pu <= 0 else v_v / v_pu
+
+
+def blind_spot(settings: Mapping[str, Any], found: DeviceMeasurement) -> str | None:
+    """What cannot be judged for this grid simulator, by the device's reading before the run."""
+    if found.offline:
+        return None
+    if isnan(found.v_v):
+        return "it reports no voltage, so nothing shows that it sees the simulated one"
+    if settings["device_v"] is None and abs(found.v_v / _nearest_connection_v(settings, found.v_v) - 1) > _NEAR:
+        return (
+            f"it measures {found.v_v:.0f} V, far from its grid simulator's scale of {settings['scale']:g}, so its "
+            "first reading in the run may be taken to be right; set device_v to have that checked"
+        )
+    return None
+
+
+def _nearest_connection_v(settings: Mapping[str, Any], v_v: float) -> float:
+    candidates: list[float] = [ratio * settings["scale"] for ratio in _CONNECTIONS]
+    return min(candidates, key=lambda candidate: abs(v_v / candidate - 1))
 
 
 def _paired(ends_pu: list[tuple[float, float]], measured: DeviceMeasurement) -> list[tuple[tuple[float, float], float]]:

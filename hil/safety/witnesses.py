@@ -26,6 +26,13 @@ def meter_slack(metered: DeviceMeasurement, tolerance_pct: float, rated_w: float
     return tolerance_pct / 100 * hypot(*metered.output) + _METER_FLOOR * rated_w
 
 
+def lower_p_w(own: DeviceMeasurement, metered: DeviceMeasurement | None, tolerance_pct: float, rated_w: float) -> float:
+    """The P to infer a limit from: the meter's if it is clearly the lower, unless it reads nothing."""
+    if metered is None or metered.problem or metered.p_w <= _CLEARLY * rated_w:
+        return own.p_w
+    return metered.p_w if metered.p_w < own.p_w - meter_slack(metered, tolerance_pct, rated_w) else own.p_w
+
+
 def reversal(own: DeviceMeasurement, metered: DeviceMeasurement, rated_w: float) -> str | None:
     """A PV inverter cannot draw power, so this needs no second look."""
     if metered.p_w < -_CLEARLY * rated_w and own.output[0] > -_METER_FLOOR * rated_w:
@@ -34,6 +41,23 @@ def reversal(own: DeviceMeasurement, metered: DeviceMeasurement, rated_w: float)
             "reverse meter.p_sign, and meter.q_sign too if the meter counts import as positive"
         )
     return None
+
+
+class Evidence:
+    """What has been seen against a device. Neither the dark, a trip nor a meter's silence takes it back."""
+
+    def __init__(self, tolerance_w: float) -> None:
+        self.has_ignored_ceiling = False
+        self._tolerance_w = tolerance_w
+        self._contradiction: DeviceMeasurement | None = None
+
+    def weigh(self, own: DeviceMeasurement, metered: DeviceMeasurement | None) -> DeviceMeasurement | None:
+        """The meter's reading. If it has none, its last one, provided that this showed more than the inverter did."""
+        if metered is None or metered.problem:
+            return self._contradiction
+        if not own.problem:
+            self._contradiction = metered if metered.p_w > own.output[0] + self._tolerance_w else None
+        return metered
 
 
 class CeilingWatch:

@@ -1,6 +1,7 @@
 """One SunSpec inverter, in its own watts and var: arm, command and read back."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from math import inf, nan
 from typing import Any
@@ -8,7 +9,8 @@ from typing import Any
 from hil.clock import Clock, WallClock
 from hil.errors import BenchRefusal, DeviceError, Rejected
 from hil.meters import Meter
-from hil.readings import Curve
+from hil.readings import Curve, State
+from hil.safety import witnesses
 from hil.safety.healthy import RAMP_SHARE
 from hil.safety.limits import DeviceLimits
 from hil.safety.records import Records
@@ -50,6 +52,8 @@ class Device(Port):
         self.available_w = inf  # the most that it is known to be able to give
         self.intrusion: str | None = None  # what shows another writer, until it is accepted or excused
         self.is_over_limit = False  # when it was last measured
+        self.evidence = witnesses.Evidence(self.tolerance)
+        self.limit_lasts = False  # a release has seen it outlive its cleared timer
         self._foreign: dict[int, float] = {}
         self._last_raw: dict[int, int] = {}
         self._commanded_at = self._disabled_at = -inf
@@ -201,8 +205,13 @@ class Device(Port):
         self.intrusion, self._foreign = None, {}
 
     def look(self, *, inherit: bool = True) -> None:
-        """Take the last survey for what was found."""
+        """Take the last survey for what was found. A throttled output may pass for a limit, so the meter has a say."""
         survey = self.survey
+        if self.meter and (own := survey.measurement) and own.state is State.THROTTLED and not own.problem:
+            with suppress(BenchRefusal):  # of the meter, which is refused in its own turn
+                tolerance_pct = self.settings["meter"]["tolerance_pct"]
+                p_w = witnesses.lower_p_w(own, self.metered(), tolerance_pct, survey.ratings.w)
+                survey = replace(survey, measurement=replace(own, p_w=p_w))
         self.custody.look(survey, self.tolerance, inherit)
         self.readbacks = [
             ReadBack(c, self.control, survey.ratings.w, is_ceiling=c is survey.p) for c in survey.channels

@@ -8,8 +8,9 @@ from math import hypot, inf, isnan
 from typing import TypeVar
 
 from hil.errors import CurveNotTaken, DeviceError, MapChanged, NoReply, Rejected, WrongDevice
+from hil.readings import Quality
 from hil.safety import lasting, witnesses
-from hil.safety.healthy import Approach
+from hil.safety.healthy import Approach, why_offline
 from hil.safety.order import Releasable
 from hil.safety.timing import LONGEST_RELEASE_S, LONGEST_REVERT_S, LONGEST_WAIT_S, POLL_S, READBACK_LAG_S
 from hil.sunspec.bounds import P, Q
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _SILENCES = 4  # in a row, after which a device is given up
+_METER_FAILURES = 2  # in a row, after which it is left alone, as it may hold a line that other devices need
 _TRIES = 30  # of one request, to a device that does answer something: half a minute of "busy"
 _AT_REST = 0.001  # of the rating in a poll, which is half the pace of a ramp of two minutes
 _LITTLE_POWER = 0.05  # of the rating: below it IEEE 1547 asks for no Q
@@ -78,8 +80,9 @@ def _final_writes(device: Device, index: int) -> list[Write]:
     if safe is None and not touched & {f.value, f.enable}:
         return settings + changed(mode) + ([on] if settings and raw[f.enable] else [])
     if raw[f.enable]:
+        restart = [value, on] if changed(f.timer) else []  # a new time may act only from the next write of either
         first = modes if keeps_mode or not modes else [off, *modes]
-        return [*first, *channel.command(raw[f.value], None), *settings, *([on] if changed(f.timer) else [])]
+        return [*first, *channel.command(raw[f.value], None), *settings, *restart]
     if index == Q:  # a stored Q must not act on its way back
         return [(f.value, 0), off, *([value] if raw[f.value] else []), *settings, *modes]
     lifts = standing.amount is None and channel.decode(block, raw[f.value]) >= bounds.neutral(P)
@@ -92,7 +95,7 @@ class _Release:
         self._clock = device.clock
         self._deadline = device.clock() + _longest_s(device)
         self._lasting: list[int] = []  # the channels whose timers must stay cleared
-        self._meter_answers = True
+        self._meter_failures = 0  # in a row
 
     def run(self) -> None:
         device = self._device
@@ -120,7 +123,7 @@ class _Release:
         device.session.begin_release()
         self._clock.sleep(device.patience_s(device.survey.channels[P]))
         try:
-            excesses = self._excesses(self._patiently(device.measure), self._metered())
+            excesses = self._excesses(*self._measure())
         except DeviceError:
             return None
         device.is_over_limit = bool(excesses)
@@ -136,6 +139,7 @@ class _Release:
     def _hold_for_long(self, undone: lasting.Undone) -> None:
         """Give each timer its longest time, and the safe value to end in. Without such a fallback it is no release."""
         device = self._device
+        device.limit_lasts = False
         channels = [device.survey.channels[index] for index in self._lasting]
         block = self._patiently(device.read_control)
         for index, channel in zip(self._lasting, channels, strict=True):
@@ -175,7 +179,7 @@ class _Release:
                 self._patiently(device.read_control)
                 problems += self._restore_curves()
             f, writes = channel.function, plan(device, index)
-            if must_last := lasting.must_last(device, index, writes):
+            if must_last := lasting.must_last(device, index, _final_writes(device, index)):
                 self._lasting.append(index)
             for name, raw in writes:
                 try:
@@ -234,14 +238,14 @@ class _Release:
         patience_s = 2 * max(map(device.patience_s, device.survey.channels))  # nothing is lost by waiting here
         before_w = None
         while True:
-            own = self._patiently(device.measure)
-            metered = self._metered()
-            excesses = self._excesses(own, metered)
+            own, metered = self._measure()
+            excesses = self._excesses(own, metered) or self._unproven(own)
             device.is_over_limit = bool(excesses)
             complaints = excesses | self._complaints(own, own.offline)
             if metered and abs(metered.p_w - own.output[P]) <= device.tolerance:  # or the meter is in doubt
                 complaints |= self._complaints(metered, own.offline)
             has_lasted = self._patiently(partial(timers.is_over, not excesses))
+            device.limit_lasts = has_lasted and timers.watches(P)
             is_overdue = self._clock() > self._deadline
             if not complaints and has_lasted and (is_overdue or not self._is_moving(own.output[P], before_w)):
                 break
@@ -262,11 +266,14 @@ class _Release:
     def _pause_s(self) -> float:
         return self._device.survey.profile.min_interval_s / 4
 
-    def _metered(self) -> DeviceMeasurement | None:
-        """A meter that has failed is left alone, as it may hold a line that other devices need."""
-        metered = self._device.metered() if self._meter_answers else None
-        self._meter_answers = metered is not None and not metered.problem
-        return metered if self._meter_answers else None
+    def _measure(self) -> tuple[DeviceMeasurement, DeviceMeasurement | None]:
+        """By the device, and by its meter."""
+        own = self._patiently(self._device.measure)
+        while self._meter_failures < _METER_FAILURES and (metered := self._device.metered()):
+            self._meter_failures = self._meter_failures + 1 if metered.problem else 0
+            if not metered.problem:
+                return own, self._device.evidence.weigh(own, metered)
+        return own, self._device.evidence.weigh(own, None)
 
     def _excesses(self, own: DeviceMeasurement, metered: DeviceMeasurement | None) -> dict[str, float]:
         """Each reading that is above the limit which is left, and by how many W."""
@@ -277,6 +284,21 @@ class _Release:
             for witness, reading in witnesses.readings(own, metered).items()
             if limit_w < device.survey.ratings.w and reading.output[P] > limit_w + device.tolerance
         }
+
+    def _unproven(self, own: DeviceMeasurement) -> dict[str, float]:
+        """A device that has ignored a ceiling must be seen held at its limit. Too little power proves nothing."""
+        device = self._device
+        limit_w = device.bounds.final(P)
+        rated_w = device.survey.ratings.w
+        if not device.evidence.has_ignored_ceiling or limit_w >= rated_w or own.problem:
+            return {}
+        short_w = limit_w - own.output[P]
+        if own.offline:
+            is_held = why_offline(own.state, bool(own.alarms), limit_w, device.available_w, rated_w) is Quality.STANDBY
+        else:
+            is_held = short_w <= device.tolerance
+        why = "it was seen above its ceiling in the run, and now gives too little to show that it keeps to its limit"
+        return {} if is_held else {why: max(short_w, device.tolerance)}
 
     def _is_moving(self, p_w: float, before_w: float | None) -> bool:
         """Upwards or towards a limit, at which it has yet to be seen to stop."""
@@ -304,7 +326,8 @@ class _Release:
         elif could_w > 2 * tolerance and not isnan(last_w) and p_w < tolerance / 3:
             complaints["its output has stopped, though it was running when found"] = tolerance - p_w
         if device.survey.q and not device.downloads.had_curve_on:
-            wanted_var, as_found = bounds.final(Q), found[Q].output if bounds.safe(Q) is None else None
+            wanted_var = bounds.final(Q)
+            as_found = found[Q].output if wanted_var == (bounds.standing[Q].amount or 0) else None  # with its idle Q
             error = min(abs(q_var - wanted_var), inf if as_found is None else abs(q_var - as_found))
             is_limited = p_w < _LITTLE_POWER * ratings.w or hypot(p_w, q_var) > ratings.va - tolerance
             falls_short = min(wanted_var, 0) - tolerance <= q_var <= max(wanted_var, 0) + tolerance

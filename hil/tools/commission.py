@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from math import ceil, isfinite
+from math import ceil, inf, isfinite
 from typing import Any
 
 from hil.errors import BenchError, BenchRefusal, DeviceError, Rejected
-from hil.run.admission import meter_obstacles
+from hil.readings import PlantRating
+from hil.run.admission import limits_for, meter_obstacles
 from hil.run.instrument import Instrument
+from hil.safety.limits import DeviceLimits
 from hil.safety.timing import READBACK_LAG_S
 from hil.safety.witnesses import meter_slack
 from hil.sunspec.bounds import P, Q
@@ -72,7 +74,11 @@ class Commissioning:
         say: Callable[[str], None],
         sleep: Callable[[float], None] | None = None,
         instruments: Sequence[Instrument] = (),
+        plant: PlantRating | None = None,
     ) -> None:
+        if plant and not plant.kw > 0:
+            raise BenchRefusal(f"{device.session.name} cannot stand for an inverter with no array")
+        self._plant = plant  # that the device stands for, whose bounds then hold here too
         self.findings: Findings | None = None  # kept, as a release that fails does not make them untrue
         self._instruments = instruments
         self.device, session, profile = device, device.session, device.survey.profile
@@ -101,15 +107,21 @@ class Commissioning:
                 self._say("Released, as its output confirms")
         return self.findings
 
+    @property
+    def _limits(self) -> DeviceLimits:
+        bounds = self.device.bounds
+        return limits_for(self.device, self._plant, bounds) if self._plant else bounds.limits
+
     def _test(self) -> Findings | None:
         device = self.device
         for instrument in self._instruments:
             instrument.start()
         device.check()
         device.arm()
-        limits, rated_w = device.bounds.limits, device.survey.ratings.w
-        q_var = min(_Q_STEP * rated_w, limits.q_max_var, -limits.q_min_var)
+        limits = self._limits
+        rated_w = device.survey.ratings.w
         low_w = max(_P_LOW * limits.p_max_w, limits.p_min_w)
+        q_var = min(abs(limits.clamp(low_w, sign * _Q_STEP * rated_w, (0, 0), inf)[Q]) for sign in (-1, 1))
         high_w = min(low_w + (_P_HIGH - _P_LOW) * limits.p_max_w, limits.p_max_w)
         stages = [(high_w, 0.0), (low_w, 0.0), *([(low_w, -q_var), (low_w, q_var)] if q_var else [])]
         if not device.session.armed:
@@ -137,6 +149,9 @@ class Commissioning:
                 ) / asked
         if q_var:
             findings.voltage_rise_v = holds[3].samples[-1][1].v_v - holds[2].samples[-1][1].v_v
+        elif device.survey.q:
+            advice = "the bounds do not allow Q of both signs; to test it, give the device's address and no bounds"
+            findings.further.append(Verdict("Q sign", None, advice))
         findings.disagreement = next(filter(None, map(self._disagreement, holds)), None)
         findings.advice = device.why_it_may_not_follow()
         self._test_timers(stages[-1], holds[-1], findings)
@@ -159,7 +174,7 @@ class Commissioning:
         samples: list[tuple[float, DeviceMeasurement]] = []
         reached_at, written, problem = None, (0.0, 0.0), None
         while reached_at is None or self._clock() - reached_at < self._hold_s:
-            clamped = self.device.bounds.limits.clamp(p_w, q_var, self._previous, self._poll_s)
+            clamped = self._limits.clamp(p_w, q_var, self._previous, self._poll_s)
             self._commanded_at = self._clock()
             if reached_at is None or clamped != self._previous:
                 reached_at, samples = self._commanded_at, []

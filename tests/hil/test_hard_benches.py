@@ -1,15 +1,20 @@
 """Benches on which a rule decides, one by one, in simulated time and judged by the true output."""
 
+from dataclasses import replace
+
 import pytest
 
 from benchmarks.benches.draws import BenchPlan, DevicePlan
 from benchmarks.benches.rules import violations
 from benchmarks.benches.trial import Trial
-from hil.readings import Quality
+from hil.errors import BenchRefusal
+from hil.readings import PlantRating, Quality
 from hil.run.instrument import Instrument
 from hil.safety.records import InstrumentRecord
+from hil.sunspec.device import Device
+from hil.sunspec.release import plan
 from hil.tools.commission import Commissioning, judge
-from hil.tools.connection import device_on, wired
+from hil.tools.connection import device_on, open_device, wired
 
 OFF = {"safe": {"p_pct": 0}}
 METERED = OFF | {"meter": {}}
@@ -28,6 +33,13 @@ def ran(*faults, **keys):
     return trial
 
 
+def on_write(trial, look):
+    seen = []
+    note = trial.wires.on_write
+    trial.wires.on_write = lambda inverter: (note(inverter), seen.append(look(inverter)))
+    return seen
+
+
 def p_after(trial, seconds):
     trial.time.now_s += seconds
     return trial.stations[0].inverter.output[0]
@@ -38,6 +50,37 @@ def test_a_dead_meter_does_not_hide_a_device_that_ignores_its_ceiling(fault):
     trial = ran({"kind": fault, "at_s": 3}, {"kind": "ignore_limit", "at_s": 4}, keys=METERED)
     assert "above its ceiling" in trial.stop and "it gives 10000 W under a limit of 0 W" in trial.failures[0]
     assert "full available power" in trial.failures[0]
+
+
+@pytest.mark.parametrize("silence", [{"at_s": 2}, {"at_s": 0.1, "for_s": 4.5}])
+def test_a_meter_that_falls_silent_does_not_clear_an_inverter_that_under_reports(monkeypatch, silence):
+    measure = Device.measure
+    monkeypatch.setattr(Device, "measure", lambda device: replace(measure(device), p_w=0.0))
+    trial = ran("ignore_limit", {"kind": "meter_silent", **silence}, keys=METERED, run={"steps": 4})
+    assert "its meter shows that it gives" in trial.failures[0] and p_after(trial, 1000) == 10000
+
+
+@pytest.mark.parametrize("safe_pct", [0, 60])
+def test_a_trip_does_not_clear_a_device_that_has_ignored_its_ceiling(safe_pct):
+    faults = ("ignore_limit", {"kind": "trip", "at_s": 12})
+    trial = ran(*faults, keys={"safe": {"p_pct": safe_pct}}, run={"on_fault": "continue"})
+    assert "seen above its ceiling" in trial.failures[0] and "full available power" in trial.failures[0]
+
+
+def test_a_device_that_keeps_to_its_limit_again_is_released():
+    trial = ran({"kind": "ignore_limit", "for_s": 12}, keys=OFF, run={"on_fault": "continue"})
+    assert Quality.OVER_CEILING in trial.marks and not trial.failures and p_after(trial, 1000) == 0
+
+
+def test_a_limit_that_cannot_be_read_is_inferred_from_the_lower_reading():
+    trial = ran("over_reports", habits=["hidden_setpoints"], keys={"meter": {}}, emulator={"standing_p_pct": 70})
+    assert p_after(trial, 1000) == 7000 and not violations(trial)
+
+
+def test_a_frozen_meter_above_the_ceiling_is_marked_as_the_meters_fault():
+    trial = ran("meter_frozen", keys={"meter": {}}, run={"on_fault": "continue", "steps": 12})
+    last = trial.station.moments[-1]
+    assert last.reading.quality is Quality.METER_FAULT and 10 * last.reading.p_kw == last.output[0] < last.metered_w
 
 
 def test_a_frozen_meter_is_a_fault_and_the_feeder_then_gets_the_inverters_reading():
@@ -71,6 +114,29 @@ def test_a_timer_that_cannot_be_cleared_is_no_release_and_is_given_its_longest_t
 def test_model_704_is_then_left_to_fall_back_on_its_safe_value():
     trial = ran("keeps_timer", keys=OFF, emulator={"kind": "7xx"})
     assert not trial.failures and p_after(trial, 1e6) == 0
+
+
+def test_a_timer_that_is_known_to_survive_a_zero_is_sent_none():
+    trial = bench("keeps_timer", keys=OFF | {"profile": "kaco"})
+    timers_s = on_write(trial, lambda inverter: inverter.map.block(123).raw("WMaxLimPct_RvrtTms"))
+    assert "Within 28800 s" in trial.run().failures[0] and set(timers_s) == {6, 28800}
+
+
+def test_a_safe_value_is_written_again_once_its_timer_is_cleared():
+    """Some devices take a new revert time only with the next value."""
+    trial = bench(keys=OFF)
+    with trial.lab() as records:
+
+        def planned():
+            with open_device(trial.settings()["devices"][0], records, armed=True) as device:
+                device.revert_s = 6
+                device.check()
+                device.arm()
+                writes.extend(plan(device, 0))
+
+        writes = []
+        trial.time.finish(planned)
+    assert writes[-3:] == [("WMaxLimPct_RvrtTms", 0), ("WMaxLimPct", 0), ("WMaxLim_Ena", 1)]
 
 
 def test_the_kaco_profile_says_so_before_the_run():
@@ -141,6 +207,20 @@ def test_a_ramp_that_no_point_shows_is_waited_for():
     assert (trial.stop, trial.failures) == (None, []) and p_after(trial, 0) <= 300
 
 
+def test_idle_q_does_not_fail_a_release_to_no_q():
+    assert not ran(habits=["idle_q"], keys={"safe": {"p_pct": 20, "q_pct": 0}}).failures
+
+
+def test_a_release_that_fails_on_q_alone_says_that_the_ceiling_stays():
+    trial = ran(habits=["reversed_q_command"], keys={"safe": {"p_pct": 20, "q_pct": -10}})
+    assert "No revert timer ends its last ceiling" in trial.failures[0] and p_after(trial, 1000) == 2000
+
+
+def test_the_run_says_when_it_must_take_a_voltage_on_trust():
+    trial = ran(source={}, instrument={"scale": 300, "safe": 300}, run={"steps": 1})
+    assert any("set device_v" in warning for warning in trial.infos[0].warnings)
+
+
 def test_idle_q_is_no_tracking_error_where_q_is_not_commanded():
     trial = ran(habits=["idle_q"], emulator={"kvar": 0})
     assert set(trial.marks) == {Quality.GOOD} and trial.station.moments[-1].output[1] == pytest.approx(360)
@@ -153,6 +233,11 @@ def test_what_a_killed_bridge_leaves_is_foretold(kind, text, p_w):
     assert text in trial.run().infos[0].if_abandoned.partition("If it restarts")[0] and p_after(trial, 6) == p_w
 
 
+def test_no_fallback_is_promised_for_a_limit_that_was_never_switched_on():
+    trial = ran(keys=OFF, emulator={"kind": "7xx"}, habits=["lagging_readback"], run={"hangs_at_s": 0.1})
+    assert "No limit is known to be in force" in trial.failures[0] and p_after(trial, 1000) == 10000
+
+
 @pytest.mark.parametrize("timer_s", [0, 300])
 def test_write_access_that_is_off_is_named(timer_s):
     trial = bench("ignore_writes", keys=OFF)
@@ -162,7 +247,7 @@ def test_write_access_that_is_off_is_named(timer_s):
     assert "write access" in trial.stop and "response_s" not in trial.stop and "write access" in trial.failures[0]
 
 
-def commissioned(trial):
+def commissioned(trial, plant=None):
     verdicts = {}
 
     def commission(records):
@@ -176,7 +261,7 @@ def commissioned(trial):
                 Instrument(InstrumentRecord.of(each, settings, ""), wiring.scpi_lines[each["address"]], records)
                 for each in hil["instruments"]
             ]
-            findings = Commissioning(device, 2, print, instruments=instruments).run()
+            findings = Commissioning(device, 2, print, instruments=instruments, plant=plant).run()
         verdicts.update({verdict.test: verdict.passed for verdict in judge(findings, settings, True)})
 
     with trial.lab() as records:
@@ -196,3 +281,16 @@ def test_commission_tests_the_instruments(instrument, fault):
     verdicts = commissioned(trial)
     assert (verdicts.pop("Voltage"), verdicts["Sun"]) == (fault is None, True) and all(verdicts.values())
     assert set(trial.stations[0].source.volts) == {230}
+
+
+@pytest.mark.parametrize(("q_max_kvar", "q_var", "sign_passed"), [(100, 1000, True), (0, 0, None)])
+def test_commission_keeps_to_the_scenarios_bounds_on_q(q_max_kvar, q_var, sign_passed):
+    trial = bench()
+    written_var = on_write(trial, lambda inverter: abs(inverter.setpoints[1] or 0))
+    verdicts = commissioned(trial, PlantRating(1000, 1000, q_max_kvar=q_max_kvar))
+    assert max(written_var) == pytest.approx(q_var) and verdicts["Q sign"] is sign_passed
+
+
+def test_commission_refuses_a_plant_that_gives_no_scale():
+    with pytest.raises(BenchRefusal, match="no array"):
+        commissioned(bench(), PlantRating(0, 1000))
