@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from math import inf
+from math import inf, isclose
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from cosim.scenario.errors import Problem, ScenarioError
 from cosim.scenario.helics import HelicsSettings, Publication, Subscription
 from cosim.scenario.sources import MAX_PV_PU
-from cosim.simulation.guest_units import unit_factor
+from cosim.simulation.guest_units import factor_before_scale, unit_factor
 from eem.types import Floats, StepInputs
 from feeders.layout import Layout
 from feeders.names import suggestion
@@ -30,25 +30,31 @@ class Input:
     bounds: tuple[float, float]
     source_base_v: float
 
-    def factor(self, unit: str) -> float:
-        """From the unit that the publisher declares to the target's. Raises ValueError."""
-        scale, converted = self.settings.scale, self._converted(unit)
-        if converted is None and scale is None:
-            raise ValueError(f"its unit, {unit!r}, is not one of {self.settings.target}; give the subscription a scale")
-        return (converted or 1.0) * (1.0 if scale is None else scale)
+    def factor(self, unit: str, *, is_declared: bool = True) -> float:
+        """From a value's unit to the target's. One that is not declared is only in the text. Raises ValueError."""
+        target, scale = self.settings.target, self.settings.scale
+        if scale is not None:
+            return scale * (factor_before_scale(target, unit, self.source_base_v) if is_declared else 1.0)
+        if (converted := unit_factor(target, unit, self.source_base_v)) is None:
+            hint = ", which is 1 if that money is the one to count costs in" * target.endswith("_price")
+            raise ValueError(f"its unit, {unit!r}, is not one of {target}; give the subscription a scale{hint}")
+        return converted
 
-    def scaled_twice(self, unit: str) -> str:
-        """A remark, where both the unit and the scale change the value."""
-        scale, converted = self.settings.scale, self._converted(unit)
-        if scale in (None, 1) or converted in (None, 1):
+    def remark_on_scale(self, unit: str, factor: float) -> str:
+        """Where a scale meets a unit that is converted without one, and the ``factor`` of both is another."""
+        scale = self.settings.scale
+        converted = unit_factor(self.settings.target, unit, self.source_base_v)
+        if scale is None or converted is None or converted == 1 or isclose(factor, converted):
             return ""
+        if isclose(factor, converted * scale):
+            return (
+                f"is in {unit}, so it was multiplied by {converted:g} for that unit, and then by its scale, {scale:g}. "
+                "Remove the scale if it was meant to convert the unit."
+            )
         return (
-            f"is in {unit}, so it was multiplied by {converted:g} for that unit, and then by its scale, {scale:g}. "
-            "Remove the scale if it was meant to convert the unit."
+            f"is in {unit}, and its scale, {scale:g}, was taken to convert that. So it was multiplied by {factor:g} "
+            f"in all, where the unit alone gives {converted:g}."
         )
-
-    def _converted(self, unit: str) -> float | None:
-        return unit_factor(self.settings.target, unit, self.source_base_v, is_scaled=self.settings.scale is not None)
 
     def check(self, value: float) -> None:
         """Raises ValueError."""

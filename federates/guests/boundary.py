@@ -7,9 +7,10 @@ With S(V) the feeder's load at a source voltage V, and G(S) the guest's voltage 
 until |V[n + 1] - V[n]| <= tolerance_pu. The step is recorded at V[n]. Regulators, capacitors and protection are held
 until that is first met, so that none acts on a voltage that never existed. The rounds then go on with them free.
 
-HELICS 3.6 hands a federate one round's values at a time, and hangs on any that are left over when no new one comes. So
-no two may ever queue up. The guest reaches a step's time only after every feeder, a feeder publishes only once the
-guest is there, and it publishes again only when the guest's log shows that it has read the last load.
+HELICS 3.6 hands a federate one round's values at a time, and hangs on any that are left over when no new one comes.
+The guest's values queue up whenever it goes round with other feeders meanwhile, so a feeder forces a round for each.
+The guest cannot be expected to, so no two loads may queue up. It reaches a step's time only after every feeder. A
+feeder publishes only once the guest is there, and again only when the guest's log shows that it has read the last load.
 """
 
 from collections.abc import Callable
@@ -70,7 +71,9 @@ class Boundary:
         assumed = self._case.coupling.assumed(played)
         self._link.advance_to_rounds(step)
         with self._link.waiting(step):
-            self._values.publishers.await_arrival(self._source, self._time_s(step))
+            # A guest that has a load of an earlier time to read is not granted this one before we ask to go on.
+            if self._values.publishers.has_read_all(self._source, self._times_published):
+                self._values.publishers.await_arrival(self._source, self._time_s(step))
         self._values.receive(step)
         self._load_kva = complex(nan)
 
@@ -87,9 +90,10 @@ class Boundary:
                 self._used = self._values.latest(assumed)
             solved = solve(self._used, is_trial)
             # Other feeders may move the voltage again, so a step is over only when HELICS lets the time go on.
-            while is_open := self._link.iterate(step):
+            while is_open := self._link.iterate(step, is_forced=self._values.are_queued):
                 self._values.receive(step)
-                if not is_last and self._is_answered(step) and (is_trial or self._has_moved()):
+                is_latest = not self._values.are_queued and self._is_answered(step)
+                if not is_last and is_latest and (is_trial or self._has_moved()):
                     break
             if not is_open:
                 break

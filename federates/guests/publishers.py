@@ -28,7 +28,6 @@ class Publishers:
     def __init__(self, federate: h.HelicsFederate, topics: Sequence[str], own_topics: Sequence[str]) -> None:
         self.log = TimingLog(federate, own_topics)
         self._federate = federate
-        self._waits_for_us: dict[str, bool] = {}
         self._own = Asker.of_federate(federate)
         self._name = h.helicsFederateGetName(federate)
         self._ids: list[int | None] = [None] * len(topics)
@@ -66,21 +65,27 @@ class Publishers:
         while time.monotonic() < deadline and any(it.get("state") == "initialized" for it in self._clocks().values()):
             h.helicsFederateProcessCommunications(self._federate, _LONGEST_PAUSE_S)
 
+    def waiting_for_us(self) -> list[str]:
+        """Those that read our values, and are granted no time until we have left it."""
+        readers = self._ask(self._name, "global_time_debugging")["dependents"]
+        delayed = {number for number, clock in self._clocks().items() if clock["delayed"]}
+        return [name for number, name in self._names.items() if number in delayed and number in readers]
+
     def await_arrival(self, topic: int, time_s: float) -> None:
         """Until that topic's publisher has been granted this time, unless it will not be before we have published."""
         name = self.name_of(topic)
-        if name and name not in self._waits_for_us:
-            config = self._own.once(name, "timeconfig")
-            self._waits_for_us[name] = not isinstance(config, dict) or config.get(
-                "wait_for_current_time_updates", False
-            )
         pause_s = _LONGEST_PAUSE_S / 64
-        while name and not self._waits_for_us[name] and isinstance(clock := self._own.once(name, "current_time"), dict):
-            passes_by = clock["granted_time"] >= 0 and clock["requested_time"] > time_s + ROUNDING_S
+        while name and isinstance(clock := self._own.once(name, "current_time"), dict):
+            # Its period may put the grant later than the time that it asked for.
+            earliest_s = self._clocks().get(self._ids[topic] or 0, {}).get("next", 0.0)
+            passes_by = clock["granted_time"] >= 0 and max(clock["requested_time"], earliest_s) > time_s + ROUNDING_S
             if passes_by or clock["granted_time"] > time_s - ROUNDING_S:
                 return
             time.sleep(pause_s)
             pause_s = min(1.5 * pause_s, _LONGEST_PAUSE_S)
+
+    def has_read_all(self, topic: int, times_published: int) -> bool:
+        return self.log.read.get(self._ids[topic] or 0, (0, 0.0))[0] >= times_published
 
     def has_read(self, topic: int, times_published: int, time_s: float) -> bool:
         """Whether that topic's publisher has read all that we have published, the last of it at this time."""
@@ -105,7 +110,12 @@ class Publishers:
         return self._federates()[number]["state"] != "connected"
 
     def _clocks(self) -> dict[int, Any]:
-        return {item["id"]: item for item in self._own.once(self._name, "global_time_debugging")["dependencies"]}
+        return {item["id"]: item for item in self._ask(self._name, "global_time_debugging")["dependencies"]}
 
     def _federates(self) -> dict[int, Any]:
-        return {item["attributes"]["id"]: item for item in self._own.once("root", "current_state")["federates"]}
+        return {item["attributes"]["id"]: item for item in self._ask("root", "current_state")["federates"]}
+
+    def _ask(self, target: str, text: str) -> Any:
+        if (answer := self._own.once(target, text)) is None:  # as after a global error, which has the cause
+            raise h.HelicsException(self.log.first_error)
+        return answer

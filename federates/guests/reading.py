@@ -28,10 +28,14 @@ def subscribe(federate: h.HelicsFederate, topic: str) -> h.HelicsInput:
     return handle
 
 
+def declared_unit(handle: h.HelicsInput) -> str:
+    return h.helicsInputGetInjectionUnits(handle).strip()
+
+
 def read(handle: h.HelicsInput) -> Reading:
     """Raises ValueError."""
     kind = h.helicsInputGetPublicationType(handle)
-    unit = h.helicsInputGetInjectionUnits(handle).strip()
+    unit = declared_unit(handle)
     if kind in _MAY_BE_TEXT:  # of which HELICS would read the first number, and drop the rest
         text = h.helicsInputGetString(handle).strip()
         if not _LIST.fullmatch(text):

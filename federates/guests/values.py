@@ -25,7 +25,9 @@ class _Feed:
     value: float | None = None
     first_step: int | None = None
     last_step: int = -1
+    first_stamp_s: float | None = None
     last_stamp_s: float | None = None
+    queued: int = 0  # at most so many values of the present time are still to be handed over, one in each round
     unused: int = 0  # values that a later one replaced before a step took them
     first_unused_s: float = 0.0
     remarks: dict[str, None] = field(default_factory=dict)
@@ -56,15 +58,26 @@ class GuestValues:
         if self._iterates:
             h.helicsFederateEnterInitializingMode(self._federate)
             self.publishers.await_entries()
+            if names := self.publishers.waiting_for_us():
+                raise Failure(
+                    f"cannot iterate with the guest {names[0]!r}: with its flag wait_for_current_time_update, each "
+                    "would wait for the other. Turn that flag off, or remove helics.iterate"
+                )
 
     def receive(self, step: int) -> list[bool]:
         """Takes in what has come. Gives whether each subscription has a new value."""
         updated = [bool(h.helicsInputIsUpdated(feed.handle)) for feed in self._feeds]
+        for feed, is_updated in zip(self._feeds, updated, strict=True):
+            feed.queued *= is_updated
         for topic in np.flatnonzero(updated).tolist():
             if self.publishers.name_of(topic) is None:
                 self.publishers.find()
             self._take(self._feeds[topic], step)
         return updated
+
+    @property
+    def are_queued(self) -> bool:
+        return any(feed.queued for feed in self._feeds)
 
     def latest(self, assumed: Floats) -> Floats:
         """With ``assumed`` for any that has neither a value nor a default."""
@@ -113,13 +126,14 @@ class GuestValues:
         try:
             number, unit = reading.read(feed.handle)
             is_magnitude = item.settings.target == "source_pu" and isinstance(number, complex)
-            feed.value = (abs(number) if is_magnitude else number.real) * item.factor(unit)
+            factor = item.factor(unit, is_declared=bool(reading.declared_unit(feed.handle)))
+            feed.value = (abs(number) if is_magnitude else number.real) * factor
             item.check(feed.value)
         except ValueError as error:
             raise Failure(f"refused the value of {item.settings.topic} for step {max(step, 0)}: {error}") from None
         if number.imag and not is_magnitude:
             feed.remarks["is complex, and only its real part was used."] = None
-        if remark := item.scaled_twice(unit):
+        if remark := item.remark_on_scale(unit, factor):
             feed.remarks[remark] = None
         if feed.first_step is None:
             feed.first_step = step
@@ -132,6 +146,10 @@ class GuestValues:
         while feed.stamps and feed.stamps[0] <= now_s:
             feed.last_stamp_s = feed.stamps.popleft()
             due_s.add(feed.last_stamp_s)
+            feed.queued += feed.last_stamp_s > now_s - 2 * ROUNDING_S
+        feed.queued = max(feed.queued - 1, 0)
+        if feed.first_stamp_s is None:
+            feed.first_stamp_s = min(due_s, default=None)
         if len(due_s) > 1:
             feed.first_unused_s = feed.first_unused_s if feed.unused else min(due_s)
             feed.unused += len(due_s) - 1
@@ -165,7 +183,7 @@ class GuestValues:
         if departure.at_s is None:
             return False
         steps_early = self._steps - departure.at_s / self._step_s
-        ends_series = abs(steps_early - 1) < 1e-6 and feed.last_stamp_s == departure.at_s
+        ends_series = abs(steps_early - 1) < 1e-6 and (feed.first_stamp_s, feed.last_stamp_s) == (0, departure.at_s)
         return steps_early > 1e-6 and not ends_series
 
     def _why_missing(self, topic: int, departure: Departure | None) -> str:

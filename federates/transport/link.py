@@ -115,13 +115,15 @@ class Link:
         while step >= 0 and not self._request_iterative(self._timetable.time_s(self._role, step), step):
             pass
 
-    def iterate(self, step: int) -> bool:
+    def iterate(self, step: int, *, is_forced: bool) -> bool:
         """Waits for a guest's next value at this step's time. False once none can come, and the time has moved on."""
-        return not self._request_iterative(self._timetable.after_rounds_s(step), step)
+        return not self._request_iterative(self._timetable.after_rounds_s(step), step, is_forced=is_forced)
 
-    def _request_iterative(self, wanted_s: float, step: int) -> bool:
+    def _request_iterative(self, wanted_s: float, step: int, *, is_forced: bool = False) -> bool:
         """Whether that time was granted."""
         request = h.HELICS_ITERATION_REQUEST_ITERATE_IF_NEEDED
+        if is_forced:
+            request = h.HELICS_ITERATION_REQUEST_FORCE_ITERATION
         with self.waiting(step):
             granted_s, state = h.helicsFederateRequestTimeIterative(self._federate, wanted_s, request)
         if state == h.HELICS_ITERATION_RESULT_ERROR and self.guest_values:  # this call raises nothing by itself

@@ -17,7 +17,8 @@ from cosim.validation.verdict import validate
 
 STEP_S, STEPS = 30, 24
 END_S = STEP_S * STEPS
-LOADS = ("671", "611", "652")
+LOADS = ("671", "611", "652", "645")
+KINDS = ("shorter", "longer", "uneven", "on change")
 ENDINGS = ("well", "raise", "kill", "error")
 SEEDS = range(*map(int, os.environ.get("GUEST_SEEDS", "0:4").split(":")))
 
@@ -77,7 +78,8 @@ def start(site, port, guests, time=None, **keys):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_healthy_guests_complete_and_a_broken_one_never_passes(site, port, seed):
     draw, ending = random.Random(seed), ENDINGS[seed % len(ENDINGS)]
-    schedules = [schedule(draw, kind) for kind in draw.sample(["shorter", "longer", "uneven", "on change"], 3)]
+    kinds = KINDS if ending == "well" else [draw.choice(KINDS)]  # a broken guest ends the run for all
+    schedules = [schedule(draw, kind) for kind in kinds]
     ends_at_s = draw.choice([time_s for time_s, _ in schedules[0] if time_s <= END_S])
     guests = [[times, draw.random() < 0.5, "well", 0] for times in schedules]
     guests[0][2:] = ending, ends_at_s
@@ -91,7 +93,7 @@ def test_healthy_guests_complete_and_a_broken_one_never_passes(site, port, seed)
         # Leaving just as the last step begins is the one case in which HELICS cannot tell.
         assert ending == "well" or ends_at_s == END_S
         assert validate(result)["guests"].status == ("passed" if ending == "well" else "warning")
-    for load, times in zip(LOADS, schedules, strict=True):
+    for load, times in zip(LOADS, schedules, strict=False):
         sent = [(time_s, value) for time_s, value in times if value is not None]
         due = [max(each for each in sent if each[0] <= STEP_S * (step + 1)) for step in result.steps.step]
         if ending == "well":

@@ -17,16 +17,29 @@ def test_a_fraction_of_a_currency_is_converted_or_refused():
     for money in ("pence", "p", "ct", "Cents", "¢", "GBp", "GBX", "USc", "öre"):
         assert 12 * price.factor(f"{money}/kWh") == pytest.approx(0.12)
     assert [price.factor(unit) for unit in ("GBP/kWh", "€/MWh", "CHF / MWh", "ct/MWh")] == [1, 1e-3, 1e-3, 1e-5]
-    for money in ("Rp", "paise", "mills", "k$", "ZAc", "fen", "centimes", "gr"):
+    for money in ("Rp", "paise", "mills", "k$", "ZAc", "fen", "centimes", "gr", "USd", "EUr", "M€", "€c", "₥", ""):
         with pytest.raises(ValueError, match="scale"):
             price.factor(f"{money}/kWh")
+
+
+def test_a_whole_currency_needs_no_scale():
+    price = subscription()
+    for money in ("BWP", "mur", "Eur", "HK$", "AUD$", "$ CAD", "₱", "₦", "Kč", "pesos", "kroner", "MU"):
+        assert price.factor(f"{money}/MWh") == 1e-3
 
 
 def test_a_scale_means_what_it_did_and_is_remarked_on_top_of_a_conversion():
     price, load = subscription(scale=0.01), subscription(target="load_kw", element="671", scale=0.001)
     assert [price.factor(unit) for unit in ("c/kWh", "pence/kWh", "pence/MWh")] == [0.01, 0.01, 1e-5]
-    assert load.factor("W") == 1e-6 and "Remove the scale" in load.scaled_twice("W")
-    assert not load.scaled_twice("kW") and not load.scaled_twice("hp") and not price.scaled_twice("pence/kWh")
+    assert price.factor("EUR / MWh") == price.factor("$/MWh", is_declared=False) == 0.01
+    assert load.factor("W") == 1e-6 and load.factor("W", is_declared=False) == 1e-3
+
+    def remark(item, unit):
+        return item.remark_on_scale(unit, item.factor(unit))
+
+    assert "Remove the scale" in remark(load, "W")
+    assert "by 1.2 in all, where the unit alone gives 0.01" in remark(subscription(scale=1.2), "ct/kWh")
+    assert not remark(load, "kW") and not remark(load, "hp") and not remark(price, "pence/kWh")
 
 
 def test_text_is_read_whole_or_refused():

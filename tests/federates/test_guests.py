@@ -68,10 +68,15 @@ def test_on_a_stock_broker_a_guest_that_holds_the_source_gives_the_tables_of_a_c
     }
     place = site(**sections, helics=section)
     broker = stock_broker(place, port, 4)
-    other = guest(place, "transmission", port, 9, "out[0].publish(1.02)", [VOLTAGE], ["feeder/load"])
+    statement = """
+out[0].publish(1.02)
+h.helicsFederateRequestTimeIterative(federate, (step + 2) * 30, h.HELICS_ITERATION_REQUEST_ITERATE_IF_NEEDED)
+"""
+    other = guest(place, "transmission", port, 9, statement, [VOLTAGE], ["feeder/load"])
     result = place.run()
     other.finish(0)
     broker.finish(0)
+    assert "'transmission' asks to iterate" in " ".join(result.summary["notes"])
 
     by_command = site(**sections, feeder={"commands": ["edit vsource.source pu=1.02"]}, run={"engine": "local"}).run()
     place.assert_same_tables(by_command, but=["steps"])
@@ -139,8 +144,9 @@ if step >= 2: out[3].publish(str(100 * step))
 
 def test_a_guest_that_dies_is_named_and_no_other_is_left_hanging(site, port):
     publish = [{"topic": "feeder/load", "quantity": "substation_power"}]
-    place = site(helics={"port": port, "guests": 2, "publish": publish, "subscribe": [SOURCE]})
-    guest(place, "transmission", port, 40, "out[0].publish(1.0) if step < 5 else 1 / 0", [VOLTAGE], ["feeder/load"])
+    # Only a series from time 0 may end a step early.
+    place = site(time={"steps": 6}, helics={"port": port, "guests": 2, "publish": publish, "subscribe": [SOURCE]})
+    guest(place, "transmission", port, 40, "out[0].publish(1.0), 1 / (step < 4)", [VOLTAGE], ["feeder/load"])
     bystander = guest(place, "scope", port, 40, reads=["feeder/load"])
     with pytest.raises(cosim.RunFailed, match="the guest 'transmission' has failed or left") as failure:
         place.run()

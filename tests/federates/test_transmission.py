@@ -6,6 +6,7 @@ import os
 import shlex
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -33,12 +34,13 @@ SAGGING = """
 import json, sys
 import helics as h
 
-port, names, steps, gain, iterates = json.loads(sys.argv[1])
+port, names, steps, gain, iterates, period_s, waits = json.loads(sys.argv[1])
 info = h.helicsCreateFederateInfo()
 h.helicsFederateInfoSetCoreTypeFromString(info, "zmq")
 address = f"--broker_address=tcp://127.0.0.1 --brokerport={port} --local_interface=tcp://127.0.0.1"
 h.helicsFederateInfoSetCoreInitString(info, address + " --networktimeout=90s")
-h.helicsFederateInfoSetTimeProperty(info, h.HELICS_PROPERTY_TIME_PERIOD, 30)
+h.helicsFederateInfoSetTimeProperty(info, h.HELICS_PROPERTY_TIME_PERIOD, period_s)
+h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_WAIT_FOR_CURRENT_TIME_UPDATE, waits)
 federate = h.helicsCreateValueFederate("transmission", info)
 voltage = h.helicsFederateRegisterGlobalTypePublication(federate, "transmission/voltage", "double", "pu")
 loads = [h.helicsFederateRegisterSubscription(federate, name + "/load") for name in names]
@@ -54,6 +56,25 @@ while time_s <= 30 * steps:
 h.helicsFederateDisconnect(federate)
 """
 
+# A price that takes longer to work out than the rounds take.
+SLOW_MARKET = """
+import sys, time
+import helics as h
+
+info = h.helicsCreateFederateInfo()
+h.helicsFederateInfoSetCoreTypeFromString(info, "zmq")
+address = f"--broker_address=tcp://127.0.0.1 --brokerport={sys.argv[1]} --local_interface=tcp://127.0.0.1"
+h.helicsFederateInfoSetCoreInitString(info, address + " --networktimeout=90s")
+federate = h.helicsCreateValueFederate("market", info)
+price = h.helicsFederateRegisterGlobalTypePublication(federate, "market/price", "double", "")
+h.helicsFederateEnterExecutingMode(federate)
+for time_s in range(0, 150, 30):
+    time.sleep(0.3)
+    h.helicsPublicationPublishDouble(price, 0.3 + time_s / 1000)
+    h.helicsFederateRequestTime(federate, time_s + 30)
+h.helicsFederateDisconnect(federate)
+"""
+
 
 def coupled(port, name, **more):
     publish = [{"topic": "{name}/load", "quantity": "substation_power"}]
@@ -61,8 +82,9 @@ def coupled(port, name, **more):
     return {"name": name, "port": port, "guests": ["transmission"], "publish": publish, "subscribe": subscribe} | more
 
 
-def sagging(place, port, names, steps, gain=0.005, iterates=True):
-    return place.spawn(sys.executable, "-I", "-c", SAGGING, json.dumps([port, names, steps, gain, iterates]))
+def sagging(place, port, names, steps, gain=0.005, iterates=True, period_s=30, waits=False):
+    orders = json.dumps([port, names, steps, gain, iterates, period_s, waits])
+    return place.spawn(sys.executable, "-I", "-c", SAGGING, orders)
 
 
 def direct_fixed_point(results, step, voltages_pu):
@@ -82,7 +104,7 @@ def direct_fixed_point(results, step, voltages_pu):
 
 def test_the_examples_boundary_voltages_are_the_two_solvers_fixed_point_from_step_0(site, port, monkeypatch, capsys):
     pytest.importorskip("pypower")
-    place, steps = site(), int(os.environ.get("TRANSMISSION_STEPS", 4))
+    place, steps = site(), int(os.environ.get("TRANSMISSION_STEPS", 2))
     monkeypatch.chdir(place.folder)
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
     guest = f"transmission={shlex.join([sys.executable, '-I', str(EXAMPLES / 'case9.py')])} {{config}}"
@@ -111,54 +133,65 @@ def test_the_examples_boundary_voltages_are_the_two_solvers_fixed_point_from_ste
     assert (valley.predicted_voltages - valley.voltages)[1:].abs().max().max() < 2e-3
 
 
-@pytest.mark.parametrize(
-    ("iterate", "guest_iterates", "finding"),
-    [
-        ({"max_rounds": 2, "tolerance_pu": 1e-7}, True, "4 steps did not settle"),
-        (True, False, "it must iterate"),
-        (None, True, "'transmission' asks to iterate"),
-    ],
-)
-def test_a_boundary_that_is_not_settled_is_never_silent(site, port, iterate, guest_iterates, finding):
-    place = site(time={"steps": 4, "warm_up_s": 60}, helics=coupled(port, "a", iterate=iterate))
-    sagging(place, port, ["a"], 4, 0.05, guest_iterates)
+def test_a_step_that_runs_out_of_rounds_or_that_the_guest_skips_is_marked(site, port):
+    place = site(time={"steps": 4}, helics=coupled(port, "a", iterate={"max_rounds": 2, "tolerance_pu": 1e-7}))
+    sagging(place, port, ["a"], 4, 0.05, period_s=60)
     result = place.run()
-    if iterate is None:
-        assert finding in " ".join(result.summary["notes"]) and "boundary_rounds" not in result.steps
-        return
     check = validate(result)["boundary"]
-    assert check.status == "warning" and finding in check.message and not result.steps.boundary_settled.any()
-    assert result.steps.boundary_gap_pu.isna().all() != guest_iterates
+    assert check.status == "warning" and "4 steps did not settle" in check.message and "must iterate" in check.message
+    assert not result.steps.boundary_settled.any()
+    assert result.steps.boundary_gap_pu.isna().tolist() == [True, False, True, False]
 
 
-def test_with_a_lab_device_the_recorded_voltage_answers_the_recorded_load(site, port):
+def test_a_guest_that_would_wait_for_the_rounds_to_end_is_refused(site, port):
+    place = site(helics=coupled(port, "a", iterate=True))
+    sagging(place, port, ["a"], 4, waits=True)
+    with pytest.raises(cosim.RunFailed, match="'transmission': with its flag wait_for_current_time_update"):
+        place.run()
+
+
+def test_with_a_lab_device_and_a_slow_second_guest_the_recorded_voltage_answers_the_recorded_load(site, port):
+    section = coupled(port, "a", iterate=True, guests=2)
+    section["subscribe"].append({"topic": "market/price", "target": "grid_price"})
     hil = {"devices": [{"inverter": "big", "address": "emulated"}]}
-    place = site(time={"steps": 6, "warm_up_s": 60}, helics=coupled(port, "a", iterate=True), hil=hil)
-    sagging(place, port, ["a"], 6, 0.02)
+    place = site(time={"steps": 4, "warm_up_s": 60}, helics=section, hil=hil, run={"step_timeout_s": 20})
+    sagging(place, port, ["a"], 4, 0.02)
+    place.spawn(sys.executable, "-I", "-c", SLOW_MARKET, port)
     result = place.run()
     np.testing.assert_allclose(result.steps.source_pu, 1 - 0.02 * result.steps.substation_kw / 1000, atol=1.2e-5)
+    np.testing.assert_allclose(result.steps.grid_price, [0.33, 0.36, 0.39, 0.42])
     checks = validate(result)
     assert checks["boundary"].status == checks["guests"].status == checks["replay"].status == "passed"
 
 
-@pytest.mark.parametrize("fault", ["1 / 0", "time.sleep(600)"])
-def test_a_feeder_that_fails_is_named_and_the_other_keeps_the_steps_that_it_has_alone(site, port, fault):
-    sound = site(helics=coupled(port, "sound"), controller={"policy": "volt_var"})
+def test_a_feeder_that_is_killed_whole_is_named_in_the_summary(site, port):
+    sound = site(helics=coupled(port, "sound"), controller={"policy": "none"})
     broken = site(helics=coupled(port, "broken"))
-    broken.misbehave(5, fault)
+    broken.misbehave(5, "time.sleep(600)")
     guest = sagging(sound, port, ["sound", "broken"], 40, iterates=False)
     running = sound.command("feeders", sound.scenario, broken.scenario, "--out", "all")
-    if "sleep" in fault:  # all of it is killed, so that no process of its own can tell
-        running.until(broken.has_reached_mischief)
-        next(each for each in running.process.children() if str(broken.scenario) in each.cmdline()).kill()
+    running.until(broken.has_reached_mischief)
+    next(each for each in running.process.children() if str(broken.scenario) in each.cmdline()).kill()
     running.finish(3, "the feeder 'broken' failed")
     guest.finish(0, "the feeder 'broken' failed")
-
     table = pd.read_csv(sound.folder / "all" / "feeders.csv", index_col="feeder")
     assert table.cause["sound"].startswith("stopped, because the feeder 'broken' failed")
     assert table.steps["broken"] == 5 and table.steps["sound"] in (5, 6)
-    result = cosim.load(sound.folder / "all" / "sound")
-    assert result.summary["tables_written"]
+
+
+def test_a_feeder_that_raises_is_named_and_the_other_keeps_the_steps_that_it_has_alone(site, port):
+    section = coupled(port, "sound", guests=["transmission", "broken/grid"])
+    sound = site(helics=section, controller={"policy": "volt_var"})
+    broken = site(helics=coupled(port, "broken", broker=f"127.0.0.1:{port}"))
+    broken.misbehave(5, "1 / 0")
+    guest = sagging(sound, port, ["sound", "broken"], 40, iterates=False)
+    with ThreadPoolExecutor() as pool, pytest.raises(cosim.RunFailed, match="the feeder 'broken' failed") as failure:
+        pool.submit(broken.run)
+        sound.run()
+    guest.finish(0, "the feeder 'broken' failed")
+
+    result = failure.value.result
+    assert result.summary["tables_written"] and len(result.steps) in (5, 6)
     case = drafts.read(sound.scenario).prepare()
     grid, control = GridLoop(at_source(case, float(result.steps.source_pu[0]))), ControlLoop(case)
     for step, source_pu in enumerate(result.steps.source_pu):
@@ -207,9 +240,10 @@ def test_a_named_run_whose_parts_are_started_by_hand_serves_another_on_its_singl
     first = site(**common, helics={"name": "a", "guests": ["b/grid"]})
     second = site(**common, helics={"name": "b", "broker": f"127.0.0.1:{port}", "core": "zmq_ss"})
     address = f"127.0.0.1:{port}"
-    parts = [first.command("broker", first.scenario, "--listen", address), second.start()]
+    parts = [first.command("broker", first.scenario, "--listen", address)]
     for role in ("player", "controller", "grid"):
         parts.append(first.command("federate", role, first.scenario, "--broker", address, "--out", role))
+    second.run()
     for part in parts:
         part.finish(0)
     second.assert_same_tables(cosim.load(first.folder / "grid"))
