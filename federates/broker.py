@@ -14,8 +14,8 @@ from cosim.supervision.job import BrokerJob, Endpoint
 from federates.process.supervisor_link import SupervisorLink, within
 from federates.single_port.streams import LOOPBACK
 from federates.transport.queries import POLL_S, Asker, Question, states_in
-from federates.transport.roster import feeder_parts, the
-from federates.transport.watch import BROKER, referee
+from federates.transport.roster import BROKER, feeder_parts, the
+from federates.transport.watch import referee
 
 # A zmq broker takes ports P and P + 1, and gives each core one from P + 5. All lie below the ephemeral range.
 _BLOCK = 16

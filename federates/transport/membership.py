@@ -12,8 +12,8 @@ from cosim.supervision.outcome import STOPPED_BECAUSE
 from federates.guests.values import GuestValues
 from federates.process.supervisor_link import SupervisorLink, within
 from federates.transport.queries import POLL_S, SILENCE_S, Asker
-from federates.transport.roster import Roster, await_members
-from federates.transport.watch import BROKER, TERMS, Watch, for_others
+from federates.transport.roster import BROKER, Roster, await_members
+from federates.transport.watch import TERMS, Watch, for_others
 
 _OURS = "eem-cosim/member/"  # a global value for each federate that is eem-cosim's own
 _FEEDER_FAILED = re.compile(r"the feeder '(?P<name>[^']+)' failed: .*", re.DOTALL)

@@ -13,6 +13,7 @@ from federates.process.supervisor_link import SupervisorLink, in_background
 from federates.transport.queries import POLL_S, SILENCE_S, Asker, Question, states_in
 from feeders.names import listing
 
+BROKER = "eem-cosim"  # the name of ours, which tells it from a stock one
 _JOIN_POLL_S = 0.02
 # The broker's answers grow with the federation, as does the number of those who ask. So each asks less often.
 _MEMBERS_AT_FULL_RATE = 6
@@ -41,6 +42,16 @@ def feeder_parts(names: Collection[str]) -> dict[str, str]:
     prefixes = [name.removesuffix("grid") for name in names if name.rpartition("/")[2] == "grid"]
     runs = [prefix for prefix in prefixes if prefix + "player" in names]
     return {prefix + role: prefix for prefix in runs for role in OWN_FEDERATES if prefix + role in names}
+
+
+def blame_for_broker(broker: str | None, own_name: str | None) -> str:
+    """What a cause begins with, if the broker of that name belongs to another of our runs."""
+    feeder, _, rest = (broker or "").rpartition("/")
+    return _blame(feeder) if rest == BROKER and feeder not in ("", own_name) else ""
+
+
+def _blame(feeder: str) -> str:
+    return f"{STOPPED_BECAUSE}the feeder {feeder!r} failed: "
 
 
 def the(names: list[str]) -> str:
@@ -105,6 +116,7 @@ class Roster:
         self._clocks: dict[str, Question] = {}
         self._polls_at: dict[str, tuple[float, int]] = {}  # a guest's granted time, and how long it has been there
         self._present: set[str] = set()  # once the federation has started
+        self._blame_for_broker = ""
         self._over, self._awaited = threading.Event(), ""
         self._topics = asker.always("root", "publications", self._every_s)
         in_background(self._keep_watch)
@@ -112,6 +124,7 @@ class Roster:
     def start(self) -> None:
         """Call on entering executing mode."""
         self._topics.drop()
+        self._blame_for_broker = blame_for_broker(self._asker.once("root", "name"), self._job.case.scenario.helics.name)
         self._present = set(self._asker.once("root", "federates") or ())
         parts = feeder_parts(self._present)
         others = sorted(self._present - set(self._job.own_federates))
@@ -135,7 +148,7 @@ class Roster:
     def _trouble(self) -> str | None:
         job, silence = self._job, f"did not answer for {SILENCE_S:g} s: dead, or the link is cut"
         if self._state.is_ignored():
-            return f"the broker at {job.broker.host}:{job.broker.port} {silence}"
+            return f"{self._blame_for_broker}the broker at {job.broker.host}:{job.broker.port} {silence}"
         states = states_in(self._state.answer)
         if not self._present:
             self._say_who_is_awaited(states)
@@ -156,7 +169,7 @@ class Roster:
             if name not in self._clocks:
                 self._clocks[name] = self._asker.always(name, "current_time", self._every_s)
             if self._clocks[name].is_ignored():
-                blamed = f"{STOPPED_BECAUSE}the feeder {parts[name][:-1]!r} failed: " if is_other_feeders else ""
+                blamed = _blame(parts[name][:-1]) if is_other_feeders else ""
                 return f"{blamed}{the([name.rpartition('/')[2] if blamed else name])} {silence}"
             if not is_other_feeders and self._busy_s(name) > job.step_limit_s:
                 return (

@@ -18,7 +18,6 @@ from federates.process.supervisor_link import SupervisorLink, in_background
 from federates.transport.queries import POLL_S, SILENCE_S, Asker, Question, states_in
 from federates.transport.roster import the, why_not_started
 
-BROKER = "eem-cosim"  # the name of ours, which tells it from a stock one
 TERMS = "eem-cosim/terms"
 _REPORT = "eem-cosim/report"  # any federate's word that the run is over
 _VERDICT = "eem-cosim/verdict"  # the broker's copy of the first such word

@@ -22,6 +22,7 @@ from cosim.simulation.grid_loop import GridLoop
 from cosim.supervision.feeder_group import read_feeders
 from cosim.validation.verdict import validate
 from eem.devices.device import Command
+from federates.transport.roster import blame_for_broker
 from feeders.reader.master import open_feeder
 from feeders.replay import Replay
 
@@ -198,6 +199,11 @@ def test_a_feeder_that_raises_is_named_and_the_other_keeps_the_steps_that_it_has
         actual = case.coupling.apply(case.inputs.at(step), [source_pu])
         alone = grid.step(actual, control.step(actual, None)[0])
         np.testing.assert_array_equal(alone.v_pu, result.voltages.drop(columns="step").iloc[step])
+
+
+def test_a_lost_broker_is_laid_to_the_feeder_that_it_belongs_to():
+    assert blame_for_broker("north/eem-cosim", "south") == "stopped, because the feeder 'north' failed: "
+    assert not any(blame_for_broker(name, "south") for name in ("south/eem-cosim", "eem-cosim", "a/stock", None))
 
 
 def test_no_control_acts_in_a_trial(site):
