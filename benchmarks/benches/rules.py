@@ -10,6 +10,7 @@ from benchmarks.benches.draws import METER_FAULTS
 from benchmarks.benches.hardware import NOMINAL_V
 from benchmarks.benches.trial import W_PER_KW, Moment, Station, Trial
 from hil.readings import Quality
+from hil.tools.connection import name_of
 
 _RATED_W = 10_000.0
 _SLACK_W = 310.0  # the default tolerance, and a little for rounding
@@ -87,8 +88,8 @@ def _faults_are_called(trial: Trial, station: Station) -> Iterator[str]:
 
 def _is_reported(trial: Trial, station: Station) -> list[str]:
     number = trial.stations.index(station)
-    address = trial.settings()["devices"][number]["address"]
-    return [failure for failure in trial.failures if failure.startswith((f"pv{number}", address))]
+    name = name_of(trial.settings()["devices"][number])
+    return [failure for failure in trial.failures if failure.startswith((f"pv{number}", f"{name} ", f"{name}:"))]
 
 
 def _standing_pct(station: Station) -> float:

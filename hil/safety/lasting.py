@@ -130,7 +130,8 @@ def after_failed_release(device: Device) -> str:
     if device.limit_lasts and not block.raw(function.timer):
         return f"{_course(device, None, None)} Make it safe by hand."
     timer_s = block.raw(function.timer) or device.sent.get(function.timer) or device.timers_s.get(P)
-    if device.sent.get(function.enable) != 1:  # lifted, or never switched on
+    shows_none = block.raw(function.enable) == 0 or (channel.shown(block) or 0) >= device.survey.ratings.w
+    if device.sent.get(function.enable) != 1 or shows_none:  # lifted, never switched on, or not taken
         return f"No limit is known to be in force, so {_FULL_POWER}. Make it safe by hand."
     if not timer_s and (block.model.id, function.timer) in device.touched:
         return f"Its revert timer may still lift the limit, and then {_FULL_POWER}. Make it safe by hand."

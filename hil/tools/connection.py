@@ -33,12 +33,18 @@ def wired(
         wiring.disconnect()
 
 
+def name_of(settings: Mapping[str, Any]) -> str:
+    """Several units can share an address."""
+    address: str = settings["address"]
+    return address if settings["unit"] == 1 else f"{address}, unit {settings['unit']}"
+
+
 @contextmanager
 def blamed_on(settings: Mapping[str, Any]) -> Iterator[None]:
     try:
         yield
     except DeviceError as error:
-        raise BenchError(f"{settings['address']}: {error}") from error
+        raise BenchError(f"{name_of(settings)}: {error}") from error
 
 
 @contextmanager
@@ -53,7 +59,7 @@ def device_on(
 ) -> Iterator[Device]:
     """An armed device is locked against other writers."""
     with blamed_on(settings):
-        session = wiring.session(settings, settings["address"], armed=wiring.armed)
+        session = wiring.session(settings, name_of(settings), armed=wiring.armed)
         device = Device(session, settings, 0, clock, records, wiring.meter(settings, session.name))
         try:
             if wiring.armed:

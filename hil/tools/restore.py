@@ -15,7 +15,7 @@ from hil.sunspec.bounds import P
 from hil.sunspec.device import Device
 from hil.sunspec.found import is_own, key_of
 from hil.sunspec.release import plan
-from hil.tools.connection import device_on, open_device, release_to_the_end, wired
+from hil.tools.connection import device_on, name_of, open_device, release_to_the_end, wired
 from hil.transport.traffic import TrafficLog
 
 Settings = Mapping[str, Any]
@@ -80,7 +80,7 @@ def _owed(
         serial = device.identity["serial"]
         record = device.custody.earlier
         if settings["serial"] is not None and (obstacles := device.serial_obstacles()):
-            raise BenchRefusal(f"{settings['address']} is not restored: {obstacles[0]}")
+            raise BenchRefusal(f"{name_of(settings)} is not restored: {obstacles[0]}")
     if record is None:
         say(f"Nothing to restore: {records.folder} has no record of serial {serial!r}.")
         return []

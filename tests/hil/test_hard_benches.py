@@ -156,6 +156,12 @@ def test_restore_finishes_the_release_with_its_instruments(ending, p_w):
     assert (trial.failures, p_after(trial, 1e6), trial.station.source.volts) == ([], p_w, [230])
 
 
+def test_restore_names_the_unit_that_it_could_not_release():
+    plans = [DevicePlan(keys=OFF), DevicePlan(keys=OFF, faults=[{"kind": "ignore_limit", "at_s": 0}])]
+    (failure,) = Trial(BenchPlan(plans, shares_line=True, ending="crash", ends_at_s=3)).run().failures
+    assert failure.startswith("tcp://gateway, unit 2 was not released")
+
+
 def test_a_device_that_is_off_under_a_low_ceiling_at_dawn_follows_the_sun():
     trial = ran(habits=["off_at_low_limit"], run={"policy": "all_it_sees", "at_dawn": True})
     assert trial.station.moments[-1].output[0] == 8000

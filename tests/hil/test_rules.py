@@ -61,6 +61,11 @@ def test_no_random_bench_breaks_a_rule():
     assert {seed: found for seed in SEEDS if (found := broken(seed))} == {}
 
 
+@pytest.mark.parametrize("seed", [21159, 50056, 101956, 103782, 104191, 104466])
+def test_a_bench_that_once_broke_a_rule_keeps_them_all(seed):
+    assert broken(seed) == []
+
+
 @pytest.mark.parametrize(("rule", "target", "stand_in", "could_show"), SWITCHED_OFF, ids=[r[1] for r in SWITCHED_OFF])
 def test_without_its_enforcement_a_rule_is_seen_to_break(monkeypatch, rule, target, stand_in, could_show):
     monkeypatch.setattr(target, stand_in)
