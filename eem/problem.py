@@ -1,4 +1,4 @@
-"""One step's dispatch problem, and what a grid model must offer to solve it.
+"""One step's optimal power flow as data, and what a grid model must offer to solve it.
 
 Notation follows Wang, Kekatos, Conejo and Giannakis, "Ergodic Energy Management Leveraging Resource Variability in
 Distribution Grids". ``v2`` is a squared per-unit voltage, one for each monitored voltage. The objective is in
@@ -6,25 +6,71 @@ price-per-kWh x MW, so that prices on ``v2`` and on squared MVA are the paper's 
 """
 
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from eem.objective import ConvexPrices, OutputCosts, inverter_cost, surplus
 from eem.state import Stateful
-from eem.types import KW_PER_MW, Complexes, Floats, Ints, Measurement, Status
+from eem.types import KW_PER_MW, Floats, Ints, Measurement
+
+_LOSS_PRICE_FLOOR = 0.01  # losses always cost this share of the larger price: the optimum is unique, and never a reward
+_TIE_BREAK = 1e-4  # where curtailing is free, this share of the larger price favours producing
+
+
+class ConvexPrices(NamedTuple):
+    """The objective is  demand x (loads + losses) + output x sum(p) + surplus x sum of each site's export,  in MW.
+
+    For positive prices that is the paper's cost. It stays convex for any others. ``scale`` is the larger price.
+    """
+
+    scale: float
+    demand: float
+    output: float
+    surplus: float
+
+    @classmethod
+    def of(cls, grid_price: float, feed_in_price: float) -> "ConvexPrices":
+        scale = max(abs(grid_price), abs(feed_in_price)) or 1.0
+        # A negative tariff on the surplus is concave. Its tangent is exact wherever a site exports.
+        output = -grid_price + min(feed_in_price, 0.0) - _TIE_BREAK * scale
+        return cls(scale, max(grid_price, _LOSS_PRICE_FLOOR * scale), output, max(feed_in_price, 0.0))
+
+    @property
+    def export_gain(self) -> float:
+        """What an exported kWh earns. 0 where export does not pay."""
+        return max(-self.output - self.surplus, 0.0)
+
+
+class OutputCosts(NamedTuple):
+    """A convex cost of each inverter's own p, which is no money: what fairness asks, or what stored energy is worth.
+
+    It is  price x p + curvature x p^2 + the sum of kink_price x [p - kink]+,  with p in MW.
+    """
+
+    price: Floats
+    curvature: Floats
+    kink_kw: Floats  # a row for each kink
+    kink_price: Floats
+
+    @classmethod
+    def smooth(cls, price: Floats, curvature: Floats) -> "OutputCosts":
+        return cls(price, curvature, np.zeros((0, len(price))), np.zeros((0, len(price))))
 
 
 @dataclass(frozen=True)
 class StepProblem:
-    """The optimal power flow of one step: minimise the objective of ``eem.objective`` over each inverter's p and q."""
+    """One state of sun and load: what the devices can do in it, what that costs, and the voltages to keep.
+
+    Arrays have a value for each inverter, but for ``load_kw``, ``site_load_kw`` and those of ``v2``.
+    """
 
     load_kw: Floats
+    available_kw: Floats
     p_min_kw: Floats
     p_max_kw: Floats
+    p_free_kw: Floats  # the most output that uses no more than its own sun and its best use of any stored energy
     q_min_kvar: Floats
     q_max_kvar: Floats
     s_max_kva: Floats
@@ -34,13 +80,10 @@ class StepProblem:
     feed_in_price: float
     v2_min: Floats
     v2_max: Floats
-    v2_price: Floats
-    s2_price: Floats
-    # Room to keep below each upper limit, and above each lower one. It is given up, all alike, if it costs too much.
-    v2_margin: Floats | None = None
-    margin_price: float = 0.0  # for giving up all of it
+    v2_price: Floats | None = None
+    s2_price: Floats | float = 0.0
+    p_owed_kw: Floats | None = None  # what the feed-in rule asks for, where it is no hard bound
     output_costs: OutputCosts | None = None
-    start_kw: Floats | None = None  # a guess of every p and q, which only saves time
 
     @cached_property
     def prices(self) -> ConvexPrices:
@@ -61,18 +104,6 @@ class StepProblem:
         """Of the fleet's whole output: the scale of every cost and tolerance."""
         return self.prices.scale * float(self.s_max_kva.sum()) / KW_PER_MW
 
-    def objective(self, result: "Dispatch") -> float:
-        p, q, prices = result.p_kw / KW_PER_MW, result.q_kvar / KW_PER_MW, self.prices
-        exported = surplus(self.site, p, self.site_load_kw / KW_PER_MW)
-        own = inverter_cost(prices.output, prices.surplus, self.s2_price, p, q, exported)
-        own += self.output_costs.at(p) if self.output_costs else 0.0
-        return (
-            prices.demand * (result.substation_kw / KW_PER_MW + p.sum())
-            + own
-            + self.v2_price @ result.v2
-            + self.margin_price * result.margin_lost
-        )
-
 
 @dataclass(frozen=True)
 class Dispatch:
@@ -80,19 +111,30 @@ class Dispatch:
 
     p_kw: Floats
     q_kvar: Floats
-    status: Status
-    v2: Floats
-    substation_kw: float
-    losses_kw: float
-    v2_multiplier: Floats  # of the upper bound less the lower, in the units of v2_price
-    s2_multiplier: Floats  # of the apparent power limit, in the units of s2_price
+    point: "Linearisation"
     relaxation_gap: float = float("nan")
-    margin_lost: float = 0.0  # the share of v2_margin that was given up
-    solved_on: "Linearisation | None" = None  # the last that the solver took slopes of, if it has these voltages alone
+
+
+class Outputs(NamedTuple):
+    """Where each kind lies in a model's vector of outputs."""
+
+    v2: slice
+    relays: slice  # the squared readings of regulators' and capacitors' relays
+    terminals: slice  # each inverter's own voltage, in pu
+    real: slice  # parts of each limited current or negative-sequence voltage, as a share of its limit
+    imaginary: slice
+
+    @classmethod
+    def counted(cls, voltages: int, relays: int, terminals: int, phasors: int) -> "Outputs":
+        ends = np.cumsum([0, voltages, relays, terminals, phasors, phasors]).tolist()
+        return cls(*map(slice, ends, ends[1:]))
 
 
 class Linearisation(Protocol):
     """A grid model at one operating point. Slopes are per MW and Mvar, over x = (every p, then every q)."""
+
+    @property
+    def outputs(self) -> Floats: ...
 
     @property
     def v2(self) -> Floats: ...
@@ -103,30 +145,44 @@ class Linearisation(Protocol):
     @property
     def losses_kw(self) -> float: ...
 
-    @property
-    def line_current(self) -> Complexes:
-        """Each limited conductor's current, as a fraction of its limit."""
+    def slopes(self, rows: Ints) -> Floats:
+        """Of these outputs: a row for each."""
 
-    def line_current_slopes(self) -> Complexes: ...
+    def change(self, change_mw: Floats) -> Floats:
+        """Of every output, to first order, for this change of x."""
 
-    def v2_slopes(self, rows: Ints) -> Floats: ...
-
-    def v2_change(self, change_mw: Floats) -> Floats:
-        """Of every squared voltage, to first order, for this change of x."""
-
-    def priced_slope(self, demand_price: float, v2_price: Floats) -> Floats:
+    def priced_slope(self, demand_price: float, v2_price: Floats | None) -> Floats:
         """The gradient of demand_price * (loads + losses, in MW) + v2_price . v2."""
 
     def loss_curvature(self) -> tuple[Floats, Floats]:
         """(d, U): the Hessian of the losses in MW is about diag(d) + U'U."""
 
 
-class GridModel(Stateful, ABC):
-    price_share: Floats  # each monitored voltage's share of the paper's dual: 1, or 1/k where k phases are merged
+class Reach(NamedTuple):
+    """For each monitored voltage. It guides the choice of limits to carry, and decides no answer."""
 
-    @abstractmethod
-    def solve(self, problem: StepProblem) -> Dispatch:
-        """The best dispatch, or the least violation. Raises SolverError."""
+    swing: Floats  # how far the whole fleet can move its square
+    neighbourhood: Ints  # the same for voltages that the inverters move alike
+
+    @staticmethod
+    def likeness(slopes: Floats) -> Floats:
+        """From the sizes of the voltages' slopes, with a column for each of x: highest in the nearest column."""
+        return slopes / np.sqrt(slopes.max(axis=0) + 1e-300)
+
+
+class Relaxation(NamedTuple):
+    """The optimum of a convex relaxation of the power flow."""
+
+    x_kw: Floats
+    gap_mva: float
+    is_tight: bool
+
+
+class GridModel(Stateful, ABC):
+    outputs: Outputs
+    reach: Reach
+    price_share: Floats  # each monitored voltage's share of the paper's dual: 1, or 1/k where k phases are merged
+    is_large = False  # so that one more linearisation costs far more than it can gain
 
     @abstractmethod
     def linearise(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> Linearisation:
@@ -134,30 +190,34 @@ class GridModel(Stateful, ABC):
 
     @abstractmethod
     def observe(self, measurement: Measurement) -> Measurement:
-        """Gives the measurement with estimates for the voltages that no meter read."""
+        """Gives the measurement with estimates for the voltages that no meter read, and NaN for dead ones."""
 
     @abstractmethod
     def scale_source(self, factor: float) -> None:
         """From now on, the source's voltage is this multiple of the one that the model was built at."""
 
+    @abstractmethod
     def set_elements(self, values: Floats) -> None:
-        """From now on, what the scenario does not control is as in this row of its table. One with a NaN is unknown."""
+        """From now on, what the scenario does not control is as in this row of its table. A NaN is unknown."""
+
+    def relaxed(self, step: StepProblem) -> Relaxation | None:
+        """For a model that has a relaxation, and where that can keep the limits."""
+        return None
+
+    @property
+    def phasor_std(self) -> Floats | float:
+        """The standard deviation of each limited phasor's estimate, as a share of its limit."""
+        return 0.0
 
     @property
     def v2_std(self) -> Floats | float:
         """How far each squared voltage may be from its estimate."""
         return 0.0
 
-    def highest_load_kw(self, load_kw: Floats) -> Floats:
-        """What each load may be, where it is only estimated."""
-        return load_kw
+    @property
+    def dead(self) -> Ints:
+        """The monitored voltages that have no supply."""
+        return np.zeros(0, dtype=np.intp)
 
     def expected_load_kw(self, forecast_kw: Floats) -> Floats:
         return forecast_kw
-
-    @abstractmethod
-    def without_sun(self, load_kw: Floats) -> AbstractContextManager[tuple[Floats, bool]]:
-        """The squared voltages with the inverters off, and whether a current or an unbalance is then over its limit.
-
-        Inside, each of those is allowed as much.
-        """

@@ -1,6 +1,6 @@
 """The values that cross the controller's boundary."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
@@ -11,6 +11,7 @@ Ints = NDArray[np.intp]
 Complexes = NDArray[np.complex128]
 
 KW_PER_MW = 1000.0
+LIVE_PU = 0.5  # a voltage below this is an outage, and no dispatch could mend it
 
 
 def largest(values: Floats) -> float:
@@ -76,3 +77,17 @@ class Measurement:
     battery_kw: Floats | None = None  # positive discharges
     stored_kwh: Floats | None = None  # at the step's end
     bought_kwh: Floats | None = None  # the part of it that can earn no feed-in tariff
+
+
+def without_outages(measurement: Measurement, dead: Ints) -> Measurement:
+    """With NaN for each voltage that has no supply, by its reading or as one of the ``dead``; and in the mean too."""
+    lost = {name: getattr(measurement, name) < LIVE_PU for name in ("v_pu", "inverter_v_pu", "meter_v_pu")}
+    lost["v_pu"][dead] = True
+    if not any(map(np.count_nonzero, lost.values())):
+        return measurement
+
+    def blanked(read: Measurement) -> Measurement:
+        v_pu, inverter_v_pu, meter_v_pu = (np.where(lost[name], np.nan, getattr(read, name)) for name in lost)
+        return replace(read, v_pu=v_pu, inverter_v_pu=inverter_v_pu, meter_v_pu=meter_v_pu)
+
+    return replace(blanked(measurement), mean=measurement.mean and blanked(measurement.mean))

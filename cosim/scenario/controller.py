@@ -56,7 +56,7 @@ class ControllerSettings(Section):
     move_price: float | None = Field(
         None,
         ge=0,
-        description="What a commanded tap or capacitor move costs the controller; by default from the feeder",
+        description="What a step of a tap or capacitor costs the controller; by default from the fleet",
     )
     fairness: Literal["none", "equal", "proportional"] = Field(
         "none", description="How an OPF policy shares curtailed energy over the run; by default at the least cost"

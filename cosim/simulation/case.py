@@ -135,12 +135,17 @@ class Case:
         seen |= {name: seen[name].item() for name in ("substation_kw", "substation_kvar")}
         if self.scenario.meters != "all":
             seen["v_pu"], seen["load_kw"] = self.at_meters(seen["meter_v_pu"]), np.full_like(seen["load_kw"], np.nan)
-            seen["elements"] = np.full_like(seen["elements"], np.nan)
+            seen["elements"] = np.where(self._is_switch, seen["elements"], np.nan)
         return Measurement(**seen)
 
     def at_meters(self, meter_v_pu: Floats) -> Floats:
         """The monitored voltages, with NaN for each that has no meter."""
         return np.append(meter_v_pu, np.nan)[self._meter_of_voltage]
+
+    @cached_property
+    def _is_switch(self) -> np.ndarray:
+        """Of each element column. Like the taps, a switch's state is always known."""
+        return np.array([column.endswith(".open") for column in self.layout.element_columns], dtype=np.bool_)
 
     @cached_property
     def _meter_of_voltage(self) -> Ints:

@@ -8,13 +8,12 @@ import time
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from cosim.files import replacing, sha256
-from cosim.packages import ROOT
+from cosim.files import replacing
+from cosim.packages import code_digest
 from cosim.results.journal import CHECKPOINT
 from cosim.simulation.case import Case
 from cosim.simulation.control_loop import ControlLoop
@@ -25,14 +24,9 @@ from eem.state import State
 INTERVAL_S = 2.0
 
 
-@cache
 def _code_version() -> str:
     """A state is only good for the code that wrote it."""
-    return "".join(
-        sha256(path)[:8]
-        for room in ("eem", "feeders", "cosim/simulation")
-        for path in sorted((ROOT / room).rglob("*.py"))
-    )
+    return code_digest("eem", "feeders", "cosim/simulation")
 
 
 def write_state(path: Path, next_step: int, state: State) -> None:

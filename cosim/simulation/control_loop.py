@@ -43,11 +43,7 @@ class ControlLoop(Stateful):
     ) -> None:
         self.setup, self._warn = case.setup(case.fleet(limits)), warn
         self._periods, self._channel = Periods(self.setup, case.start), Channel(case, self.setup)
-        self.policy = (
-            Custom(self.setup, case.controller.build(self.setup), case.policy.name)
-            if case.controller
-            else build_policy(case, self.setup, self._periods)
-        )
+        self.policy = build_policy(case, self.setup, self._periods)
         self._result: ControlResult | None = None  # of the last dispatch
         self._unsent: Briefing | None = None  # of this period's dispatch
         self._elements = case.element_forecast
@@ -142,10 +138,11 @@ class ControlLoop(Stateful):
             surplus_kw = self.setup.inverters.surplus_kw(tariffed_kw, load_kw)
             result = replace(
                 result,
-                predicted_v_pu=np.sqrt(np.maximum(expected.v2, 0)),
-                predicted_substation_kw=expected.substation_kw,
-                predicted_losses_kw=expected.losses_kw,
-                predicted_cost=cost_per_hour(forecast, expected.substation_kw, surplus_kw) * (self.setup.step_s / 3600),
+                predicted_v_pu=np.sqrt(np.maximum(expected.point.v2, 0)),
+                predicted_substation_kw=expected.point.substation_kw,
+                predicted_losses_kw=expected.point.losses_kw,
+                predicted_cost=cost_per_hour(forecast, expected.point.substation_kw, surplus_kw)
+                * (self.setup.step_s / 3600),
                 relaxation_gap=expected.relaxation_gap,
             )
         return result

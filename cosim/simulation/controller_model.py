@@ -32,9 +32,8 @@ def model_arrays_of(scenario: Scenario, circuit: Circuit, layout: Layout) -> dic
         taken = {"takes_over_pv": circuit.takes_over_pv, "takes_over_storage": circuit.takes_over_storage}
         load_kw, circuit = circuit.load_kw, Circuit(_believed(scenario), **taken)
         true, layout = layout, _same_equipment(circuit, layout)
-        if scenario.meters == "all":
-            followed = ("converters", "shaped_sources", "switches", "reactive_loads")
-            layout = replace(layout, **{name: getattr(true, name) for name in followed})
+        followed = ["converters", "shaped_sources", "switches"] + ["reactive_loads"] * (scenario.meters == "all")
+        layout = replace(layout, **{name: getattr(true, name) for name in followed})
         # Unmetered loads start from their ratings, lowered as far as a weak feeder needs to have a solution.
         _solve_near(circuit, load_kw if scenario.meters == "all" else np.array([load.kw for load in layout.loads]))
     if is_users or scenario.controller.model == "unbalanced":

@@ -6,14 +6,14 @@ import numpy as np
 
 from cosim.results.windows import WINDOW_TOLERANCE_PU
 from cosim.scenario.schema import SHORTEST_DEADLINE_STEP_S, Scenario
+from cosim.simulation.idle_keys import idle_key_notes
+from eem.dispatch.grouping import MOST_GROUPS
 from eem.policies.registry import POLICIES, policy_spec
-from eem.solvers.grouping import MOST_GROUPS
+from feeders.export.relays import read_relays
 from feeders.layout import Layout
 from feeders.names import listing
 from feeders.topology.circuit import Circuit
 from feeders.topology.regulated import has_switching_controls, regulated_voltages
-
-_LOADING_KEYS = ("line_loading_percent", "transformer_loading_percent", "unbalance_percent")
 
 
 def controls_are_automatic(scenario: Scenario) -> bool:
@@ -25,17 +25,17 @@ def controls_are_automatic(scenario: Scenario) -> bool:
 
 def switches_by_itself(scenario: Scenario, circuit: Circuit, model_arrays: dict[str, np.ndarray]) -> bool:
     """As the controller sees it. Only the unbalanced model lists the relays that it can follow."""
-    relays = model_arrays.get("relay_position")
+    relays = model_arrays.get("relay_modes")
     return controls_are_automatic(scenario) and (has_switching_controls(circuit) if relays is None else len(relays) > 0)
 
 
-def method_of(scenario: Scenario, layout: Layout, self_switching: bool) -> str:
+def method_of(scenario: Scenario, layout: Layout) -> str:
     spec, local = policy_spec(scenario.controller.policy), scenario.has_local_control
     parts = [spec.method]
-    if spec.name == "eem_window" and (local or self_switching):
-        parts = ["an OPF for each step, within the slack that its window has earned"]
-    elif spec.name == "eem_window" and len(layout.inverters) > MOST_GROUPS:
-        parts = [f"{spec.method}, planned for {MOST_GROUPS} groups of inverters"]
+    if spec.name == "eem_window" and len(layout.inverters) > MOST_GROUPS:
+        parts = ["an OPF for each step, which spends its window's slack evenly"]
+    elif spec.name == "hindsight" and len(layout.inverters) > MOST_GROUPS:
+        parts = [f"{spec.method}, with its later steps planned for {MOST_GROUPS} groups of inverters"]
     parts += ["local volt-var curves"] * local
     parts += ["state estimation"] * (spec.needs_model and scenario.meters != "all")
     parts += ["commanded taps and capacitors"] * (spec.commands_controls and scenario.feeder.controls == "dispatched")
@@ -47,18 +47,10 @@ def method_of(scenario: Scenario, layout: Layout, self_switching: bool) -> str:
 
 def controller_notes(scenario: Scenario, circuit: Circuit, layout: Layout) -> Iterator[str]:
     """The circuit, solved at the first step's load, is of no further use afterwards."""
-    controller, limits, spec = scenario.controller, scenario.limits, policy_spec(scenario.controller.policy)
-    enforces = spec.commands_controls and controller.model == "unbalanced"
-    if (
-        (given := [f"limits.{key}" for key in _LOADING_KEYS if getattr(limits, key)])
-        and spec.needs_model
-        and not enforces
-    ):
-        yield f"Only validation checks {listing(given)}: enforcing needs an OPF policy on the unbalanced model."
-    if controller.local_control and not spec.takes_local_control:
-        yield f"controller.local_control has no effect under {spec.name}."
-    if controller.fairness != "none" and not spec.commands_controls:
-        yield f"controller.fairness has no effect under {spec.name}: it needs an OPF policy."
+    controller, spec = scenario.controller, policy_spec(scenario.controller.policy)
+    yield from idle_key_notes(scenario, layout)
+    if spec.commands_controls and controls_are_automatic(scenario):
+        yield from _left_out(scenario, circuit, layout)
     if scenario.has_batteries and spec.needs_model and not spec.commands_controls:
         yield f"Under {spec.name}, which does not look ahead, the batteries follow self-consumption."
     if spec.prefers_local_control and controller.model != "unbalanced" and scenario.is_uncertain:
@@ -73,6 +65,15 @@ def controller_notes(scenario: Scenario, circuit: Circuit, layout: Layout) -> It
         )
     if controls_are_automatic(scenario) and layout.regulators:
         yield from _out_of_reach(scenario, circuit, layout)
+
+
+def _left_out(scenario: Scenario, circuit: Circuit, layout: Layout) -> Iterator[str]:
+    if scenario.controller.model != "unbalanced":
+        names = ["any regulator or capacitor"] * has_switching_controls(circuit)
+    else:
+        names = read_relays(circuit.dss, circuit.elements, layout).left_out
+    if names:
+        yield f"The controller does not foresee the moves of {', '.join(names)}. It follows the measured positions."
 
 
 def _out_of_reach(scenario: Scenario, circuit: Circuit, layout: Layout) -> Iterator[str]:

@@ -29,10 +29,10 @@ def build_model(case: Case, setup: Setup) -> GridModel:
 
     from eem.models.radial.branch_flow import BranchFlowModel
     from eem.models.radial.feeder import RadialFeeder
-    from eem.models.radial.lindistflow import LinDistFlowModel
+    from eem.models.radial.model import RadialModel
 
-    model = BranchFlowModel if name == "branch_flow" else LinDistFlowModel
-    return model(RadialFeeder(**case.model_arrays), fleet.site)
+    model = BranchFlowModel if name == "branch_flow" else RadialModel
+    return model(RadialFeeder(**case.model_arrays), fleet.s_max_kva)
 
 
 def _users_model(case: Case, setup: Setup) -> Any:
@@ -45,6 +45,8 @@ def build_policy(case: Case, setup: Setup, periods: Periods) -> Policy:
     settings, channel = case.scenario.controller, case.scenario.channel
     if settings.policy not in POLICIES:
         told = replace(setup, build_model=partial(_users_model, case, setup))
+        if case.controller:
+            return Custom(setup, case.controller.build(told), case.policy.name)
         return Custom(setup, UserController(settings.policy, case.module_folders, told), settings.policy)
     conditions = Conditions(
         model_feedback=settings.feedback == "model",
@@ -62,8 +64,9 @@ def build_policy(case: Case, setup: Setup, periods: Periods) -> Policy:
     )
     step_size = None if settings.step_size == "auto" else settings.step_size
 
-    def future(number: int) -> StepInputs:
-        return replace(case.inputs.at(periods.first_step(number)), step=number)
+    def future(number: int) -> list[StepInputs]:
+        steps = range(periods.first_step(number), min(periods.first_step(number + 1), case.steps))
+        return [case.inputs.at(step) for step in steps]
 
     context = PolicyContext(periods.as_steps(), conditions, partial(build_model, case, setup), future, step_size)
     return resolve_name(case.policy.builder)(context)

@@ -11,6 +11,7 @@ from typing import Any
 
 from cosim.errors import RunFolderError
 from cosim.files import sync, write_json
+from cosim.packages import code_digest
 from cosim.results import folder as run_folder
 from cosim.results.folder import DERIVED, FORMAT_VERSION, LAYOUT, SCENARIO, SUMMARY, TABLES, read_json, read_summary
 from cosim.results.journal import CHECKPOINT, JOURNAL, WARM_UP_JOURNAL, JournalReader, create_journal, upgrade_journal
@@ -96,6 +97,12 @@ def reopen_folder(folder: Path, first_step: int, case: Case | None = None) -> No
     stale = summarise(JournalReader(folder / JOURNAL), read_json(folder / LAYOUT))
     summary = {key: value for key, value in summary.items() if key not in stale}
     summary["resumed_at_steps"].append(first_step)
+    if case and case.policy.needs_model and summary["versions"].get("controller") != code_digest("eem"):
+        summary["notes"].append(
+            f"From step {first_step} on, the controller is that of another version of eem-cosim than before. "
+            "The results are not those of an unbroken run of either."
+        )
+        summary |= {"versions": _versions(), "method": case.method}
     try:
         _mark_open(folder, summary)
         _remove_derived(folder)
@@ -176,7 +183,7 @@ def _remove_derived(folder: Path) -> None:
 
 
 def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
+    versions = {"python": platform.python_version(), "controller": code_digest("eem")}
     for library in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
             versions[library] = metadata.version(library)

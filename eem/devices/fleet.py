@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eem.objective import surplus
 from eem.types import Floats, Ints, known_or
 
 NO_PV_KW = 1e-6  # stands for the array of a battery alone, so that any sun can be taken per unit of its array
@@ -127,4 +126,5 @@ class Fleet:
         return weight / np.maximum(np.bincount(self.site, weight), 1e-300)[self.site]
 
     def surplus_kw(self, p_kw: Floats, load_kw: Floats) -> float:
-        return float(surplus(self.site, p_kw, self.site_load_kw(load_kw)).sum())
+        """What all the sites export."""
+        return float(np.maximum(np.bincount(self.site, p_kw) - self.site_load_kw(load_kw), 0).sum())

@@ -25,6 +25,11 @@ class Standard:
     ramp_s: float
     mean_pu: float = math.inf  # it trips when the mean of ten minutes is above this
 
+    @property
+    def lasting_pu(self) -> tuple[float, float]:
+        """The range in which it never stops or trips."""
+        return max(self.runs_pu[0], self.under[0][0]), min(self.runs_pu[1], self.over[0][0], self.mean_pu)
+
 
 def _volts(*values: float) -> tuple[float, float]:
     return values[0] / _AS_NOMINAL_V, values[1] / _AS_NOMINAL_V

@@ -13,7 +13,7 @@ from eem.devices.device import Command, Device
 from eem.devices.fleet import Fleet
 from eem.devices.pv_inverter import PvInverters
 from eem.devices.standard_inverter import StandardInverters
-from eem.devices.standards import IDEAL
+from eem.devices.standards import IDEAL, STANDARDS, voltage_scale
 from eem.problem import Dispatch, GridModel
 from eem.state import Stateful
 from eem.types import Floats, Measurement, Status, StepInputs
@@ -59,13 +59,26 @@ class Setup:
     def model(self) -> Any:
         """For a user's controller: its FeederModel, built when it is first asked for."""
         if self.build_model is None:
-            raise AttributeError("only a module:Class controller's setup has a model")
+            raise AttributeError("only the setup of a user's controller has a model")
         return self.build_model()
 
     def window_of(self, step: int) -> range:
         """The steps of this step's window. The first window may begin before step 0, and the last end after the run."""
         first = step - (step + self.window_offset_steps) % self.window_steps
         return range(first, first + self.window_steps)
+
+    @cached_property
+    def running_pu(self) -> Floats:
+        """The lowest and the highest of each monitored voltage at which the inverters on its bus keep running."""
+        fleet = self.inverters
+        buses = np.array([name.partition(".")[0].lower() for name in self.voltage_names])
+        band = np.tile([[0.0], [np.inf]], len(buses))
+        for bus, standard, base_v in zip(fleet.buses, fleet.standards, fleet.base_v, strict=False):
+            if standard != IDEAL:
+                low, high = STANDARDS[standard].lasting_pu / np.array(voltage_scale(standard, base_v))
+                here = buses == bus.partition(".")[0].lower()
+                band[:, here] = np.maximum(band[0, here], low), np.minimum(band[1, here], high)
+        return band
 
     @cached_property
     def devices(self) -> Device:
@@ -86,7 +99,7 @@ class Conditions:
     lag_steps: int = 1  # from a forecast to the last step in which its setpoint may still act
     sparse_meters: bool = False
     local_control: bool = False
-    lab_inverters: tuple[int, ...] = ()  # whose curves the bridge evaluates, a step late
+    lab_inverters: tuple[int, ...] = ()  # for which a curve would act a step late
     move_price: float | None = None  # of a commanded tap or capacitor
     fairness: str = "none"
     outlook: Callable[[int], StepInputs] | None = None  # the forecast of any later step, with NaN for what has none
@@ -99,7 +112,7 @@ class PolicyContext:
     setup: Setup
     conditions: Conditions
     build_model: Callable[[], GridModel]
-    future: Callable[[int], StepInputs]  # the true inputs of any step, for a yardstick only
+    future: Callable[[int], list[StepInputs]]  # the true inputs of each step of any period, for a yardstick only
     step_size: float | None = None  # None is auto
 
 

@@ -1,17 +1,15 @@
 """``eem``: the stochastic dual subgradient method of Wang, Kekatos, Conejo and Giannakis (2016)."""
 
-import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from eem.dispatch.assembly import dispatcher
+from eem.dispatch.dual_steps import DualSteps
+from eem.dispatch.problem import Problem, Term
 from eem.policies.base import Decision, Policy, PolicyContext, Setup
-from eem.policies.dispatching import Dispatcher
-from eem.policies.dual_steps import DualSteps
-from eem.problem import Dispatch
-from eem.types import KW_PER_MW, Floats, Measurement, SolverError, StepInputs, known_or
-
-_BOUND_EVERY_STEPS = 8  # the bound needs a linearisation, and duals cannot wind up far in so few steps
+from eem.problem import GridModel, Linearisation, StepProblem
+from eem.types import KW_PER_MW, Floats, Measurement, StepInputs, known_or
 
 
 @dataclass(frozen=True)
@@ -40,63 +38,64 @@ def table_1(
     )
 
 
-class Ergodic(Policy):
-    """Minimises the Lagrangian within the instant limits, and wraps Table I in a step size and an anti-windup."""
+def ergodic(context: PolicyContext) -> Policy:
+    model = context.build_model()
+    prices = DualPrices(context, model)
+    return dispatcher(context.setup, model, context.conditions, averaging=[prices], as_in_the_paper=True)
 
-    STATE = ("_duals", "_steps", "_dispatcher")
 
-    def __init__(self, context: PolicyContext) -> None:
-        self._setup, self._model, self._step_size = context.setup, context.build_model(), context.step_size
+class DualPrices(Term):
+    """Makes each step's cost the Lagrangian, and wraps Table I in a step size and an anti-windup."""
+
+    STATE = ("_duals", "_steps", "_unsent")
+
+    def __init__(self, context: PolicyContext, model: GridModel) -> None:
+        self._setup = setup = context.setup
+        self._model = model
+        self._step_size = context.step_size
         self._model_feedback = context.conditions.model_feedback
-        self._dispatcher = Dispatcher(self._setup, self._model, context.conditions)
-        self._steps = DualSteps(self._setup.inverters, self._model.price_share)
-        voltages, inverters = len(self._setup.voltage_names), len(self._setup.inverters.names)
-        self._duals = Duals(np.zeros(inverters), np.zeros(voltages), np.zeros(voltages))
+        self._steps = DualSteps(setup.inverters, model.price_share)
+        self._duals = Duals(np.zeros(len(setup.inverters.names)), *np.zeros((2, len(setup.voltage_names))))
+        self._unsent = np.zeros(1 + context.conditions.delay_steps, dtype=np.bool_)  # of the latest steps
 
-    def decide(self, forecast: StepInputs, measurement: Measurement | None) -> Decision:
-        forecast = self._observe(forecast, measurement)
-        xi, nu = self._duals.xi_upper - self._duals.xi_lower, self._duals.nu
-        problem = self._dispatcher.loose_problem(forecast)
-        problem = replace(problem, v2_price=problem.v2_price + xi * self._model.price_share, s2_price=nu)
-        decision = self._dispatcher.decide(problem, forecast)
-        if result := decision.dispatch:
-            self._steps.note_prices(forecast)
-            with contextlib.suppress(SolverError):
-                self._scale_duals(forecast, result, xi)
-            if self._model_feedback:
-                self._update_duals(result.v2, result.p_kw, result.q_kvar)
-        return replace(decision, v2_dual=xi, s2_dual=nu)
+    def observe(self, forecast: StepInputs, measurement: Measurement | None) -> None:
+        """The model has no voltages for a step that ran on old setpoints, so that one always counts as measured."""
+        if measurement is not None and (not self._model_feedback or self._unsent[0]):
+            mean = measurement.mean or measurement
+            self._update(mean.v_pu**2, mean.p_kw, mean.q_kvar)
+        self._unsent = np.append(self._unsent[1:], False)
+        self._observed = self._duals
+        self._forecast = forecast
+        self._xi = self._duals.xi_upper - self._duals.xi_lower
+        self._xi[self._model.dead] = 0
 
     def withdraw(self) -> None:
-        self._duals = self._observed_duals
-        self._dispatcher.withdraw()
+        self._duals = self._observed
+        self._unsent[-1] = True
 
-    def skip(self, forecast: StepInputs, measurement: Measurement | None) -> None:
-        self._observe(forecast, measurement, skipped=True)
-        self.withdraw()
+    def shape(self, step: StepProblem) -> StepProblem:
+        return replace(step, v2_price=self._xi * self._model.price_share, s2_price=self._duals.nu)
 
-    def _observe(self, forecast: StepInputs, measurement: Measurement | None, *, skipped: bool = False) -> StepInputs:
-        """The model has no voltages for a step that ran on old setpoints, so that one always counts as measured."""
-        forecast, measurement = self._dispatcher.observe(forecast, measurement, skipped=skipped)
-        if measurement is not None and (not self._model_feedback or self._dispatcher.stood):
-            mean = measurement.mean or measurement
-            self._update_duals(mean.v_pu**2, mean.p_kw, mean.q_kvar)
-        self._observed_duals = self._duals
-        return forecast
+    def conclude(self, problem: Problem, decision: Decision) -> Decision:
+        assert decision.dispatch is not None
+        v2 = problem.now.point.v2.copy()
+        v2[self._model.dead] = np.nan
+        self._steps.note_prices(self._forecast)
+        self._scale(problem.now.solved_on, v2)
+        if self._model_feedback:
+            self._update(v2, decision.dispatch.p_kw, decision.dispatch.q_kvar)
+        return replace(decision, v2_dual=self._xi, s2_dual=self._observed.nu)
 
-    def _update_duals(self, v2: Floats, p_kw: Floats, q_kvar: Floats) -> None:
-        mu, mu_s = self._step_size or self._steps.voltage_mu, self._step_size or self._steps.rating_mu
-        duals = table_1(self._duals, v2, p_kw, q_kvar, self._setup, mu, mu_s)
+    def _update(self, v2: Floats, p_kw: Floats, q_kvar: Floats) -> None:
+        mu = self._step_size or self._steps.voltage_mu
+        duals = table_1(self._duals, v2, p_kw, q_kvar, self._setup, mu, self._step_size or self._steps.rating_mu)
         self._duals = replace(duals, nu=np.minimum(duals.nu, self._steps.most_nu))
 
-    def _scale_duals(self, forecast: StepInputs, result: Dispatch, xi: Floats) -> None:
+    def _scale(self, point: Linearisation, v2: Floats) -> None:
         """Find the automatic step, and keep the duals from winding up where the limits cannot be met."""
-        excess = result.v2 - result.v2.clip(*np.square(self._setup.average_pu))
-        measuring = self._step_size is None and (np.count_nonzero(excess) or not self._steps.voltage_mu)
-        if not (measuring or (forecast.step % _BOUND_EVERY_STEPS == 0 and xi.any())):
-            return
-        linear = result.solved_on or self._model.linearise(forecast.load_kw, result.p_kw, result.q_kvar)
-        if measuring:
-            self._steps.measure(linear, excess)
-        kept, duals = self._steps.voltage_bound(linear, xi), self._duals
-        self._duals = Duals(duals.nu, kept * duals.xi_lower, kept * duals.xi_upper)
+        excess = known_or(v2 - v2.clip(*np.square(self._setup.average_pu)), 0.0)
+        if self._step_size is None and (np.count_nonzero(excess) or not self._steps.voltage_mu):
+            self._steps.measure(point, excess)
+        if np.count_nonzero(self._xi):
+            kept = self._steps.voltage_bound(point, self._xi)
+            self._duals = Duals(self._duals.nu, kept * self._duals.xi_lower, kept * self._duals.xi_upper)

@@ -11,10 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from eem.devices.device import Command
-from eem.objective import ConvexPrices
+from eem.dispatch.step import step_problem
 from eem.policies.base import Decision, Policy, PolicyContext
-from eem.policies.dispatching import step_problem
-from eem.problem import Linearisation, StepProblem
+from eem.problem import ConvexPrices, Linearisation, StepProblem
 from eem.types import KW_PER_MW, Floats, Measurement, SolverError, Status, StepInputs
 
 _MOST_STEP = 0.5  # of its rating: how far the price of energy may move an inverter in one step
@@ -62,9 +61,9 @@ class PrimalDual(Policy):
         if not np.isfinite(load_kw.sum() + measured.available_kw.sum()) or np.isnan(measured.v_pu).all():
             return
         seen = replace(forecast, load_kw=load_kw, available_kw=measured.available_kw)
-        problem = step_problem(setup, seen, setup.average_pu, setup.inverters.kva)
+        problem = step_problem(setup, seen, tuple(np.square(setup.average_pu)), setup.inverters.kva)
         x_kw, prices = np.minimum(self._x_kw, np.append(problem.p_max_kw, problem.q_max_kvar)), problem.prices
-        loss_slope = self._model.linearise(load_kw, *x_kw.reshape(2, -1)).priced_slope(1.0, 0 * problem.v2_price)
+        loss_slope = self._model.linearise(load_kw, *x_kw.reshape(2, -1)).priced_slope(1.0, None)
         if forecast.step % max(round(_RETAKE_S / setup.step_s), 1) == 0:
             self._taken_at = np.append(x_kw, load_kw)
         before = self._duals

@@ -7,13 +7,14 @@ from typing import Any
 @dataclass(frozen=True)
 class PolicySpec:
     name: str
-    builder: str  # a class that takes a PolicyContext; named as text, so that no run imports another policy's solvers
+    builder: str  # makes it from a PolicyContext; named as text, so that no run imports another policy's solvers
     method: str = ""  # for the summary
     needs_model: bool = False
     follows_curves: bool = False  # the inverters follow controller.curves by themselves
     takes_local_control: bool = False  # its setpoints can carry curves
     prefers_local_control: bool = False  # and do so unasked, wherever its knowledge is imperfect
     commands_controls: bool = False  # under feeder.controls: dispatched
+    keeps_averages: bool = False  # by an account of past steps
     uses_forecast: bool = True
     causal: bool = True  # it uses no true value of a later step
 
@@ -23,14 +24,15 @@ _OPF: dict[str, Any] = {"needs_model": True, "commands_controls": True, "takes_l
 POLICIES = {spec.name: spec for spec in (
     PolicySpec("none", "eem.policies.uncontrolled:Uncontrolled"),
     PolicySpec("volt_var", "eem.policies.uncontrolled:Uncontrolled", follows_curves=True),
-    PolicySpec("dem", "eem.policies.deterministic:Deterministic", "an OPF for each step", **_OPF),
-    PolicySpec("eem", "eem.policies.ergodic:Ergodic", "an OPF for each step, with dual prices", **_OPF),
-    PolicySpec("eem_window", "eem.policies.window.mpc:Windowed", "scenario-based MPC over each window", **_OPF,
-               prefers_local_control=True),
+    PolicySpec("dem", "eem.policies.deterministic:deterministic", "an OPF for each step", **_OPF),
+    PolicySpec("eem", "eem.policies.ergodic:ergodic", "an OPF for each step, with dual prices", **_OPF,
+               keeps_averages=True),
+    PolicySpec("eem_window", "eem.policies.windowed:windowed", "scenario-based MPC over each window", **_OPF,
+               keeps_averages=True, prefers_local_control=True),
     PolicySpec("primal_dual", "eem.policies.primal_dual:PrimalDual", "online feedback optimisation",
                needs_model=True, uses_forecast=False),
-    PolicySpec("hindsight", "eem.policies.window.hindsight:Hindsight", "one OPF over each whole window",
-               needs_model=True, commands_controls=True, causal=False),
+    PolicySpec("hindsight", "eem.policies.hindsight:Hindsight", "one OPF over each whole window",
+               needs_model=True, commands_controls=True, keeps_averages=True, causal=False),
 )}
 # fmt: on
 

@@ -4,15 +4,15 @@ The keys are the fields of the controller's ``Network``. Voltages are per unit o
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from feeders.export.elements import Followed
-from feeders.export.relays import Relay, read_relays
-from feeders.layout import GROUND, Layout, Voltage
+from feeders.export.relays import Mode, read_relays
+from feeders.layout import GROUND, Layout, Switch, Voltage
 from feeders.simulator import read_controls, set_capacitor
 from feeders.topology.circuit import Circuit
 from feeders.topology.elements import Element, active_element, active_nodes, as_complex, node_order
@@ -58,6 +58,7 @@ def network_arrays(
     meter_nodes, meter_scale = nodes.pairs(layout.voltages)
     inverter_nodes, inverter_scale = nodes.pairs(legs)
     sensor_nodes, sensor_scale = nodes.pairs(layout.meters)
+    switched = _switched_elements(circuit, layout)
     return {
         "start_load_kw": circuit.load_kw,
         "taps": taps,
@@ -71,13 +72,70 @@ def network_arrays(
         "inverter_of_leg": np.repeat(np.arange(len(layout.inverters)), [len(unit.legs) for unit in layout.inverters]),
         **_sources(circuit, nodes),
         **_consumers(circuit, layout, nodes),
-        **_limited_phasors(circuit, layout, nodes, limits),
-        **_relay_rows(read_relays(circuit.dss, circuit.elements, layout) if automatic else [], layout, nodes),
-        **_admittance(circuit, layout, nodes, capacitors),
+        **_limited_phasors(circuit, layout, nodes, limits, switched),
+        **_relay_rows(read_relays(circuit.dss, circuit.elements, layout).modes if automatic else [], layout, nodes),
+        **_admittance(circuit, layout, nodes, capacitors, switched),
+        **_switch_rows(circuit, layout, nodes, switched),
     }
 
 
-def _admittance(circuit: Circuit, layout: Layout, nodes: _Nodes, states: np.ndarray) -> dict[str, np.ndarray]:
+def _switched_elements(circuit: Circuit, layout: Layout) -> dict[str, int]:
+    """A number for each line, transformer or reactor that a fuse or a switch can open."""
+    passive = {element.name for element in circuit.elements if element.kind not in ("capacitor", "vsource")}
+    names = dict.fromkeys(switch.element for switch in layout.switches if switch.element in passive)
+    return {name: number for number, name in enumerate(names)}
+
+
+def _switch_rows(circuit: Circuit, layout: Layout, nodes: _Nodes, switched: dict[str, int]) -> dict[str, np.ndarray]:
+    """Each such element as it is when closed. A conductor that leads to a node outside the model carries nothing."""
+    dss = circuit.dss
+    switches, conductors, values = [], [], [np.zeros(0, dtype=np.complex128)]
+    for name, number in switched.items():
+        own = [switch for switch in layout.switches if switch.element == name]
+        element, phases = _as_closed(dss, name, own)
+        for switch in own:
+            column = layout.element_columns.index(f"{switch.control}.open")
+            first = element.terminal.tolist().index(switch.terminal - 1)
+            switches.append((column, number, first, phases, switch.open_at_start))
+        places, siemens = nodes.number[element.nodes], element.admittance
+        for loose in np.flatnonzero((places < 0) & (element.nodes >= 0)):
+            siemens = siemens - np.outer(siemens[:, loose], siemens[loose]) / (siemens[loose, loose] or 1)
+        conductors += [(number, *each) for each in zip(places, _tap_tags(element, layout), strict=True)]
+        values.append((siemens * np.outer(nodes.base_v[places], nodes.base_v[places]) / _VA_BASE).ravel())
+    return {
+        "switches": np.array(switches, dtype=np.intp).reshape(-1, 5),
+        "switched_conductors": np.array(conductors, dtype=np.intp).reshape(-1, 3),
+        "switched_values": np.concatenate(values),
+    }
+
+
+def _as_closed(dss: Any, name: str, switches: list[Switch]) -> tuple[Element, int]:
+    """The element, and its number of phases. It is left as it was found."""
+    dss.Circuit.SetActiveElement(name)
+    phases = dss.CktElement.NumPhases()
+    opened = [
+        (switch.terminal, phase)
+        for switch in switches
+        for phase in range(1, phases + 1)
+        if dss.CktElement.IsOpen(switch.terminal, phase)
+    ]
+
+    def operate(action: Callable[[int, int], None]) -> Element:
+        for conductor in opened:
+            action(*conductor)
+        if opened:
+            dss.Solution.BuildYMatrix(2, False)
+            dss.Circuit.SetActiveElement(name)
+        return active_element(dss)
+
+    closed = operate(dss.CktElement.Close)
+    operate(dss.CktElement.Open)
+    return closed, phases
+
+
+def _admittance(
+    circuit: Circuit, layout: Layout, nodes: _Nodes, states: np.ndarray, switched: dict[str, int]
+) -> dict[str, np.ndarray]:
     """Entries, each with two tags that name the tap or capacitor step that scales it (0 for none)."""
     parts = []
     for element in circuit.elements:
@@ -103,6 +161,7 @@ def _admittance(circuit: Circuit, layout: Layout, nodes: _Nodes, states: np.ndar
         "y_tags": flatten([part[1] for part in parts], [part[2] for part in parts])[keep],
         "y_is_source": np.repeat(kinds == "vsource", sizes)[keep],
         "y_line": np.repeat(np.where(kinds == "line", np.cumsum(kinds == "line") - 1, -1), sizes)[keep],
+        "y_switched": np.repeat([switched.get(part[0].name, -1) for part in parts], sizes)[keep],
     }
 
 
@@ -115,9 +174,10 @@ def _tap_tags(element: Element, layout: Layout) -> np.ndarray:
     return tags
 
 
-def _relay_rows(relays: list[Relay], layout: Layout, nodes: _Nodes) -> dict[str, np.ndarray]:
+def _relay_rows(modes: list[Mode], layout: Layout, nodes: _Nodes) -> dict[str, np.ndarray]:
+    readings = list(dict.fromkeys(each for mode in modes for each in (mode.reading, mode.selector or mode.reading)))
     places, values, tags = [], [], []
-    signals = [(relay.element, signal) for relay in relays for pair in relay.pairs for signal in pair]
+    signals = [(reading.element, signal) for reading in readings for pair in reading.pairs for signal in pair]
     for row, (element, signal) in enumerate(signals):
         columns, tap_tags = nodes.number[element.nodes], _tap_tags(element, layout)
         by_current = signal.amps * element.admittance[signal.conductor]
@@ -125,15 +185,16 @@ def _relay_rows(relays: list[Relay], layout: Layout, nodes: _Nodes) -> dict[str,
             column = columns[conductor]
             places += [(row, column)] * 2
             values += [part[conductor] * nodes.base_v[column] for part in (signal.volts, by_current)]
-            tags += [(0, 0), (tap_tags[signal.conductor], tap_tags[conductor])]
+            tags += [(signal.per_tap * tap_tags.max(), 0), (tap_tags[signal.conductor], tap_tags[conductor])]
+    numbers = [[mode.position, *map(readings.index, (mode.reading, mode.selector or mode.reading))] for mode in modes]
     return {
         "relay_places": np.array(places, dtype=np.intp).reshape(-1, 2),
         "relay_values": np.array(values, dtype=np.complex128),
         "relay_tags": np.array(tags, dtype=np.intp).reshape(-1, 2),
-        "relay_of_pair": np.array([n for n, relay in enumerate(relays) for _ in relay.pairs], dtype=np.intp),
-        "relay_offset": np.array([relay.offset for relay in relays], dtype=np.float64),
-        "relay_position": np.array([relay.position for relay in relays], dtype=np.intp),
-        "relay_settings": np.array([relay.settings for relay in relays], dtype=np.float64).reshape(-1, 6),
+        "relay_of_pair": np.array([n for n, reading in enumerate(readings) for _ in reading.pairs], dtype=np.intp),
+        "relay_offset": np.array([reading.offset for reading in readings], dtype=np.float64),
+        "relay_modes": np.array(numbers, dtype=np.intp).reshape(-1, 3),
+        "relay_settings": np.array([mode.settings for mode in modes], dtype=np.float64).reshape(-1, 7),
     }
 
 
@@ -249,12 +310,15 @@ def _load_shape(dss: Any) -> tuple[float, ...]:
     return (p_exponent, 0, 0, q_exponent, 0, 0, *band, {2: 2, 5: 1}.get(model, 0))
 
 
-def _limited_phasors(circuit: Circuit, layout: Layout, nodes: _Nodes, limits: LoadingLimits) -> dict[str, np.ndarray]:
+def _limited_phasors(
+    circuit: Circuit, layout: Layout, nodes: _Nodes, limits: LoadingLimits, switched: dict[str, int]
+) -> dict[str, np.ndarray]:
     """Entries of the matrix that gives each limited current, and each bus's negative sequence, over its limit."""
     rows: list[tuple[np.ndarray, np.ndarray, int, np.ndarray]] = []  # columns, values, own tag and the columns' tags
     amps = {f"line.{name.lower()}": limit for name, limit in limits.line_amps.items()}
     percents = {"line": limits.line_percent, "transformer": limits.transformer_percent}
     percents["autotrans"] = limits.transformer_percent
+    owners = []
     for element in circuit.elements:
         limit_a = amps.get(element.name, np.inf)
         if percent := percents.get(element.kind):
@@ -265,6 +329,7 @@ def _limited_phasors(circuit: Circuit, layout: Layout, nodes: _Nodes, limits: Lo
             for conductor in np.flatnonzero((element.terminal == 0) & (columns >= 0)):
                 values = element.admittance[conductor] * nodes.base_v[columns] / limit_a
                 rows.append((columns, values, tags[conductor], tags))
+                owners.append(switched.get(element.name, -1))
     currents, references = len(rows), []
     if limits.unbalance_percent:
         volts = np.append(as_complex(circuit.dss.Circuit.YNodeVArray())[circuit.energised], 0)
@@ -283,6 +348,7 @@ def _limited_phasors(circuit: Circuit, layout: Layout, nodes: _Nodes, limits: Lo
         "line_places": np.array([entry[:2] for entry in entries], dtype=np.intp).reshape(-1, 2),
         "line_values": np.array([entry[2] for entry in entries], dtype=np.complex128),
         "line_tags": np.array([entry[3:] for entry in entries], dtype=np.intp).reshape(-1, 2),
+        "line_switched": np.array(owners + [-1] * len(references), dtype=np.intp),
         "sequence_nodes": np.array([columns for columns, _ in references], dtype=np.intp).reshape(
             len(rows) - currents, 3
         ),

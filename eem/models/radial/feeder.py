@@ -112,14 +112,6 @@ class RadialFeeder:
         flows = np.maximum(loads, exports)
         return np.maximum(flows, 1e-3 * (flows[0] or 1.0))
 
-    @cached_property
-    def sensitivity_pu(self) -> Floats:
-        """How well the inverters can move each bus's voltage: the impedance that they share with it, summed."""
-        beyond = self.at_inverter_bus.sum(axis=1)
-        for bus in range(self.size - 1, 0, -1):
-            beyond[self.parent[bus]] += beyond[bus]
-        return self._along_paths(np.hypot(self.r_pu, self.x_pu) * beyond)
-
     def _along_paths(self, by_branch: Floats) -> Floats:
         sums = by_branch.copy()
         for bus in range(1, self.size):

@@ -126,22 +126,32 @@ class RadialFlow:
         power = np.asarray(self.flow_mw - 1j * self.flow_mvar, dtype=np.complex128)[lines]
         return power / (np.sqrt(self.sending_v2[lines]) * self._feeder.limit_pu)
 
-    def line_current_slopes(self) -> Complexes:
+    def _line_current_slopes(self) -> Complexes:
         lines = self._feeder.limit_branch
         power = self._z_slopes[0, lines] - 1j * self._z_slopes[1, lines]
         by_power = power / (np.sqrt(self.sending_v2[lines]) * self._feeder.limit_pu)[:, None]
         return by_power - self.line_current[:, None] * self._relative_v2_slopes(lines) / 2
 
-    def v2_slopes(self, rows: Ints) -> Floats:
-        return self._z_slopes[2, self._feeder.monitored_bus[rows]]
+    @cached_property
+    def outputs(self) -> Floats:
+        return np.concatenate([self.v2, self.line_current.real, self.line_current.imag])
 
-    def v2_change(self, change_mw: Floats) -> Floats:
-        return (self._z_slopes[2] @ change_mw)[self._feeder.monitored_bus]
+    @cached_property
+    def _output_slopes(self) -> Floats:
+        currents = self._line_current_slopes()
+        return np.concatenate([self._z_slopes[2, self._feeder.monitored_bus], currents.real, currents.imag])
 
-    def priced_slope(self, demand_price: float, v2_price: Floats) -> Floats:
+    def slopes(self, rows: Ints) -> Floats:
+        return self._output_slopes[rows]
+
+    def change(self, change_mw: Floats) -> Floats:
+        return self._output_slopes @ change_mw
+
+    def priced_slope(self, demand_price: float, v2_price: Floats | None) -> Floats:
         size = self._feeder.size
         by_z = demand_price * self._losses_by_z
-        by_z[-size:] += np.bincount(self._feeder.monitored_bus, v2_price, minlength=size)
+        if v2_price is not None:
+            by_z[-size:] += np.bincount(self._feeder.monitored_bus, v2_price, minlength=size)
         return by_z @ self._z_slopes.reshape(3 * size, -1)
 
     def loss_curvature(self) -> tuple[Floats, Floats]:

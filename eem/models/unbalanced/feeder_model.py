@@ -21,7 +21,7 @@ class FeederModel:
     """It is as wrong as the scenario makes it. Its methods raise SolverError where there is no power flow."""
 
     def __init__(self, model: UnbalancedModel) -> None:
-        self._model, self._state = model, model.state
+        self._model = model
 
     def observe(self, measurement: Measurement) -> tuple[Floats, Floats]:
         """Follow the controls, and correct by the meters. Gives (v_pu, load_kw), estimated where unmetered."""
@@ -36,33 +36,36 @@ class FeederModel:
         capacitors: ArrayLike | None = None,
     ) -> Prediction:
         """Taps and capacitors are where they were last observed, unless given."""
-        state, observed = self._state, self._state.flow.positions
-        now = np.split(observed, [len(state.flow.network.taps)])
+        model = self._model
+        observed = model.positions
+        now = np.split(observed, [len(model.flow.network.taps)])
         given = (
             old if new is None else np.broadcast_to(new, old.shape)
             for new, old in zip((taps, capacitors), now, strict=True)
         )
-        state.set_positions(np.concatenate(list(given)).astype(np.float64))
+        model.set_positions(np.concatenate(list(given)).astype(np.float64))
         try:
             point = self._model.linearise(*self._arrays(load_kw, p_kw, q_kvar))
-            terminal_pu = state.flow.terminal_pu(point.solution.voltages) + state.terminal_correction
-            return Prediction(np.sqrt(point.v2), terminal_pu, point.substation_kw, point.losses_kw)
+            terminal_pu = point.outputs[model.outputs.terminals]
+            return Prediction(np.sqrt(np.maximum(point.v2, 0)), terminal_pu, point.substation_kw, point.losses_kw)
         finally:
-            state.set_positions(observed)
+            model.set_positions(observed)
 
     def sensitivities(self, load_kw: ArrayLike, p_kw: ArrayLike, q_kvar: ArrayLike) -> tuple[Floats, Floats]:
         """Of each monitored voltage, in pu for a kW and for a kvar, with a column for each inverter."""
-        flow, point = self._state.flow, self._model.linearise(*self._arrays(load_kw, p_kw, q_kvar))
+        flow, point = self._model.flow, self._model.linearise(*self._arrays(load_kw, p_kw, q_kvar))
         (_, voltages, rated_mva), each = point.solution, np.eye(2 * flow.inverter_count)
         change, metered = (
             flow.voltage_change(flow.factorise(voltages.legs, rated_mva), each),
             flow.meters @ voltages.nodes,
         )
-        by_p, by_q = np.hsplit(((flow.meters @ change.T) * (metered.conj() / np.abs(metered))[:, None]).real, 2)
+        slopes = ((flow.meters @ change.T) * np.exp(-1j * np.angle(metered))[:, None]).real
+        slopes[self._model.dead] = 0
+        by_p, by_q = np.hsplit(slopes, 2)
         return by_p / KW_PER_MW, by_q / KW_PER_MW
 
     def _arrays(self, load_kw: ArrayLike, p_kw: ArrayLike, q_kvar: ArrayLike) -> tuple[Floats, Floats, Floats]:
-        loads, inverters = len(self._state.flow.network.start_load_kw), self._state.flow.inverter_count
+        loads, inverters = len(self._model.flow.network.start_load_kw), self._model.flow.inverter_count
         load, p, q = (
             np.broadcast_to(np.asarray(values, dtype=np.float64), size)
             for values, size in ((load_kw, loads), (p_kw, inverters), (q_kvar, inverters))

@@ -145,11 +145,11 @@ class Setting:
     def lines(self) -> sparse.csr_array | None:
         """From node voltages to the limited phasors, over their limits."""
         network = self._network
-        if not len(network.line_places):
+        if not len(network.line_switched):
             return None
         entries = network.line_values * self.factors[network.line_tags].prod(axis=1), tuple(network.line_places.T)
-        return sparse.csr_array(entries, shape=(network.line_places[:, 0].max() + 1, len(network.source_current)))
+        return sparse.csr_array(entries, shape=(len(network.line_switched), len(network.source_current)))
 
     @cached_property
     def relays(self) -> RelayMeters | None:
-        return RelayMeters(self._network, self.factors) if len(self._network.relay_position) else None
+        return RelayMeters(self._network, self.factors) if len(self._network.relay_offset) else None

@@ -57,8 +57,14 @@ class Network:
     relay_tags: Ints
     relay_of_pair: Ints
     relay_offset: Floats
-    relay_position: Ints  # into the taps, then the capacitor steps
-    relay_settings: Floats  # half band, step, lowest and highest position, most steps at once, delay
+    relay_modes: Ints  # a row for each way in which a relay may work: its position, its reading and its selector
+    relay_settings: Floats  # and the fields of ModeSettings
+    # The elements that a fuse or a switch can open; see ``with_switches``.
+    switches: Ints  # a row for each: its column, its element, its first conductor, its phases, and its start
+    switched_conductors: Ints  # a row for each conductor of each element: the element, its node and its tag
+    switched_values: Complexes  # each element's own admittance matrix when closed, flattened
+    y_switched: Ints  # the element that each admittance entry belongs to, or -1
+    line_switched: Ints  # and each limited phasor
 
 
 class LoadResponse:

@@ -14,18 +14,19 @@ from scipy.sparse.linalg import SuperLU
 from eem.models.unbalanced.impedance import factorised
 from eem.models.unbalanced.matrices import Matrices, Setting
 from eem.models.unbalanced.network import LoadResponse, Network
-from eem.models.unbalanced.relays import RelayMeters
+from eem.problem import Outputs
+from eem.state import Stateful
 from eem.types import KW_PER_MW, Complexes, Floats, Ints, SolverError, largest
 
 TOLERANCE_PU = 5e-6  # on the error left, as the rate of convergence tells it: a tenth of the solver's
 _LOOSE_TOLERANCE_PU = 1e-3  # for load models that jump at the edge of their band
-_MAX_REPETITIONS = 60  # enough at the slowest rate that any impedance puts up with
-_MAX_ITERATIONS = 25  # a solvable flow takes under ten, even with an old Jacobian
+_MAX_REPETITIONS = 60  # enough at the slowest rate that any impedance puts up with, and for Newton's method
+_SOLUTIONS_KEPT = 12  # about two steps' worth
 _MAX_CORRECTION_PU = 0.2  # a longer step may land on the low-voltage solution
 _LOAD_IN_MATRIX = 0.1  # of each load's first power. More would slow the repetition, as most loads are no impedances
 
 
-def _incidence(nodes: Ints, scale: Floats, node_count: int) -> sparse.csr_array:
+def incidence(nodes: Ints, scale: Floats, node_count: int) -> sparse.csr_array:
     rows = np.arange(len(nodes)).repeat(2)
     values = (scale[:, None] * [1 + 0j, -1 + 0j]).ravel()
     keep = nodes.ravel() >= 0
@@ -62,7 +63,7 @@ class PowerFlow:
         size = len(network.source_current)
         nodes = np.vstack([network.load_nodes, network.inverter_nodes])
         self.load_legs = len(network.load_nodes)
-        self.legs = _incidence(nodes, np.concatenate([network.load_scale, network.inverter_scale]), size)
+        self.legs = incidence(nodes, np.concatenate([network.load_scale, network.inverter_scale]), size)
         self.legs_to_nodes = self.legs.T.tocsr()
         self._inverter_legs = self.legs[self.load_legs :]
         self.inverters_to_nodes = self._inverter_legs.T.tocsr()
@@ -70,15 +71,17 @@ class PowerFlow:
         self.inverter_share = 1 / np.bincount(network.inverter_of_leg)[network.inverter_of_leg]
         self._consumed_mva_per_kva = self.inverter_share / -KW_PER_MW
         self.inverter_count = len(self._first_legs)
-        self.meters = _incidence(network.meter_nodes, network.meter_scale, size)
+        self.meters = incidence(network.meter_nodes, network.meter_scale, size)
         self.meters_to_nodes = self.meters.T.tocsr()
         to_ground = (network.meter_nodes[:, 0] >= 0).all() and (network.meter_nodes[:, 1] < 0).all()
         self._own_nodes, self._meter_scale = (
             network.meter_nodes[:, 0].copy() if to_ground else None,
             network.meter_scale + 0j,
         )
-        self.sensors = _incidence(network.sensor_nodes, network.sensor_scale, size)
-        self.line_count = network.line_places[:, 0].max(initial=-1) + 1
+        self.sensors = incidence(network.sensor_nodes, network.sensor_scale, size)
+        self.layout = Outputs.counted(
+            len(network.meter_nodes), len(network.relay_offset), self.inverter_count, len(network.line_switched)
+        )
         self._response = LoadResponse(network.load_shape, len(network.inverter_nodes))
         idle = np.zeros(self.inverter_count)
         self.start_mva = self.rated_mva(network.start_load_kw, idle, idle)
@@ -95,10 +98,6 @@ class PowerFlow:
     def positions(self) -> Floats:
         return self.setting.positions
 
-    @property
-    def relays(self) -> RelayMeters | None:
-        return self.setting.relays
-
     def rated_mva(self, load_kw: Floats, p_kw: Floats, q_kvar: Floats) -> Complexes:
         """What each leg would consume at its rated voltage."""
         network = self.network
@@ -114,6 +113,34 @@ class PowerFlow:
         u, owner = self._inverter_legs @ voltage, self.network.inverter_of_leg
         means = sparse.csr_array((self.inverter_share * u.conj() / np.abs(u), (owner, np.arange(len(u)))))
         return means @ self._inverter_legs
+
+    def outputs(self, voltages: Voltages, metered: Complexes) -> Floats:
+        """As ``layout`` has them."""
+        parts = [np.abs(metered) ** 2]
+        if self.setting.relays:
+            parts.append(self.setting.relays.squared(voltages.nodes))
+        parts.append(self.terminal_pu(voltages))
+        if self.setting.lines is not None:
+            phasors = self.setting.lines @ voltages.nodes * self.phasor_scale(voltages.nodes)
+            parts += [phasors.real, phasors.imag]
+        return np.concatenate(parts)
+
+    def output_gradients(self, voltage: Complexes, setting: Setting) -> sparse.csr_array:
+        """G, with which the outputs change by Re(G dV)."""
+        parts = [sparse.diags_array(2 * (self.meters @ voltage).conj()) @ self.meters]
+        if setting.relays:
+            parts.append(setting.relays.gradients(voltage))
+        parts.append(self.terminal_gradients(voltage))
+        if setting.lines is not None:
+            phasors = sparse.diags_array(self.phasor_scale(voltage)) @ setting.lines
+            parts += [phasors, -1j * phasors]
+        return sparse.vstack(parts, format="csr")
+
+    def phasor_scale(self, voltage: Complexes) -> Floats:
+        """1 for a current. A negative sequence is divided by the size of its bus's positive one."""
+        network = self.network
+        positive = np.abs((voltage[network.sequence_nodes] * network.sequence_weights).sum(axis=1))
+        return np.concatenate([np.ones(len(network.line_switched) - len(positive)), 1 / positive])
 
     def consumed_mw(self, rated_mva: Complexes, leg_voltage: Complexes) -> float:
         """By all legs."""
@@ -166,7 +193,7 @@ class PowerFlow:
 
     def _by_newton(self, rated_mva: Complexes, u: Complexes, near: Jacobian | None, tolerance_pu: float) -> Complexes:
         jacobian, previous = near or self.factorise(u, rated_mva), np.inf
-        for iteration in range(_MAX_ITERATIONS):
+        for iteration in range(_MAX_REPETITIONS // 2):
             gap = self.setting.impedance.at_legs(self._answer(rated_mva.conj(), u)) - u
             drawn = (jacobian.direct - self._leg_admittance) * gap + jacobian.conjugate * gap.conj()
             correction = gap - self.legs @ jacobian.solve(self.legs_to_nodes @ drawn)
@@ -197,3 +224,35 @@ class PowerFlow:
         by_leg = adjoint * (self.inverter_share / leg_voltage[self.load_legs :])
         by_inverter = np.add.reduceat(by_leg, self._first_legs, axis=1)
         return np.concatenate([by_inverter.real, -by_inverter.imag], axis=1)
+
+
+class RecentSolutions(Stateful):
+    """A power flow starts from the one whose powers were nearest, as a dispatch visits a few cases again and again."""
+
+    STATE = ("_rated_mva", "_leg_voltage", "_newest")
+
+    def __init__(self, flow: PowerFlow) -> None:
+        self._flow = flow
+        self._forget()
+
+    def _forget(self) -> None:
+        self._rated_mva = np.tile(self._flow.start_mva, (_SOLUTIONS_KEPT, 1))
+        self._leg_voltage = np.tile(self._flow.start.legs, (_SOLUTIONS_KEPT, 1))  # at the source's first voltage
+        self._newest = 0
+
+    def solve(self, rated_mva: Complexes, near: Jacobian) -> Voltages:
+        apart = (self._rated_mva - rated_mva).view(np.float64)
+        distances = np.vecdot(apart, apart)
+        nearest = distances.argmin()
+        if distances[self._newest] == distances[nearest]:  # its taps are likely the nearest, too
+            nearest = self._newest
+        source = self._flow.source_factor
+        try:
+            found = self._flow.solve(rated_mva, source * self._leg_voltage[nearest], near)
+        except SolverError:
+            self._forget()
+            raise
+        self._newest = (self._newest + 1) % _SOLUTIONS_KEPT
+        self._rated_mva[self._newest] = rated_mva
+        self._leg_voltage[self._newest] = found.legs / source
+        return found

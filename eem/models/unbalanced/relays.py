@@ -3,17 +3,18 @@
 *Positions* are every tap ratio, then the state of every capacitor step. A reading is 1 in the middle of its band.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from eem.models.unbalanced.network import Network
 from eem.state import Stateful
 from eem.types import Complexes, Floats, Ints
 
-MARGIN = 0.0015  # from the edge of a band, for what the controller does not know: a quarter of a tap step
 _FIRST_MOVE = 0.7  # OpenDSS makes this share of the change it needs, then looks again
 _MODEL_ERROR = 0.01  # what wrong impedances explain; a relay further out is not the one that the model has
+_MOST_MOVES = 32  # a regulator's whole travel, one step at a time
 
 
 class RelayMeters:
@@ -43,73 +44,94 @@ class RelayMeters:
         return sparse.csr_array((partners, (self._relay_of_pair.repeat(2), np.arange(len(partners))))) @ self.signals
 
 
+class ModeSettings(NamedTuple):
+    """One value for each relay."""
+
+    half_band: Floats
+    step: Floats  # of its position, by which it raises a low reading: negative where that is downwards
+    lowest: Floats
+    highest: Floats
+    most_steps: Floats  # at once
+    delay_s: Floats
+    loyalty: Floats  # by how much another mode's selector must exceed its own, to take over
+
+
 class Relays(Stateful):
-    STATE = ("trusted",)
+    """One for each position that moves by itself.
 
-    def __init__(self, network: Network) -> None:
-        self.position = network.relay_position
-        self.half_band, self.step, self._lowest, self._highest, self._most, self._delay_s = network.relay_settings.T
-        self.count = len(self.position)
+    A relay may have several *modes*, each with its own reading and settings: a reversible regulator has one for each
+    direction of power, and one with ``PTphase=max`` has one for each phase. The mode whose *selector*, another reading,
+    is the highest is in force. Methods take the squared readings of the modes in force, as ``rows`` picks them.
+    """
+
+    STATE = ("_mode", "trusted")
+
+    def __init__(self, network: Network, first_row: int) -> None:
+        """``first_row`` is where the readings begin among the model's outputs."""
+        self._network = network
+        self._first_row = first_row
+        self.position, self._mode, self._owner = np.unique(
+            network.relay_modes[:, 0], return_index=True, return_inverse=True
+        )
         self.is_regulator = self.position < len(network.taps)
-        self.trusted = np.ones(self.count, dtype=np.bool_)
-        self.sensed_voltage = _sensed_voltages(network)
+        self.trusted = np.ones(len(self.position), dtype=np.bool_)  # the others are only followed
 
-    def at_rest(self, readings: Floats, positions: Floats) -> Floats:
-        """A relay that did not move was within its band, which tells a slightly wrong model what it read."""
-        inside = np.clip(readings, 1 - self.half_band, 1 + self.half_band)
-        explained = (self.wanted_steps(readings, positions) != 0) & (np.abs(inside - readings) < _MODEL_ERROR)
-        return np.where(explained, 1 + (inside - 1) * (1 - 1e-9), readings)
+    @property
+    def rows(self) -> Ints:
+        return self._first_row + self._network.relay_modes[self._mode, 1]
 
-    def _room(self, positions: Floats) -> tuple[Floats, Floats]:
-        """The steps that are left down (negative) and up."""
-        position = positions[self.position]
-        return np.rint((self._lowest - position) / self.step), np.rint((self._highest - position) / self.step)
+    @property
+    def settings(self) -> ModeSettings:
+        return ModeSettings(*self._network.relay_settings[self._mode].T)
 
-    def wanted_steps(self, readings: Floats, positions: Floats) -> Floats:
-        error = np.where(np.abs(1 - readings) > self.half_band, 1 - readings, 0)
-        return np.clip(np.where(self.is_regulator, np.rint(error / self.step), np.sign(error)), *self._room(positions))
+    def select(self, outputs: Floats) -> None:
+        if len(self._owner) > len(self._mode):
+            score = outputs[self._first_row + self._network.relay_modes[:, 2]]
+            score[self._mode] += self.settings.loyalty
+            self._mode = np.where(self._owner == np.arange(len(self._mode))[:, None], score, -np.inf).argmax(axis=1)
 
-    def shifted(self, positions: Floats, steps: Floats) -> Floats:
+    def observe(self, squared: Floats, positions: Floats) -> Floats:
+        """Gives what they truly read: one that is at rest is within its band, which corrects a slightly wrong model."""
+        half_band = self.settings.half_band * (1 - 1e-9)
+        readings = np.sqrt(np.maximum(squared, 0))
+        inside = np.clip(readings, 1 - half_band, 1 + half_band)
+        would_move = self._wanted_steps(squared, positions) != 0
+        self.trusted = ~would_move | (np.abs(inside - readings) < _MODEL_ERROR)
+        return np.where(would_move & self.trusted, inside**2, squared)
+
+    def travel(self, positions: Floats) -> tuple[Floats, Floats]:
+        """The whole steps that each has left, down (negative) and up."""
+        settings = self.settings
+        ends = np.array([settings.lowest, settings.highest]) - positions[self.position]
+        down, up = np.rint(ends / np.abs(settings.step)) * self.trusted
+        return np.minimum(down, 0), np.maximum(up, 0)
+
+    def band(self, positions: Floats, margin: float) -> tuple[Floats, Floats]:
+        """The squared readings within which nothing moves. It is open on a side to which a relay cannot answer."""
+        settings = self.settings
+        down, up = self.travel(positions)
+        raising, lowering = np.where(settings.step > 0, [up, down], [down, up])
+        reach = np.maximum(settings.half_band - margin, settings.half_band / 2)
+        return np.where(raising, (1 - reach) ** 2, -np.inf), np.where(lowering, (1 + reach) ** 2, np.inf)
+
+    def come_to_rest(self, squared: Floats, by_step: Floats, positions: Floats) -> Floats:
+        """The steps that each would make, if a step up of relay j changed reading i by ``by_step[i, j]``."""
+        settings = self.settings
+        made = np.zeros(len(squared))
         moved = positions.copy()
-        acting = steps != 0
-        moved[self.position[acting]] += (np.clip(steps, *self._room(positions)) * self.step)[acting]
-        return moved
+        for _ in range(_MOST_MOVES):
+            wanted = self._wanted_steps(squared + by_step.dot(made), moved) * self.trusted
+            if not wanted.any():
+                break
+            first = settings.delay_s == settings.delay_s[wanted != 0].min()
+            made += first * np.sign(wanted) * np.clip(np.trunc(_FIRST_MOVE * np.abs(wanted)), 1, settings.most_steps)
+            moved[self.position] = positions[self.position] + made * np.abs(settings.step)
+        return made
 
-    def next_move(self, readings: Floats, positions: Floats) -> Floats | None:
-        """The positions after those with the shortest delay have acted. None if all are at rest."""
-        steps = self.wanted_steps(readings, positions) * self.trusted
-        if not steps.any():
-            return None
-        acting = self._delay_s == self._delay_s[steps != 0].min()
-        return self.shifted(
-            positions, acting * np.sign(steps) * np.clip(np.trunc(_FIRST_MOVE * np.abs(steps)), 1, self._most)
-        )
-
-    def quiet_band(self, positions: Floats) -> tuple[Floats, Floats]:
-        """The readings at which nothing moves. At the end of its travel a relay cannot answer on that side."""
-        down, up = self._room(positions)
-        reach = np.maximum(self.half_band - MARGIN, self.half_band / 2)
-        return np.where(self.trusted & (up > 0), 1 - reach, 0.0), np.where(self.trusted & (down < 0), 1 + reach, 9.0)
-
-    def band_after(self, positions: Floats, direction: Floats) -> tuple[Floats, Floats]:
-        """The quiet band, narrowed for regulators that have just moved to where one step back would be out of it."""
-        low, high = self.quiet_band(positions)
-        inner = self.half_band - self.step + MARGIN
-        return (
-            np.where(self.is_regulator & (direction < 0), np.minimum(1 + inner, high - MARGIN), low),
-            np.where(self.is_regulator & (direction > 0), np.maximum(1 - inner, low + MARGIN), high),
-        )
-
-    def direction(self, before: Floats, after: Floats) -> NDArray[np.float64]:
-        """For each relay: 1 where its position rose, -1 where it fell."""
-        return np.sign(np.rint((after - before)[self.position] / self.step))
-
-
-def _sensed_voltages(network: Network) -> Ints:
-    """For each relay, the monitored voltage at the node that it senses, or -1."""
-    meter_at = {node: number for number, node in enumerate(network.meter_nodes[:, 0].tolist())}
-    sensed = np.full(len(network.relay_position), -1)
-    by_volts = np.flatnonzero(network.relay_values[::2]) * 2  # each entry by voltage has one by current after it
-    for row, node in network.relay_places[by_volts][::-1].tolist():
-        sensed[network.relay_of_pair[row // 2]] = meter_at.get(node, -1)
-    return np.where(network.relay_offset == 0, sensed, -1)
+    def _wanted_steps(self, squared: Floats, positions: Floats) -> Floats:
+        settings = self.settings
+        error = 1 - np.sqrt(np.maximum(squared, 0))
+        error *= np.abs(error) > settings.half_band
+        steps = np.where(self.is_regulator, np.rint(error / settings.step), np.sign(error))
+        ends = np.array([settings.lowest, settings.highest]) - positions[self.position]
+        return np.clip(steps, *np.rint(ends / np.abs(settings.step)))

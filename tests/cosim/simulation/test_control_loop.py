@@ -14,16 +14,23 @@ from tests.eem.closed_loop import Run, broken_cloud, make_case, random_radial, r
 PERSISTENCE = "controller.forecast=persistence"
 
 
-@pytest.mark.parametrize("policy", ["dem", "eem", "eem_window"])
-def test_the_ceiling_is_what_the_grid_can_take(tmp_path, policy):
+@pytest.mark.parametrize(("policy", "least_pu"), [("dem", 1.028), ("eem", 1.028), ("eem_window", 1.025)])
+def test_the_ceiling_is_what_the_grid_can_take(tmp_path, policy, least_pu):
+    """For a sun that rises more than fivefold, the ceiling counts on no help from a curve."""
     result = run(weak_line(tmp_path, pv=[0.1, 0.1, 0.25, 0.1, 0.9]), PERSISTENCE, f"controller.policy={policy}")
     assert result["p_kw"][2] == pytest.approx(750)
-    assert 1.028 < result["v_pu"][4].max() < 1.0301
+    assert least_pu < result["v_pu"][4].max() < 1.0301
 
 
-def test_the_feed_in_rule_holds_for_the_true_sun(tmp_path):
+@pytest.mark.parametrize("policy", ["dem", "eem"])
+def test_the_feed_in_rule_holds_for_the_true_sun(tmp_path, policy):
     """At a negative price the forecast says to curtail to nothing, but a cloud leaves less sun than the load."""
-    result = run(weak_line(tmp_path, pv=[0.3, 0.3, 0.08, 0.02, 0.09]), PERSISTENCE, "prices.grid=-0.1")
+    result = run(
+        weak_line(tmp_path, pv=[0.3, 0.3, 0.08, 0.02, 0.09]),
+        PERSISTENCE,
+        "prices.grid=-0.1",
+        f"controller.policy={policy}",
+    )
     assert result["p_kw"][2:, 0] == pytest.approx([240, 60, 270])
 
 

@@ -56,13 +56,13 @@ def state(control, ending):
 def test_a_windows_budget_holds_what_was_measured_in_the_missed_steps(policy, feedback, late):
     steps = list(stepped(prepared(controller__policy=policy, controller__feedback=feedback), late))
     v2 = np.array([result.v_pu**2 for _, _, result in steps[:-1]])
-    booked = state(steps[-1][0], "_budget._settled")[: v2.shape[1]]
+    booked = state(steps[-1][0], "_account._settled")[: v2.shape[1]]
     np.testing.assert_allclose(booked, (v2 - 1.04**2).sum(axis=0), atol=1e-3 if feedback == "model" else 1e-12)
 
 
 def test_the_budget_expects_of_a_step_under_way_what_the_standing_setpoints_give():
     steps = stepped(prepared(controller__policy="eem_window", channel__delay_steps=2))
-    under_way = [state(control, "_budget._expected") for control, _, _ in steps]
+    under_way = [state(control, "_account._under_way") for control, _, _ in steps]
     assert all(np.array_equal(*under_way[step][-2:]) == (step in LATE) for step in range(1, 12))
 
 
@@ -81,7 +81,7 @@ def test_a_tap_move_that_was_not_sent_is_not_taken_for_made():
     taps = [result.taps for _, _, result in stepped(prepared(**settings), {})]
     move = 1 + int(np.flatnonzero(np.diff(taps, axis=0).any(axis=1))[0])
     for step, (control, _, result) in enumerate(stepped(prepared(**settings), {move: True})):
-        np.testing.assert_allclose(state(control, "_switching.positions")[: len(result.taps)], result.taps)
+        np.testing.assert_allclose(state(control, "._commanded")[: len(result.taps)], result.taps)
         assert step != move or np.array_equal(result.taps, taps[move - 1])
 
 

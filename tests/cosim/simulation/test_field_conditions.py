@@ -168,8 +168,10 @@ def test_no_reactive_power_is_expected_of_an_inverter_that_has_tripped(tmp_path,
     assert asked[0].max() < -100 and (asked[1:, 0] < -100).all() and (asked[1:, 1] == 0).all()
 
 
-def test_reactive_power_leaves_room_for_the_sun_of_a_site_that_uses_it_all(tmp_path):
+def test_under_the_hard_feed_in_rule_reactive_power_leaves_room_for_the_sun_of_a_site_that_uses_it_all(tmp_path):
     """The load is beyond the plant, and so low a voltage calls for all the Q that there is."""
     scenario = weak_line(tmp_path, pv=[0.25, 0.25, 0.25, 0.95, 0.95])
     settings = "controller.forecast=persistence", "inverters[0].kw=200", "inverters[0].overload=1", "profiles.load=3"
-    assert run(scenario, *settings)["p_kw"][:, 0] == pytest.approx([50, 50, 50, 190, 190], abs=0.1)
+    assert run(scenario, "controller.policy=dem", *settings)["p_kw"][:, 0] == pytest.approx(
+        [50, 50, 50, 190, 190], abs=0.1
+    )

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from eem.policies.ergodic import Ergodic
+from eem.policies.ergodic import DualPrices
 from eem.types import Status
 from tests.eem.closed_loop import broken_cloud, random_radial, run, series, weak_line
 
@@ -27,13 +27,13 @@ def assert_within_inverter_limits_and_feed_in_rule(result, sun_known=True):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_random_radial_feeders(tmp_path, monkeypatch, seed):
-    scenario, lowest_duals, decide = random_radial(tmp_path, seed), [], Ergodic.decide
+    scenario, lowest_duals, decide = random_radial(tmp_path, seed), [], DualPrices.shape
 
     def watched(policy, *inputs):
         lowest_duals.append(min(dual.min() for dual in vars(policy._duals).values()))
         return decide(policy, *inputs)
 
-    monkeypatch.setattr(Ergodic, "decide", watched)
+    monkeypatch.setattr(DualPrices, "shape", watched)
     results = {policy: run(scenario, f"controller.policy={policy}") for policy in POLICIES}
     assert min(lowest_duals) == 0
     for policy, result in results.items():

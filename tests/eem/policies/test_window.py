@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from cosim.simulation.grid_loop import GridLoop
 from eem.devices.device import Command
-from eem.models.unbalanced.model import UnbalancedModel
+from eem.dispatch.problem import Problem
 from eem.types import SolverError, Status
 from tests.eem.closed_loop import broken_cloud, make_case, random_radial, run, weak_line
 
@@ -99,7 +99,8 @@ def test_limits_out_of_reach_are_counted_and_wind_nothing_up(tmp_path):
     scenario = weak_line(tmp_path, pv=np.where(load > 1, 0, 0.9), load=load)
     dem, window = run(scenario, DEM), run(scenario)
     assert (window["solver_status"] == Status.INFEASIBLE).tolist() == (load > 1).tolist()
-    assert window["v_pu"][10:30] == pytest.approx(dem["v_pu"][10:30], abs=1e-4)
+    assert window.window_rms(window["v_pu"])[1:3] == pytest.approx(dem.window_rms(dem["v_pu"])[1:3], abs=1e-4)
+    assert window.window_rms(window.loading).max() < 1.001
     assert window.windows_out() == dem.windows_out() == 2
     assert window["cost"][30:].sum() == pytest.approx(dem["cost"][30:].sum(), rel=0.02)
 
@@ -120,18 +121,18 @@ def test_missing_measurements_earn_no_credit(tmp_path):
 
 @pytest.mark.parametrize("policy", ["dem", "eem", "eem_window", "hindsight"])
 def test_a_failed_solver_falls_back_to_no_export_and_recovers(tmp_path, monkeypatch, caplog, policy):
-    solve, failing, steps = UnbalancedModel.solve, [], count(1)
+    solve, failing, steps = Problem.solve, [], count(1)
 
-    def unreliable(model, problem):
+    def unreliable(*given):
         if failing:
             raise SolverError("out of order")
-        return solve(model, problem)
+        return solve(*given)
 
     def meter(_, found):
         failing[:] = [True] * (next(steps) in (3, 4))
         return found
 
-    monkeypatch.setattr(UnbalancedModel, "solve", unreliable)
+    monkeypatch.setattr(Problem, "solve", unreliable)
     result = run(weak_line(tmp_path, steps=10), f"controller.policy={policy}", meter=meter)
     assert np.flatnonzero(result["solver_status"] == Status.FALLBACK).tolist() == [3, 4]
     assert result["p_kw"][3:5] == pytest.approx(300)

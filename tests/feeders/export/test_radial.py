@@ -69,7 +69,7 @@ def solved_pu(dss, monitored):
 @pytest.mark.parametrize("moved", [False, True])
 def test_a_balanced_feeder_reduces_exactly(balanced, moved):
     feeder = reduced(balanced(), line_amps={"Cable": 100, "long": 50, "tie": 1})
-    model = BranchFlowModel(feeder, np.arange(1))
+    model = BranchFlowModel(feeder, np.ones(1))
     commands = [
         "load.town.kw=1000 kvar=400",
         f"new load.inverter bus1=d kv=12.47 kw=-2500 kvar=300 {STIFF}",

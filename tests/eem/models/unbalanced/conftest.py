@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -6,7 +8,9 @@ from cosim.simulation.grid_loop import GridLoop
 from cosim.simulation.policy_choice import build_model
 from cosim.simulation.prepare import prepare
 from eem.devices.device import Command
-from eem.policies.dispatching import step_problem
+from eem.dispatch.assembly import dispatcher
+from eem.dispatch.step import narrowed_v2, step_problem
+from eem.policies.base import Conditions
 
 # A loop, a regulator, a delta secondary, a centre-tapped service, a generator, and every load model.
 AWKWARD = """
@@ -46,9 +50,17 @@ class Rig:
         self.model = build_model(case, self.setup)
         self.grid = GridLoop(case)
         self.plant = self.grid.simulator
+        self.policy = dispatcher(self.setup, self.model, Conditions(), as_in_the_paper=True)
 
     def problem(self, step=0):
-        return step_problem(self.setup, self.case.inputs.at(step), self.setup.average_pu, self.setup.inverters.kva)
+        band = narrowed_v2(self.setup, self.model, self.setup.average_pu)
+        return step_problem(self.setup, self.case.inputs.at(step), band, self.setup.inverters.kva)
+
+    def solve(self, step=0):
+        """As ``dem`` does."""
+        decision = self.policy.decide(self.case.inputs.at(step), None)
+        found = decision.dispatch
+        return SimpleNamespace(p_kw=found.p_kw, q_kvar=found.q_kvar, v2=found.point.v2, status=decision.status)
 
     def apply(self, p_kw, q_kvar, step=0):
         return vars(self.grid.step(self.case.inputs.at(step), Command(np.array(p_kw), np.array(q_kvar))))

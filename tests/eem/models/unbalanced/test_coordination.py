@@ -5,9 +5,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from eem.models.unbalanced.network import Network
-from eem.models.unbalanced.network_state import NetworkState
-
 IEEE13 = Path(__file__).parents[4] / "configs" / "ieee13.yaml"
 CHANGING = {"synthetic": "gaussian", "mean": 0.5, "relative_std": 0.6}
 
@@ -16,7 +13,7 @@ def closed_loop(bench, steps, controlled=True):
     results, errors = [], []
     for step in range(steps):
         problem = bench.problem(step)
-        dispatch = bench.model.solve(problem)
+        dispatch = bench.solve(step)
         setpoints = (dispatch.p_kw, dispatch.q_kvar) if controlled else (problem.p_max_kw, 0 * problem.p_max_kw)
         results.append(bench.apply(*setpoints, step))
         errors.append(np.abs(np.sqrt(dispatch.v2) - results[-1]["v_pu"]).max())
@@ -56,8 +53,8 @@ def test_a_kvar_relay_reads_what_opendss_measures(rig, awkward):
     load_kw = bench.apply(p_kw, q_kvar)["load_kw"]
     bench.plant.dss.Circuit.SetActiveElement("line.cd")
     measured_kvar = sum(bench.plant.dss.CktElement.Powers()[1:6:2])
-    network = Network(**bench.case.model_arrays)
-    state = NetworkState(network, bench.setup.inverters.kva, 0.02)
-    reading2 = state.squared_readings(state.voltages(load_kw, p_kw, q_kvar).nodes)[-1]
+    reading2 = bench.model.linearise(load_kw, p_kw, q_kvar).outputs[bench.model.relays.rows[0]]
     # The squared reading is 1 midway between the settings, and falls by twice the half band towards switching on.
-    assert 1000 + 3000 * (1 - reading2) / (2 * network.relay_settings[0, 0]) == pytest.approx(measured_kvar, abs=0.5)
+    assert 1000 + 3000 * (1 - reading2) / (2 * bench.model.relays.settings.half_band[0]) == pytest.approx(
+        measured_kvar, abs=0.5
+    )

@@ -22,14 +22,14 @@ def test_voltages_import_and_losses_match_on_every_kind_of_connection_and_load(r
 def test_slopes_match_finite_differences_in_opendss(rig, awkward):
     bench = rig(awkward)
     point = bench.model.linearise(bench.case.inputs.at(0).load_kw, P_KW, Q_KVAR)
-    slopes = point.v2_slopes(np.arange(len(point.v2)))
+    slopes = point.slopes(np.arange(len(point.v2)))
     price = np.random.default_rng(0).normal(size=len(point.v2))
     for column, nudge_kw in enumerate(5 * np.eye(8)):
         up, down = (bench.apply(*(np.append(P_KW, Q_KVAR) + sign * nudge_kw).reshape(2, -1)) for sign in (1, -1))
         v2_slope = (up["v_pu"] ** 2 - down["v_pu"] ** 2) / 0.01
         demand_slope = (up["substation_kw"] + up["p_kw"].sum() - down["substation_kw"] - down["p_kw"].sum()) / 10
         np.testing.assert_allclose(slopes[:, column], v2_slope, atol=1e-4)
-        np.testing.assert_allclose(point.v2_change(nudge_kw / 5), v2_slope, atol=1e-4)
+        np.testing.assert_allclose(point.change(nudge_kw / 5)[: len(v2_slope)], v2_slope, atol=1e-4)
         assert point.priced_slope(1.0, price)[column] == pytest.approx(demand_slope + price @ v2_slope, abs=1e-3)
 
 
@@ -49,7 +49,7 @@ def test_measurements_correct_a_wrong_model(rig, awkward):
     bench.plant.dss.Text.Command("vsource.source.pu=1.016")
     highest = []
     for _ in range(3):
-        dispatch = bench.model.solve(bench.problem())
+        dispatch = bench.solve()
         result = bench.apply(dispatch.p_kw, dispatch.q_kvar)
         bench.observe(result)
         highest.append(result["v_pu"].max())
@@ -60,7 +60,7 @@ def test_measurements_correct_a_wrong_model(rig, awkward):
 def test_the_dispatch_is_as_cheap_as_a_direct_search_on_opendss(rig, awkward):
     bench = rig(awkward)
     problem = bench.problem()
-    dispatch = bench.model.solve(problem)
+    dispatch = bench.solve()
     ours = bench.apply(dispatch.p_kw, dispatch.q_kvar)
     kva = problem.s_max_kva
     bench.plant.dss.Solution.Convergence(1e-11)  # for the search's finite differences
@@ -93,7 +93,7 @@ def test_the_dispatch_is_as_cheap_as_a_direct_search_on_opendss(rig, awkward):
 def test_a_line_limit_holds_in_opendss(rig, awkward):
     def amps(**overrides):
         bench = rig(awkward, **overrides)
-        dispatch = bench.model.solve(bench.problem())
+        dispatch = bench.solve()
         bench.apply(dispatch.p_kw, dispatch.q_kvar)
         bench.plant.dss.Circuit.SetActiveElement("line.ab")
         return max(bench.plant.dss.CktElement.CurrentsMagAng()[:6:2])
@@ -111,11 +111,11 @@ def test_a_voltage_that_nothing_can_move_neither_hides_the_others_nor_costs_sun(
         "controller": {"policy": "dem"},
     }
     bench, without_source = rig(scenario), rig(scenario, **{"limits.buses": ["19"]})
-    dispatch = bench.model.solve(bench.problem())
+    dispatch = bench.solve()
     v_pu = bench.apply(dispatch.p_kw, dispatch.q_kvar)["v_pu"]
     assert dispatch.status is Status.INFEASIBLE
     np.testing.assert_allclose(v_pu, [1.04] * 3 + [1.03] * 3, atol=1e-4)
-    assert dispatch.p_kw == pytest.approx(without_source.model.solve(without_source.problem()).p_kw, abs=1)
+    assert dispatch.p_kw == pytest.approx(without_source.solve().p_kw, abs=1)
 
 
 def test_limits_out_of_reach_get_the_least_violation_and_recover(rig):
@@ -127,17 +127,17 @@ def test_limits_out_of_reach_get_the_least_violation_and_recover(rig):
         "controller": {"policy": "dem"},
     }
     bench = rig(scenario)
-    dispatch = bench.model.solve(bench.problem())
+    dispatch = bench.solve()
     assert dispatch.status is Status.INFEASIBLE
     assert dispatch.q_kvar == pytest.approx([200], abs=0.1)
-    light = rig(scenario, **{"profiles.load": 0.1}).problem()
-    assert bench.model.solve(light).status is Status.OPTIMAL
+    light = rig(scenario, **{"profiles.load": 0.1}).case.inputs.at(1)
+    assert bench.policy.decide(light, None).status is Status.OPTIMAL
 
 
 def test_a_large_fleet_keeps_the_limits(rig):
     buses = [load.bus for load in rig(_fleet(["19"])).case.layout.loads]
     bench = rig(_fleet(buses))
-    dispatch = bench.model.solve(bench.problem())
+    dispatch = bench.solve()
     v_pu = bench.apply(dispatch.p_kw, dispatch.q_kvar)["v_pu"]
     assert dispatch.status is Status.OPTIMAL
     assert v_pu.max() == pytest.approx(1.02, abs=1e-4)
@@ -159,8 +159,8 @@ def test_a_restored_model_continues_bit_for_bit(rig, awkward, controls):
     changes = {"feeder.controls": controls, "profiles.pv": {"synthetic": "gaussian", "mean": 0.6, "relative_std": 0.5}}
     bench, twin = rig(awkward, **changes), rig(awkward, **changes)
     for step in range(12):
-        twin.model.restore(bench.model.snapshot())
-        dispatch, again = bench.model.solve(bench.problem(step)), twin.model.solve(bench.problem(step))
+        twin.policy.restore(bench.policy.snapshot())
+        dispatch, again = bench.solve(step), twin.solve(step)
         assert np.array_equal(dispatch.q_kvar, again.q_kvar)
         assert np.array_equal(dispatch.v2, again.v2)
         bench.observe(bench.apply(dispatch.p_kw, dispatch.q_kvar, step))

@@ -6,16 +6,16 @@ import weakref
 import numpy as np
 import pytest
 
-from eem.models.unbalanced import impedance, matrices, power_flow, sensitivity
+from eem.models.unbalanced import impedance, matrices, sensitivity
 from eem.types import SolverError
 from tests.eem.closed_loop import CONSTANT_POWER, scenario_on
 
 X_KW = np.array([1500.0, 400, 300, 40, -500, 100, -150, 20])
 WAYS = {
     "small": [],
-    "large": [(impedance, "_DENSE_LEGS", 0), (sensitivity, "_CORRECTED_LEGS", 0)],
+    "large": [(impedance, "_DENSE_LEGS", 0), (sensitivity, "_CORRECTED_ENTRIES", 0)],
     "refactorised": [(matrices, "_MOST_SWITCHED_NODES", 0)],
-    "newton": [(power_flow, "_MAX_REPETITIONS", 1)],
+    "newton": [(impedance._Dense, "SLOWEST_RATE", -1.0)],
 }
 
 
@@ -35,7 +35,7 @@ def factorisations(monkeypatch):
 
 def move(bench, tap, capacitor):
     bench.plant.set_controls(np.array([tap]), np.array([capacitor]))
-    bench.model.state.set_positions(np.array([tap, capacitor]))
+    bench.model.set_positions(np.array([tap, capacitor]))
 
 
 def test_voltages_and_losses_match_at_every_position(rig, awkward, way, factorisations):
@@ -55,27 +55,31 @@ def test_voltages_and_losses_match_at_every_position(rig, awkward, way, factoris
 def test_a_relays_slopes_hold_at_other_taps_than_they_were_taken_at(rig, awkward, way):
     """Line-drop compensation reads the regulator's current, which a slope of other taps would put far out."""
     bench = rig(awkward, **{"feeder.controls": "auto"})
-    state, load_kw = bench.model.state, bench.case.inputs.at(0).load_kw
-    taken = state.at(load_kw, *X_KW.reshape(2, -1)).slopes.setting
-    state.set_positions(state.flow.positions + np.array([0.00625, 0]))
-    point, relays = state.at(load_kw, *X_KW.reshape(2, -1)), np.arange(state.monitored, len(state.v2_correction))
-    assert point.slopes.setting is taken is not state.flow.setting
-    changes = [
-        np.subtract(*(state.at(load_kw, *(X_KW + sign * nudge).reshape(2, -1)).v2[relays] for sign in (1, -1))) / 0.1
-        for nudge in 50 * np.eye(8)
-    ]
-    np.testing.assert_allclose(point.v2_slopes(relays), np.transpose(changes), atol=0.05 * np.abs(changes).max())
+    model, load_kw = bench.model, bench.case.inputs.at(0).load_kw
+    relays = model.relays.rows
+
+    def at(x_kw):
+        return model.linearise(load_kw, *x_kw.reshape(2, -1))
+
+    at(X_KW).slopes(relays)
+    taken = model.library.latest
+    model.set_positions(model.positions + np.array([0.00625, 0]))
+    point = at(X_KW)
+    point.slopes(relays)
+    assert model.library.latest is taken and taken.jacobian.setting is not model.flow.setting
+    changes = [(at(X_KW + nudge).outputs - at(X_KW - nudge).outputs)[relays] / 0.1 for nudge in 50 * np.eye(8)]
+    np.testing.assert_allclose(point.slopes(relays), np.transpose(changes), atol=0.05 * np.abs(changes).max())
 
 
 def test_a_small_networks_slopes_follow_the_sun_with_no_new_factorisation(rig, tmp_path, factorisations):
     bench = rig(single_line(tmp_path))
     factorisations.clear()
     for x_kw in np.array([[0.0, 0], [3000, -2000], [500, 900]]):
-        slopes = bench.model.linearise(np.zeros(1), x_kw[:1], x_kw[1:]).slopes
+        slopes = bench.model.linearise(np.zeros(1), x_kw[:1], x_kw[1:]).slopes(np.arange(7))
         for column, nudge in enumerate(np.eye(2)):
             up, down = (end_pu(*(x_kw + sign * nudge)) for sign in (1, -1))
-            assert slopes.of_outputs(np.array([-1]))[0, column] == pytest.approx((up**2 - down**2) / 2e-3, rel=1e-3)
-            assert slopes.of_terminals()[0, column] == pytest.approx((up - down) / 2e-3, rel=1e-3)
+            assert slopes[5, column] == pytest.approx((up**2 - down**2) / 2e-3, rel=1e-3)
+            assert slopes[6, column] == pytest.approx((up - down) / 2e-3, rel=1e-3)
     assert not factorisations
 
 
@@ -112,8 +116,8 @@ def end_pu(p_kw, q_kvar):
 
 def test_a_model_gives_its_memory_back_at_once(rig, awkward):
     bench = rig(awkward, **{"feeder.controls": "auto"})
-    bench.model.solve(bench.problem())
-    parts = [weakref.ref(part) for part in (bench.model.state, bench.model.state.flow.matrices.first.impedance)]
+    bench.solve()
+    parts = [weakref.ref(part) for part in (bench.model, bench.model.flow.matrices.first.impedance)]
     gc.disable()
     try:
         del bench

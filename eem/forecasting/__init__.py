@@ -1,0 +1,1 @@
+"""What the sun and the load may do next."""

@@ -1,1 +1,0 @@
-"""Policies that keep the average limits in each window."""
