@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cosim.simulation.bridge_loop import BridgeLoop
-from cosim.simulation.failures import Failure
+from cosim.simulation.failures import Failure, PeerGone
 from cosim.supervision.job import Job
 from eem.types import Floats, Status
 from federates.process.supervisor_link import SupervisorLink
@@ -75,7 +75,12 @@ def run(job: Job, supervisor: SupervisorLink) -> None:
             if step == job.steps.start:
                 supervisor.report("writing")
             stands = Status.LATE in frame.fields.get("solver_status", ())
-            readings, timing = loop.step(step, command, actual.available_kw, v_pu, stands=stands)
+            try:
+                readings, timing = loop.step(step, command, actual.available_kw, v_pu, stands=stands)
+            except Failure as failure:
+                if loop.bench.has_timed_out:  # this thread noticed first, and another federate is still to blame
+                    raise PeerGone(str(failure)) from None
+                raise
             own: dict[str, Any] = {"pacing_error_ms": nan, "overrun": nan, **timing, "devices": readings}
             own["slack_s"] = loop.pacer.slack_s
             link.publish(DELIVERED, step, {**frame.fields, **own}, traffic.note() | news)

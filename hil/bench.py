@@ -65,6 +65,7 @@ class Bench:
         self._instruments: list[Instrument] = []
         self._last_step: int | None = None
         self._fed_at = 0.0
+        self._watchdog_reason = ""
         self._stopped = self.wiring.stopped
         self._release_lock = threading.RLock()
         self._release: Release | None = None
@@ -168,6 +169,11 @@ class Bench:
         self.wiring.close()
         self._traffic.close()
 
+    @property
+    def has_timed_out(self) -> bool:
+        """Whether it was the watchdog that released the devices."""
+        return self.stop_reason == self._watchdog_reason
+
     def _infos(self) -> list[DeviceInfo]:
         infos = [worker.info() for worker in self._workers]
         for worker, info in zip(self._workers, infos, strict=True):
@@ -260,8 +266,9 @@ class Bench:
             if self._stopped.wait(left_s):
                 return
         reason = f"The watchdog released the devices, because no setpoint came in time for {watchdog_s:g} s"
+        self._watchdog_reason = reason
         self._begin_release(reason)
-        if self.stop_reason == reason:
+        if self.has_timed_out:
             self._on_watchdog(reason)
 
     def _begin_release(self, reason: str | None = None) -> Release:
