@@ -7,7 +7,7 @@ import numpy as np
 from cosim.results.windows import WINDOW_TOLERANCE_PU
 from cosim.scenario.schema import SHORTEST_DEADLINE_STEP_S, Scenario
 from cosim.simulation.idle_keys import idle_key_notes
-from eem.dispatch.grouping import MOST_GROUPS
+from eem.dispatch.grouping import MOST_GROUPS, are_few
 from eem.policies.registry import POLICIES, policy_spec
 from feeders.export.relays import read_relays
 from feeders.layout import Layout
@@ -32,9 +32,9 @@ def switches_by_itself(scenario: Scenario, circuit: Circuit, model_arrays: dict[
 def method_of(scenario: Scenario, layout: Layout) -> str:
     spec, local = policy_spec(scenario.controller.policy), scenario.has_local_control
     parts = [spec.method]
-    if spec.name == "eem_window" and len(layout.inverters) > MOST_GROUPS:
+    if spec.name == "eem_window" and not are_few(np.array([unit.kva for unit in layout.inverters])):
         parts = ["an OPF for each step, which spends its window's slack evenly"]
-    elif spec.name == "hindsight" and len(layout.inverters) > MOST_GROUPS:
+    elif spec.name in ("eem_window", "hindsight") and len(layout.inverters) > MOST_GROUPS:
         parts = [f"{spec.method}, with its later steps planned for {MOST_GROUPS} groups of inverters"]
     parts += ["local volt-var curves"] * local
     parts += ["state estimation"] * (spec.needs_model and scenario.meters != "all")

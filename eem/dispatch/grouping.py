@@ -11,6 +11,11 @@ from eem.types import Floats, Ints
 MOST_GROUPS = 16  # a program's time grows with the cube of its variables
 
 
+def are_few(kva: Floats) -> bool:
+    """Whether groups lose next to nothing, as the largest inverters have nine tenths of the fleet's rating."""
+    return bool(np.sort(kva)[:-MOST_GROUPS].sum() <= kva.sum() / 10)
+
+
 class Merged(NamedTuple):
     """A step problem in which each group is one inverter. Its members move together, each over its own range."""
 

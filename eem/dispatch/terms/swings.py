@@ -155,7 +155,7 @@ class Swings(Term):
             ceiling_kw = ceiling_kw + self._headroom_kw * ~self._closed
             unlimited &= self._share > 1 - 10 * ON_BOUND
             # A sun that rises further than the brighter swing gets only the room that is left.
-            beyond_kw = unlimited * np.maximum(self._rated_kw - step.p_free_kw - self._rise_kw - ON_BOUND, 0)
+            beyond_kw = np.maximum(self._rated_kw - step.p_free_kw - self._rise_kw - ON_BOUND, 0) * unlimited
             if np.count_nonzero(beyond_kw) and (share := self._cases[0].share_with_room(beyond_kw)) < 1:
                 ceiling_kw = ceiling_kw + share * beyond_kw
                 unlimited &= beyond_kw == 0

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from eem.dispatch import ranks
-from eem.dispatch.grouping import MOST_GROUPS, Groups
+from eem.dispatch.grouping import MOST_GROUPS, Groups, are_few
 from eem.dispatch.problem import Band, Problem, Term
 from eem.dispatch.stage import V2_TOLERANCE, Case, Stage
 from eem.dispatch.step import narrowed_v2
@@ -109,6 +109,7 @@ class Window(Term):
         self._account = Account(setup, conditions)
         self._size = len(setup.voltage_names)
         self._overloadable = np.flatnonzero(setup.inverters.s_max_kva > setup.inverters.kva)
+        self._are_few = are_few(setup.inverters.kva)
         self._alert_steps = 0  # for which to go on planning, since a limit was last near
         self._group = np.zeros(0, dtype=np.intp)
         self._unsent = np.zeros(1 + conditions.delay_steps, dtype=np.bool_)  # of the latest steps
@@ -161,7 +162,7 @@ class Window(Term):
         """For each future, its stages and their numbers of steps."""
         assert problem.stage_for is not None
         exact = self._forecaster.is_exact
-        if not (steps and (exact or (self._alert_steps > 0 and problem.count <= MOST_GROUPS))):
+        if not (steps and (exact or (self._alert_steps > 0 and self._are_few))):
             return [{problem.now: steps}]
         if not len(self._group) and problem.count > MOST_GROUPS:
             self._group = Groups.of(problem.now.point, self._setup.inverters.kva).group
