@@ -17,7 +17,8 @@ from eem.solvers.program import Answer, Program
 from eem.types import Floats, SolverError
 
 _MOST_ITERATIONS = 60  # the method needs a few dozen
-_TOLERANCE = 1e-6  # of a row, and of the objective for each variable
+_TOLERANCE = 1e-6  # of the objective, for each variable
+_RESIDUAL = 1e-4  # of a row, which is a hundredth of a voltage's tolerance. High prices leave rounding errors near 1e-6
 
 
 def solve_by_interior_point(program: Program) -> Answer:
@@ -97,7 +98,7 @@ class _Iteration:
             imbalance = np.abs(gradient / (1 + np.abs(given.slope[free]))).max() / (1 + dual[self._cuts[1] :].max())
             if (
                 gap < _TOLERANCE * (len(d) + abs(given.slope.dot(change)))
-                and max(np.abs(residual).max(), imbalance) < _TOLERANCE
+                and max(np.abs(residual).max(), imbalance) < _RESIDUAL
             ):
                 return self._answer(change, dual)
 
