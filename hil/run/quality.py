@@ -42,6 +42,8 @@ class QualityCheck:
             self._doubt = Doubt(metered.problem, blames_meter=True)
         elif self._meter and metered and not own.problem:
             self._doubt = self._meter.doubt(own, metered, at_s, self.patience_s)
+        elif metered and metered.p_w < -self._device.tolerance:  # with no reading of its own to set against that
+            self._doubt = Doubt(f"its meter reads {metered.p_w:.0f} W, and PV draws no power", blames_meter=True)
 
     def observe(self, own: DeviceMeasurement, metered: DeviceMeasurement | None, at_s: float) -> DeviceMeasurement:
         """Gives the measurement that the feeder is to receive."""

@@ -128,7 +128,7 @@ def after_failed_release(device: Device) -> str:
     function = channel.function
     block = device.control
     if device.limit_lasts and not block.raw(function.timer):
-        return f"{_course(device, None, None)} Make it safe by hand."
+        return f"Its ceiling held for as long as it was watched. If that ends, {_FULL_POWER}. Make it safe by hand."
     timer_s = block.raw(function.timer) or device.sent.get(function.timer) or device.timers_s.get(P)
     shows_none = block.raw(function.enable) == 0 or (channel.shown(block) or 0) >= device.survey.ratings.w
     if device.sent.get(function.enable) != 1 or shows_none:  # lifted, never switched on, or not taken

@@ -217,9 +217,9 @@ def test_idle_q_does_not_fail_a_release_to_no_q():
     assert not ran(habits=["idle_q"], keys={"safe": {"p_pct": 20, "q_pct": 0}}).failures
 
 
-def test_a_release_that_fails_on_q_alone_says_that_the_ceiling_stays():
+def test_a_release_that_fails_on_q_alone_says_that_the_ceiling_held():
     trial = ran(habits=["reversed_q_command"], keys={"safe": {"p_pct": 20, "q_pct": -10}})
-    assert "No revert timer ends its last ceiling" in trial.failures[0] and p_after(trial, 1000) == 2000
+    assert "Its ceiling held" in trial.failures[0] and p_after(trial, 1000) == 2000
 
 
 def test_the_run_says_when_it_must_take_a_voltage_on_trust():

@@ -90,3 +90,8 @@ def test_no_wait_is_without_a_bound():
         pass
     with pytest.raises(ValueError, match="needs a limit"):
         waits.Flag().wait(inf)
+
+
+@pytest.mark.parametrize("seed", [202154, 202520, 202899])
+def test_benches_on_which_two_faults_hide_each_other(seed):
+    assert not broken(seed)
